@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from aoi_gym.tasks import TASKS
-from aoi_training import Result, load_results, summary
+from aoi_training import Result, load_results
 from aoi_training.reporting.boards import boards, sections
-from aoi_training.summary import percent
+from aoi_training.results import summary
+from aoi_training.results.summary import percent
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> str:

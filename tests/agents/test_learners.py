@@ -10,8 +10,8 @@ from aoi_gym.delays.chain import Chain
 from aoi_gym.delays.continuous import Continuous
 from aoi_gym.oracle import solver
 from aoi_training import train
-from aoi_training.job import plan
-from aoi_training.learning import learn
+from aoi_training.run.job import plan
+from aoi_training.run.learning import learn
 
 BLIND = [name for name, recipe in AGENTS.items() if recipe.track == "blind"]
 PROBE = np.linspace(0, 5, 20)[:, None]

@@ -11,8 +11,8 @@ from pytest import approx
 from aoi_agents import training_env
 from aoi_gym import InputError, load_policy
 from aoi_training import evaluate_run, train
-from aoi_training.folder import RunFolder, locked
-from aoi_training.job import plan
+from aoi_training.run.folder import RunFolder, locked
+from aoi_training.run.job import plan
 
 
 def interrupted(agent, steps=2000, **options):

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from pytest import approx
 
-from aoi_training import stats
+from aoi_training.results import stats
 
 
 def tasks(*rows):

@@ -12,7 +12,7 @@ from pytest import approx
 
 from aoi_gym import InputError, Problem
 from aoi_training import bench, load_results, train
-from aoi_training.folder import locked
+from aoi_training.run.folder import locked
 
 AGENTS = """
 import os, signal, sys, time

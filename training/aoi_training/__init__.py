@@ -3,12 +3,12 @@
 The names below are the public interface; the modules behind them are not.
 """
 
-from aoi_training.merging import load_results
 from aoi_training.paper import figures
 from aoi_training.reporting import report
-from aoi_training.results import Result, Results
-from aoi_training.single import evaluate_run, train
-from aoi_training.sweep import bench, compare
+from aoi_training.results.merging import load_results
+from aoi_training.results.records import Result, Results
+from aoi_training.run.training import evaluate_run, train
+from aoi_training.sweeps.sweep import bench, compare
 
 __all__ = [
     "Result",

@@ -6,7 +6,7 @@ import warnings
 import typer
 
 from aoi_gym import InputError
-from aoi_training.cli import experiments, links, oracle, output
+from aoi_training.cli import experiments, oracle, output, trace
 
 app = typer.Typer(
     help="Learn when to wait between updates, and see exactly how far from optimal you are.",
@@ -23,7 +23,7 @@ app.command()(experiments.evaluate)
 app.command()(experiments.bench)
 app.command()(experiments.report)
 app.command()(oracle.figures)
-app.command()(links.trace)
+app.command()(trace.trace)
 app.command("list")(oracle.catalogue)
 
 

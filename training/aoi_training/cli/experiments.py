@@ -12,11 +12,12 @@ import aoi_training
 from aoi_gym import Problem
 from aoi_gym.errors import lookup, whole
 from aoi_gym.tasks import SUITES
-from aoi_training import Result, Results, sweep
+from aoi_training import Result, Results
 from aoi_training.cli import options as o
 from aoi_training.cli import output, tables
-from aoi_training.job import MAX_JOBS, STEPS
-from aoi_training.summary import percent
+from aoi_training.results.summary import percent
+from aoi_training.run.job import MAX_JOBS, STEPS
+from aoi_training.sweeps import sweep
 
 _DEFAULT_TASK = "LogNormal"
 _COMPARED, _BENCHED = ",".join(sweep.COMPARE_AGENTS), ",".join(sweep.BENCH_AGENTS)

@@ -10,9 +10,9 @@ from aoi_gym import InputError, Problem, measured, read_trace
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief
 from aoi_gym.tasks import TASKS, task_name
-from aoi_training.folder import slug
-from aoi_training.job import name_of
-from aoi_training.portrait import digest
+from aoi_training.results.task_record import digest
+from aoi_training.run.folder import slug
+from aoi_training.run.job import name_of
 
 Task = Annotated[
     str | None, Argument(metavar="[TASK]", help="A task from `aoi-gym list`.", show_default=False)

@@ -15,7 +15,7 @@ from aoi_gym.penalties import PENALTIES
 from aoi_gym.tasks import SUITES
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
-from aoi_training.portrait import in_words, portrait_of
+from aoi_training.results.task_record import in_words, portrait_of
 
 
 def solve(

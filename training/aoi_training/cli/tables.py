@@ -4,9 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_training import Result, Results, summary
+from aoi_training import Result, Results
 from aoi_training.cli import output
-from aoi_training.summary import percent
+from aoi_training.results import summary
+from aoi_training.results.summary import percent
 
 
 def one_run(run: Result, folder: Path, as_json: bool) -> None:

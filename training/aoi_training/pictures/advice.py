@@ -8,8 +8,8 @@ from matplotlib.ticker import FuncFormatter
 
 from aoi_gym import Advice, Trace
 from aoi_gym.arrays import Array, Json
-from aoi_training import summary
 from aoi_training.pictures import style
+from aoi_training.results import summary
 
 _ADVISED: Json = {"color": style.BLUE, "linewidth": 2.4}
 _REJECTED: Json = {"color": style.RED, "linestyle": "--"}

@@ -8,10 +8,10 @@ from matplotlib.patches import Patch
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.arrays import Json
-from aoi_training import summary
 from aoi_training.pictures import style
-from aoi_training.portrait import Portrait
-from aoi_training.results import Result
+from aoi_training.results import summary
+from aoi_training.results.records import Result
+from aoi_training.results.task_record import Portrait
 
 OPTIMAL: Json = {"color": "black", "linewidth": 4.5, "alpha": 0.35, "solid_capstyle": "butt"}
 POLICY_KEY = {"optimal": OPTIMAL, "how often a delay occurs": Patch(color=style.SAND)}

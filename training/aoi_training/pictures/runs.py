@@ -8,9 +8,9 @@ from matplotlib.ticker import PercentFormatter
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.arrays import Array, Json
-from aoi_training import stats, summary
 from aoi_training.pictures import panels, style
-from aoi_training.results import Result, Results
+from aoi_training.results import stats, summary
+from aoi_training.results.records import Result, Results
 
 Looks = Mapping[str, Json]
 

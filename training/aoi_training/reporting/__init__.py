@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from aoi_gym.files import PathLike, write_atomically
-from aoi_training.results import Results
+from aoi_training.results.records import Results
 
 
 def report(results: Results, out: PathLike = "report") -> Path:

@@ -8,8 +8,8 @@ import numpy as np
 from aoi_agents.registry import REFERENCE
 from aoi_gym.arrays import Array
 from aoi_gym.tasks import SUITES
-from aoi_training import stats, summary
-from aoi_training.results import Result
+from aoi_training.results import stats, summary
+from aoi_training.results.records import Result
 
 
 @dataclass(frozen=True)

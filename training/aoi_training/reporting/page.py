@@ -13,11 +13,11 @@ from aoi_gym.arrays import Json
 from aoi_gym.errors import printable
 from aoi_gym.files import strict_json
 from aoi_gym.tasks import TASKS
-from aoi_training import stats, summary
 from aoi_training.pictures import runs as pictures
 from aoi_training.pictures import style
 from aoi_training.reporting.boards import Board, boards, sections
-from aoi_training.results import Result, Results
+from aoi_training.results import stats, summary
+from aoi_training.results.records import Result, Results
 
 MOST_DRAWN = 24  # tasks, and agents; the tables hold them all
 MOST_PAIRED = 12

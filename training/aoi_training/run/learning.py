@@ -16,7 +16,7 @@ from aoi_agents.learner import Learner
 from aoi_agents.registry import REFERENCE
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym.arrays import Json
-from aoi_training.job import Job
+from aoi_training.run.job import Job
 
 _PAUSES = (1, 2, 3, 5, 7, 10, 14, 20, 30, 40, 50, 60, 70, 80, 90, 100)  # percent of the budget
 

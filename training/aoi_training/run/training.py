@@ -10,12 +10,12 @@ from aoi_gym import InputError, evaluate, load_policy
 from aoi_gym.arrays import Json
 from aoi_gym.files import PathLike
 from aoi_gym.policies import DataPolicy
-from aoi_training import results
-from aoi_training.execution import Curve, execute, scored
-from aoi_training.folder import POLICY, RESULT, RUN, RunFolder, locked
-from aoi_training.job import STEPS, plan
-from aoi_training.learning import Pause
-from aoi_training.results import Result
+from aoi_training.results import records
+from aoi_training.results.records import Result
+from aoi_training.run.execution import Curve, execute, scored
+from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
+from aoi_training.run.job import STEPS, plan
+from aoi_training.run.learning import Pause
 
 
 def train(
@@ -82,7 +82,7 @@ def evaluate_run(folder: PathLike) -> Result:
     problem = RunFolder(path).problem()
     if not (path / RESULT).exists():
         raise InputError(f"the run in {path} is not finished; repeat its command to resume it")
-    run = results.read(path / RESULT).runs[0]
+    run = records.read(path / RESULT).runs[0]
     if run.error:
         raise InputError(f"the run in {path} failed, and has no policy: {run.error}")
     return replace(run, **scored(problem, evaluate(problem, load_policy(path / POLICY))))

@@ -12,9 +12,9 @@ from aoi_gym import InputError, Problem
 from aoi_gym.arrays import Json
 from aoi_gym.errors import unknown, whole
 from aoi_gym.tasks import TASKS, as_problem
-from aoi_training import provenance
-from aoi_training.portrait import in_words, portrait_of
-from aoi_training.results import Result, Results
+from aoi_training.results.records import Result, Results
+from aoi_training.results.task_record import in_words, portrait_of
+from aoi_training.run import provenance
 
 STEPS = 100_000
 MAX_STEPS = 10**9

@@ -10,9 +10,12 @@ from typing import Any, TypeVar
 from aoi_gym import files
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief
-from aoi_training.portrait import Portrait
+from aoi_training.results.task_record import Portrait
 
 T = TypeVar("T")
+
+RESULT = "result.json"
+"""The file that holds one run's results."""
 
 NEAR = 0.01
 """The gap at which `steps_to_1_percent` is read."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.arrays import Array
-from aoi_training.results import Result
+from aoi_training.results.records import Result
 
 K = TypeVar("K")
 

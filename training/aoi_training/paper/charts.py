@@ -1,13 +1,12 @@
 """The data of the paper's figures, computed afresh."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from aoi_agents import constant_wait, epsilon_wait, minimum_wait
-from aoi_gym import Problem, evaluate, files, solve
+from aoi_gym import Problem, evaluate, solve
 from aoi_gym.arrays import Array
 from aoi_gym.oracle.solver import solution_of
 from aoi_gym.penalties import make_penalty
@@ -26,24 +25,6 @@ class Chart:
     columns: dict[str, Array]  # the first is the horizontal axis
     quantity: str = "average age"
     logarithmic: bool = False
-
-
-def figures(
-    out: files.PathLike = "figures", progress: Callable[[Path], None] | None = None
-) -> list[Path]:
-    """Writes Figures 2, 4 and 6-16 as PNG, each with its data as CSV, and returns the pictures."""
-    from aoi_training.pictures import chart, style
-
-    paths = []
-    for one in charts():
-        path = Path(out) / f"figure-{one.number:02}.png"
-        rows = np.column_stack(list(one.columns.values())).tolist()
-        files.write_atomically(path.with_suffix(".csv"), files.csv_table(one.columns, rows))
-        files.write_atomically(path, style.render(chart.draw(one), "png"))
-        paths.append(path)
-        if progress:
-            progress(path)
-    return paths
 
 
 def charts() -> Iterator[Chart]:

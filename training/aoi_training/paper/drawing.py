@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from aoi_gym.arrays import Json
-from aoi_training.paper import Chart
+from aoi_training.paper.charts import Chart
 from aoi_training.pictures import style
 
 _LINES: tuple[Json, ...] = (

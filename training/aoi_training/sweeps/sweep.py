@@ -11,11 +11,11 @@ from aoi_gym.arrays import Json
 from aoi_gym.errors import whole
 from aoi_gym.files import PathLike, write_atomically
 from aoi_gym.tasks import SUITES
-from aoi_training import results as stored
-from aoi_training.folder import RESULT, RunFolder, locked, slug
-from aoi_training.job import STEPS, Job, plan
-from aoi_training.merging import load_results
-from aoi_training.results import Result, Results
+from aoi_training.results import records
+from aoi_training.results.merging import load_results
+from aoi_training.results.records import Result, Results
+from aoi_training.run.folder import RESULT, RunFolder, locked, slug
+from aoi_training.run.job import STEPS, Job, plan
 
 Progress = Callable[[int, int, Result | None], None]
 """Is given the runs done, the runs in all, and the run that just ended (None at the start)."""
@@ -43,7 +43,7 @@ def bench(
     and functions. Give either as a dictionary to choose the names. Runs that already succeeded in
     `out` are kept. A run that fails is recorded in `Results.failed`, and the others go on.
     """
-    from aoi_training.workers import outcomes  # joblib is slow to import
+    from aoi_training.sweeps.workers import outcomes  # joblib is slow to import
 
     tasks = SUITES.get(tasks, tasks) if isinstance(tasks, str) else tasks
     planned = plan(tasks, agents, seeds, steps, track, settings)
@@ -69,7 +69,7 @@ def bench(
 
     results = Results()
     for part in filter(None, done.values()):
-        stored.extend(results, part)
+        records.extend(results, part)
     return results
 
 
@@ -112,13 +112,13 @@ def _require_same_tasks(root: Path, planned: list[Job]) -> None:
         place = _place(root, job)
         path = next(place.parents[1].glob(f"*/*/{RESULT}"), None)
         if path and job.identity["digest"] not in [
-            t.digest for t in stored.read(path).tasks.values()
+            t.digest for t in records.read(path).tasks.values()
         ]:
             raise InputError(
                 f"{root} holds another problem called {job.task!r}; choose another --out"
             )
         for path in root.glob(f"runs/*/{place.parent.name}/*/{RESULT}"):
-            earlier = stored.read(path)
+            earlier = records.read(path)
             if earlier.failed:
                 continue
             run = earlier.runs[0]

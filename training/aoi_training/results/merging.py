@@ -7,9 +7,8 @@ from pathlib import Path
 
 from aoi_gym import InputError
 from aoi_gym.files import PathLike
-from aoi_training import results as stored
-from aoi_training.folder import RESULT
-from aoi_training.results import Result, Results
+from aoi_training.results import records
+from aoi_training.results.records import RESULT, Result, Results
 
 BASELINES = Path(__file__).with_name("baselines.json")
 
@@ -22,7 +21,7 @@ def load_results(*sources: PathLike, baselines: bool = False) -> Results:
     """
     named = [(str(source), part) for source in sources for part in _read(Path(source))]
     if baselines:
-        named.append(("published", stored.read(BASELINES)))
+        named.append(("published", records.read(BASELINES)))
     if not named:
         raise InputError("give a folder of results, or ask for the published baselines")
     merged = Results()
@@ -34,7 +33,7 @@ def load_results(*sources: PathLike, baselines: bool = False) -> Results:
 def _read(source: Path) -> Iterable[Results]:
     """A file's results, or a folder's in as few parts as have no clash within them."""
     if not source.is_dir():
-        return [stored.read(source)]
+        return [records.read(source)]
     paths = sorted(source.rglob(RESULT)) or sorted(source.glob("report.json"))
     if not paths:
         raise InputError(f"{source} holds no results; make some with aoi-gym bench --out {source}")
@@ -42,7 +41,7 @@ def _read(source: Path) -> Iterable[Results]:
     for path in paths:  # a sweep keeps runs/TASK/AGENT/SEED/result.json
         in_sweep = len(path.parents) > 4 and path.parents[3].name == "runs"
         owner = path.parents[3] if in_sweep and path.parent.name.startswith("seed-") else path
-        stored.extend(sweeps.setdefault(owner, Results()), stored.read(path))
+        records.extend(sweeps.setdefault(owner, Results()), records.read(path))
     return sweeps.values()
 
 
@@ -67,7 +66,7 @@ def _merge(merged: Results, part: Results, source: str) -> None:
         if _key(kept) not in known:
             fresh.append(kept)
     tasks = {names[name]: task for name, task in part.tasks.items()} | merged.tasks
-    stored.extend(merged, Results(fresh, tasks, settings, part.commands, part.versions))
+    records.extend(merged, Results(fresh, tasks, settings, part.commands, part.versions))
 
 
 def _key(run: Result) -> tuple[object, ...]:

@@ -11,8 +11,8 @@ from aoi_gym.arrays import Json
 from aoi_gym.traces.advice import LIMITS
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
-from aoi_training.folder import slug
-from aoi_training.summary import percent
+from aoi_training.results.summary import percent
+from aoi_training.run.folder import slug
 
 
 def trace(

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from aoi_gym import AccuracyWarning, InputError, Problem, Score, evaluate
 from aoi_gym.arrays import Json
 from aoi_gym.policies import DataPolicy, checked, tabulate
-from aoi_training.job import Job
-from aoi_training.learning import Pause, learn
-from aoi_training.portrait import portrait_of, rounded
-from aoi_training.results import Results
+from aoi_training.results.records import Results
+from aoi_training.results.task_record import portrait_of, rounded
+from aoi_training.run.job import Job
+from aoi_training.run.learning import Pause, learn
 
 Curve = dict[int, float]
 """The exact gap at each number of steps."""

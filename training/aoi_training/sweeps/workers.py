@@ -25,8 +25,8 @@ from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from aoi_gym import InputError
-from aoi_training.execution import Outcome, execute
-from aoi_training.job import Job
+from aoi_training.run.execution import Outcome, execute
+from aoi_training.run.job import Job
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _children: dict[int, ProcessPoolExecutor] = {}  # by the thread that feeds each

@@ -14,13 +14,14 @@ from filelock import FileLock, Timeout
 from aoi_gym import InputError, Problem, files, save_policy
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief
-from aoi_training import provenance, results
-from aoi_training.execution import Outcome
-from aoi_training.job import Job
-from aoi_training.portrait import digest
-from aoi_training.results import Results
+from aoi_training.results import records
+from aoi_training.results.records import RESULT, Results
+from aoi_training.results.task_record import digest
+from aoi_training.run import provenance
+from aoi_training.run.execution import Outcome
+from aoi_training.run.job import Job
 
-RUN, RESULT, POLICY = "run.json", "result.json", "policy.json"
+RUN, POLICY = "run.json", "policy.json"
 CHECKPOINT, TRACEBACK = "checkpoint.pkl", "traceback.txt"
 
 
@@ -55,7 +56,7 @@ class RunFolder:
 
     def finished(self, job: Job) -> Results | None:
         """The job's results if it succeeded here. Refuses a folder with another job's work."""
-        earlier = results.read(self.path / RESULT) if (self.path / RESULT).exists() else None
+        earlier = records.read(self.path / RESULT) if (self.path / RESULT).exists() else None
         if earlier and earlier.failed:
             return None  # there is nothing to lose, and the cause may be mended
         if (self.path / RUN).exists():

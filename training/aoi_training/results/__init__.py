@@ -1,0 +1,1 @@
+"""What runs leave behind: the stored records, merged, grouped and summarised."""
