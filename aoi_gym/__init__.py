@@ -4,6 +4,7 @@ Importing the package registers the `aoi_gym/...` ids with Gymnasium. The names 
 public interface; the modules behind them are not.
 """
 
+from aoi_gym.advice.verdict import Advice, advise
 from aoi_gym.arrays import Policy
 from aoi_gym.delays.chain import Chain
 from aoi_gym.delays.continuous import from_distribution
@@ -12,14 +13,13 @@ from aoi_gym.delays.process import DelayProcess
 from aoi_gym.envs import registry as _registry
 from aoi_gym.envs.price import LearnedPrice
 from aoi_gym.errors import AccuracyWarning, InputError
-from aoi_gym.oracle.scoring import Score, evaluate
 from aoi_gym.oracle.solver import Solution, solve
 from aoi_gym.penalties import Penalty
-from aoi_gym.policies import load_policy, save_policy
+from aoi_gym.policies.data import load_policy, save_policy
 from aoi_gym.problem import Problem
-from aoi_gym.simulation import Simulation, simulate
+from aoi_gym.scoring.evaluation import Score, evaluate
+from aoi_gym.scoring.simulation import Simulation, simulate
 from aoi_gym.tasks import task
-from aoi_gym.traces.advice import Advice, advise
 from aoi_gym.traces.reading import read_trace
 from aoi_gym.traces.trace import Trace
 

@@ -14,7 +14,7 @@ from aoi_gym.arrays import Array, Indices
 from aoi_gym.binning import quantile_bins, round_to_levels
 from aoi_gym.delays.process import Nodes
 from aoi_gym.penalties import Penalty
-from aoi_gym.policies import DataPolicy, Lookup, Table
+from aoi_gym.policies.data import DataPolicy, Lookup, Table
 
 _BINS = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
 _PAIRS_A_BIN = 50

@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 
 from aoi_gym import Policy, Problem
 from aoi_gym.errors import number
-from aoi_gym.oracle.integrals import mean_interval
+from aoi_gym.links.paper.integrals import mean_interval
 from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies import Table, water_filling
+from aoi_gym.policies.data import Table, water_filling
 
 
 def zero_wait(problem: Problem) -> Policy:

@@ -11,7 +11,7 @@ from aoi_gym import Policy
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import whole
 from aoi_gym.fitting import Goal, Pairs, fit
-from aoi_gym.policies import Table
+from aoi_gym.policies.data import Table
 
 
 class Structured(Learner):

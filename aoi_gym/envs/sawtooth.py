@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from aoi_gym.arrays import Array
-from aoi_gym.simulation import age_path
+from aoi_gym.envs.age import age_path
 
 
 def frame(last: Array, waits: Array, following: Array) -> NDArray[np.uint8]:

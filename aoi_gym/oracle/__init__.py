@@ -1,1 +1,1 @@
-"""The exact optimum, and the exact score of any policy."""
+"""The exact optimum, and the numerical tools that links find it with."""

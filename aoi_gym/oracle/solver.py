@@ -10,10 +10,10 @@ import numpy as np
 from aoi_gym.arrays import Array
 from aoi_gym.delays.process import Given
 from aoi_gym.errors import AccuracyWarning, InputError, lookup
-from aoi_gym.oracle.integrals import measure, optimal_waits
-from aoi_gym.oracle.methods import METHODS
-from aoi_gym.oracle.zero_wait import verdict
-from aoi_gym.policies import DataPolicy, tabulate
+from aoi_gym.links.paper.integrals import measure, optimal_waits
+from aoi_gym.links.paper.methods import METHODS
+from aoi_gym.links.paper.zero_wait import verdict
+from aoi_gym.policies.data import DataPolicy, tabulate
 from aoi_gym.pricing import Blend
 from aoi_gym.problem import Problem
 from aoi_gym.tasks import as_problem

@@ -1,1 +1,1 @@
-"""From a log of delays to advice: readers for ping and tables, and a backtest."""
+"""Readers of delay logs."""

@@ -20,7 +20,7 @@ from aoi_agents.training_env import TrainingEnv
 from aoi_gym import InputError, Policy
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import lookup, number, whole
-from aoi_gym.policies import Network
+from aoi_gym.policies.data import Network
 
 _SET_BY_US = {"policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model"}
 _REPLAY = ("observations", "next_observations", "actions", "rewards", "dones", "timeouts")

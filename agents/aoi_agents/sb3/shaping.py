@@ -11,7 +11,7 @@ import numpy as np
 
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym.arrays import Array, Json
-from aoi_gym.policies import Network
+from aoi_gym.policies.data import Network
 from aoi_gym.pricing import waits_at_price
 
 

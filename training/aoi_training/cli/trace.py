@@ -7,8 +7,8 @@ import numpy as np
 from typer import Argument, Option
 
 from aoi_gym import Advice, advise, read_trace
+from aoi_gym.advice.verdict import LIMITS
 from aoi_gym.arrays import Json
-from aoi_gym.traces.advice import LIMITS
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.results.summary import percent

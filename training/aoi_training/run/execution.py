@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from aoi_gym import AccuracyWarning, InputError, Problem, Score, evaluate
 from aoi_gym.arrays import Json
-from aoi_gym.policies import DataPolicy, checked, tabulate
+from aoi_gym.policies.data import DataPolicy, checked, tabulate
 from aoi_training.results.records import Results
 from aoi_training.results.task_record import portrait_of, rounded
 from aoi_training.run.job import Job

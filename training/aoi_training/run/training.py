@@ -9,7 +9,7 @@ from typing import Any
 from aoi_gym import InputError, evaluate, load_policy
 from aoi_gym.arrays import Json
 from aoi_gym.files import PathLike
-from aoi_gym.policies import DataPolicy
+from aoi_gym.policies.data import DataPolicy
 from aoi_training.results import records
 from aoi_training.results.records import Result
 from aoi_training.run.execution import Curve, execute, scored

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from aoi_gym.advice.backtest import FOLDS, WORTHWHILE, Backtest, backtest, replay
 from aoi_gym.arrays import Array
 from aoi_gym.delays.chain import constant
 from aoi_gym.errors import InputError, non_negative
 from aoi_gym.fitting import Goal, Pairs, fit
-from aoi_gym.policies import Table
+from aoi_gym.policies.data import Table
 from aoi_gym.problem import Problem
-from aoi_gym.traces.backtest import FOLDS, WORTHWHILE, Backtest, backtest, replay
 from aoi_gym.traces.trace import Trace
 
 MIN_SAMPLES = 300

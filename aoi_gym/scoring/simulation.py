@@ -8,9 +8,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from aoi_gym.arrays import Array
+from aoi_gym.envs.age import age_path
 from aoi_gym.envs.core import outcome
 from aoi_gym.errors import whole
-from aoi_gym.policies import DataPolicy, checked
+from aoi_gym.policies.data import DataPolicy, checked
 from aoi_gym.tasks import as_problem
 
 _BATCHES = 30
@@ -64,13 +65,6 @@ def simulate(
         times=times,
         ages=ages,
     )
-
-
-def age_path(last: Array, waits: Array, following: Array) -> tuple[Array, Array]:
-    """Times and ages at the foot and the peak of each tooth."""
-    deliveries = np.append(0.0, np.cumsum(waits + following))
-    times = np.column_stack([deliveries[:-1], deliveries[1:]])
-    return times.ravel(), np.column_stack([last, last + waits + following]).ravel()
 
 
 def _ratio(penalties: Array, durations: Array) -> tuple[float, float]:

@@ -9,8 +9,8 @@ import numpy as np
 
 from aoi_gym import pricing
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.integrals import measure, respond
-from aoi_gym.oracle.zero_wait import is_linear
+from aoi_gym.links.paper.integrals import measure, respond
+from aoi_gym.links.paper.zero_wait import is_linear
 from aoi_gym.pricing import Blend, Point
 from aoi_gym.problem import Problem
 

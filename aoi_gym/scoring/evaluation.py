@@ -11,9 +11,9 @@ from scipy.optimize import brentq
 from aoi_gym.arrays import Array, Policy
 from aoi_gym.delays.process import Given
 from aoi_gym.errors import AccuracyWarning, InputError
-from aoi_gym.oracle.integrals import Waits, mean_interval, measure
+from aoi_gym.links.paper.integrals import Waits, mean_interval, measure
 from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies import checked
+from aoi_gym.policies.data import checked
 from aoi_gym.problem import Problem
 from aoi_gym.tasks import as_problem
 

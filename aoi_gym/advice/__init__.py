@@ -1,0 +1,1 @@
+"""Whether a measured link should wait."""

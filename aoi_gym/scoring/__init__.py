@@ -1,0 +1,1 @@
+"""How far from optimal a policy is, whatever form it comes in."""
