@@ -15,9 +15,12 @@ from aoi_gym.envs.price import LearnedPrice
 from aoi_gym.errors import AccuracyWarning, InputError
 from aoi_gym.oracle.solver import Solution, solve
 from aoi_gym.penalties import Penalty
-from aoi_gym.policies.data import load_policy, save_policy
+from aoi_gym.policies.data import load_policy
 from aoi_gym.problem import Problem
-from aoi_gym.scoring.evaluation import Score, evaluate
+from aoi_gym.scoring.evaluation import evaluate
+from aoi_gym.scoring.meter import Meter
+from aoi_gym.scoring.saving import save_policy
+from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.simulation import Simulation, simulate
 from aoi_gym.tasks import task
 from aoi_gym.traces.reading import read_trace
@@ -30,6 +33,7 @@ __all__ = [
     "DelayProcess",
     "InputError",
     "LearnedPrice",
+    "Meter",
     "Penalty",
     "Policy",
     "Problem",

@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.floating[Any]]
 Indices = NDArray[np.intp]
+Mask = NDArray[np.bool]
 Json = dict[str, Any]
 
 Policy = Callable[[Array], Array]
-"""From observations, shape (n, memory) with the newest delay last, to waits, shape (n,)."""
+"""From observations, a row each with any state first and the newest delay last, to n waits."""

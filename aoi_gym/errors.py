@@ -17,6 +17,16 @@ class InputError(ValueError):
     """The caller's input cannot be used. The message names the cause and the mend."""
 
 
+class UnknownKeyword(InputError, TypeError):
+    """Also a `TypeError`, as Python's own is: libraries try keywords, and catch that."""
+
+    def __init__(self, keyword: object, explanation: object = "") -> None:
+        super().__init__(f"{explanation} (got an unexpected keyword argument {brief(keyword)})")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args
+
+
 class AccuracyWarning(UserWarning):
     """A result's estimated numerical error is above the tolerance."""
 

@@ -19,8 +19,9 @@ from aoi_gym.errors import InputError, brief
 
 PathLike = str | os.PathLike[str]
 
-MAX_BYTES = 512 * 2**20
-VERSIONS = {"problem": 1, "policy": 1, "run": 1, "results": 1, "checkpoint": 1}
+MAX_DOCUMENT = 512 * 2**20
+# Version 2 only adds keys, and its readers give each a default: that is the whole migration.
+VERSIONS = {"problem": 2, "policy": 2, "run": 2, "results": 2, "checkpoint": 2}
 PARTIAL = ".partial"
 
 _MARKS = {
@@ -60,7 +61,7 @@ def decode(content: bytes) -> str:
         return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
-def read_text(path: PathLike, limit: int = MAX_BYTES) -> str:
+def read_text(path: PathLike, limit: int = MAX_DOCUMENT) -> str:
     """The text of a file, or of standard input for "-". Gzip is unpacked, up to the same limit."""
     name = "standard input" if path == "-" else path
     try:

@@ -12,7 +12,7 @@ import numpy as np
 from aoi_gym import pricing
 from aoi_gym.arrays import Array, Indices
 from aoi_gym.binning import quantile_bins, round_to_levels
-from aoi_gym.delays.process import Nodes
+from aoi_gym.delays.sums import Nodes
 from aoi_gym.penalties import Penalty
 from aoi_gym.policies.data import DataPolicy, Lookup, Table
 

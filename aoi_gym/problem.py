@@ -1,10 +1,11 @@
-"""The problem: delays, a penalty, a limit on waits, and perhaps a cap on the update rate."""
+"""The problem: delays, a penalty, a limit on waits, and the kind of link."""
 
+import hashlib
 import json
 import math
 import tomllib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,24 +14,34 @@ import numpy as np
 from aoi_gym import files, specs
 from aoi_gym.arrays import Json
 from aoi_gym.delays import make_delay
-from aoi_gym.delays.process import DelayProcess, Rule
-from aoi_gym.errors import InputError, number
+from aoi_gym.delays.process import DelayProcess
+from aoi_gym.errors import InputError, UnknownKeyword, number, unknown
+from aoi_gym.links import Link, link_keywords, make_link
 from aoi_gym.penalties import Penalty, make_penalty
+from aoi_gym.penalties.numeric import NumericPenalty
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Problem:
-    """Minimise E[q] / E[Y + Z] over waits Z in [0, M], subject to E[Y + Z] >= 1 / f_max (eq. 13).
+    """Minimise E[q] / E[interval] over waits Z in [0, M], subject to E[interval] >= 1 / f_max.
 
     `delay` and `penalty` are specs or objects. `max_wait` is M, by default ten mean delays.
-    `max_rate` is f_max, by default no cap. A problem with no finite optimum raises `InputError`.
+    `max_rate` is f_max, by default no cap. With no more, this is the paper's problem (eq. 13).
+    `battery` with `harvest_rate`, `loss` or `feedback`, or a `fading:` delay, each make a link on
+    which a wait matters later. A problem with no finite optimum raises `InputError`.
     """
 
     delay: DelayProcess
     penalty: Penalty
     max_wait: float
     max_rate: float | None
-    _rule: Rule
+    battery: int | None
+    harvest_rate: float | None
+    loss: float | None
+    feedback: float | Json | None
+    link: Link  # how it moves and is scored; no part of the public interface
+    _options: Json
+    _first_behaviour: bytes
 
     def __init__(
         self,
@@ -38,35 +49,26 @@ class Problem:
         penalty: Any = "linear",
         max_wait: float | None = None,
         max_rate: float | None = None,
+        **link: Any,
     ) -> None:
-        delay, penalty = make_delay(delay), make_penalty(penalty)
+        for keyword in link:
+            if keyword not in link_keywords():
+                raise UnknownKeyword(keyword, unknown("keyword", keyword, keywords()))
+        delay = make_delay(delay)
         delay.check()
-        if delay.mean == 0:
-            raise InputError(
-                f"{delay}: the delays are always zero, but their mean must be positive"
-            )
-        number("the mean delay", delay.mean, least=1e-30, most=1e30)
-        if max_wait is None:
-            max_wait = float(f"{10 * delay.mean:.12g}")
-        max_wait = number("max_wait", max_wait, above=0, most=1e35)
+        penalty = make_penalty(penalty, delay.mean or 1.0)
         max_rate = None if max_rate in (None, math.inf) else number("max_rate", max_rate, above=0)
-        if max_rate and (delay.mean + max_wait) * max_rate < 1 - 1e-12:
-            raise InputError(
-                f"max_rate={max_rate:g} cannot be met with max_wait={max_wait:g}; "
-                f"raise max_wait to {1 / max_rate - delay.mean:g} "
-                f"or max_rate to {1 / (delay.mean + max_wait):g}"
-            )
-        with np.errstate(all="ignore"):
-            _check_penalty(penalty, delay)
-            rule = delay.rule(penalty)
-        vars(self).update(
-            delay=delay, penalty=penalty, max_wait=max_wait, max_rate=max_rate, _rule=rule
-        )
+        options = {keyword: value for keyword, value in link.items() if value is not None}
+        made = make_link(delay, penalty, max_wait, max_rate, options)
+        vars(self).update(dict.fromkeys(link_keywords()) | made.options)
+        vars(self).update(delay=delay, penalty=penalty, max_wait=made.max_wait, max_rate=max_rate)
+        vars(self).update(link=made, _options=options)
+        vars(self).update(_first_behaviour=self._behaviour())
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Problem":
-        """Reads a TOML or JSON file with the keys delay, penalty, max_wait and max_rate."""
-        text = files.read_text(path).replace("\r\n", "\n").replace("\r", "\n")
+        """Reads a TOML or JSON file whose keys are the constructor's keywords."""
+        text = files.read_text(path, files.MAX_DOCUMENT).replace("\r\n", "\n").replace("\r", "\n")
         is_json = Path(path).suffix.lower() == ".json" or text.lstrip()[:1] == "{"
         try:
             document = json.loads(text) if is_json else tomllib.loads(text)
@@ -79,32 +81,58 @@ class Problem:
         body = files.unstamp("problem", document, path)
         if "delay" not in body:
             raise InputError(f'{path} needs a delay, as in delay = "exponential:mean=1"')
-        return specs.call(str(path), cls, body)
+        return pose(str(path), body)
 
     def save(self, path: files.PathLike) -> None:
         """Writes the problem as JSON."""
-        for part in (self.delay, self.penalty):
-            specs.parse(part.spec)  # refuses what exists only as code
+        for part in self._parts():
+            specs.parse(part)  # refuses what exists only as code
         files.write_document(path, "problem", self.spec)
 
     @property
     def spec(self) -> Json:
         """The JSON form: `Problem(**problem.spec)` is the same problem."""
         limits = {"max_wait": self.max_wait, "max_rate": self.max_rate}
-        return {"delay": self.delay.spec, "penalty": self.penalty.spec, **limits}
+        return {"delay": self.delay.spec, "penalty": self.penalty.spec} | limits | self.link.options
+
+    @property
+    def is_code(self) -> bool:
+        """Whether a part exists only as the user's Python code."""
+        return any(part["name"] == specs.PYTHON for part in self._parts())
 
     @property
     def min_interval(self) -> float:
         """1 / f_max, or 0 with no cap."""
-        return 1 / self.max_rate if self.max_rate else 0.0
+        return self.link.min_interval
+
+    def require_unchanged(self) -> None:
+        """What is worked out for a problem is remembered, so its parts must stay as they were."""
+        if self._behaviour() != self._first_behaviour:
+            raise InputError(
+                f"the penalty {self.penalty} or the delay {self.delay} has changed since this "
+                "Problem was made; make a new Problem"
+            )
+
+    def _parts(self) -> list[Json]:
+        return [part for part in self.spec.values() if isinstance(part, dict)]
+
+    def _behaviour(self) -> bytes:
+        """A digest of what the user's own penalty and delay compute, which no spec can show."""
+        answers: list[Any] = []
+        if not _is_ours(self.penalty) or isinstance(self.penalty, NumericPenalty):
+            ages = self.link.scale * np.geomspace(1e-3, 1e3, 60)
+            with np.errstate(all="ignore"):
+                answers += [self.penalty.rate(ages), self.penalty.area(ages)]
+        if not _is_ours(self.delay):
+            states, probabilities = self.delay.states()
+            answers += [states, probabilities, *self.delay.successors(states)]
+        return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in answers)).digest()
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
-        parts = (self.delay, self.penalty)
-        keys = (
-            id(p) if p.spec["name"] == specs.PYTHON else files.strict_json(p.spec) for p in parts
-        )
-        return (*keys, self.max_wait, self.max_rate)
+        parts = (self.delay, self.penalty, *self._options.values())
+        code = [id(part) for part in parts] if self.is_code else []
+        return files.strict_json(self.spec), self._first_behaviour, *code
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._key == other._key
@@ -113,16 +141,29 @@ class Problem:
         return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, (self.delay, self.penalty, self.max_wait, self.max_rate)
+        make = partial(Problem, **self._options)
+        return make, (self.delay, self.penalty, self.max_wait, self.max_rate)
 
     def __repr__(self) -> str:
         limits = f"max_wait={self.max_wait:g}, max_rate={self.max_rate}"
-        return f"Problem(delay={str(self.delay)!r}, penalty={str(self.penalty)!r}, {limits})"
+        more = "".join(f", {key}={value!r}" for key, value in self.link.options.items())
+        return f"Problem(delay={str(self.delay)!r}, penalty={str(self.penalty)!r}, {limits}{more})"
 
 
-def _check_penalty(penalty: Penalty, delay: DelayProcess) -> None:
-    rates = penalty.rate(delay.mean * np.geomspace(1e-3, 1e3, 400))
-    if (rates < -1e-15).any() or (np.diff(rates) < -1e-12 * rates[1:] - 1e-15).any():
-        raise InputError(f"the penalty {penalty} must be non-negative and non-decreasing")
-    if delay.discrete and not penalty.area(2 * delay.states()[0].max()) < 1e300:
-        raise InputError(f"{penalty} overflows under {delay}; lower alpha or change the time unit")
+def keywords() -> list[str]:
+    return ["delay", "penalty", "max_wait", "max_rate", *link_keywords()]
+
+
+def pose(source: str, parts: Json) -> Problem:
+    """`Problem(**parts)`, with errors that name where the parts came from."""
+    for keyword in parts:
+        if keyword not in keywords():
+            raise UnknownKeyword(keyword, unknown(f"{source} parameter", keyword, keywords()))
+    try:
+        return Problem(**parts)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _is_ours(part: object) -> bool:
+    return type(part).__module__.startswith("aoi_gym.")

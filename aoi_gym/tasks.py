@@ -1,10 +1,12 @@
 """The named tasks. A released task never changes: a change is a new version."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, brief, unknown
+from aoi_gym.envs.reaching import ask_links
+from aoi_gym.errors import InputError, unknown
 from aoi_gym.problem import Problem
 
 
@@ -28,8 +30,30 @@ _HARD = {
     "Steep": _task("two-state:rho=0.4", "exp:alpha=1"),
     "StairCap": _task("two-state:rho=0.4", "stair:alpha=1", max_rate=0.45),
 }
-TASKS = _CORE | _HARD
-SUITES = {"core": tuple(_CORE), "hard": tuple(_HARD), "all": tuple(TASKS)}
+_HARVEST = {"harvest_rate": 0.25}
+_STATEFUL = {
+    "Battery": _task("two-state:rho=0.4") | {"battery": 4} | _HARVEST,
+    "Reservoir": _task("two-state:rho=0.4") | {"battery": 64} | _HARVEST,
+    "Harvest": _task("lognormal:sigma=1,eta=0.5", "power:alpha=2") | {"battery": 8} | _HARVEST,
+    "Lossy": _task("lognormal:sigma=1.5") | {"loss": 0.7, "feedback": 0.2},
+    "Fading": _task("fading:low=0.1,high=3,fast=16,slow=16"),
+    "Flicker": _task("fading:low=0.1,high=10,fast=8,slow=0.25"),
+}
+TASKS = _CORE | _HARD | _STATEFUL
+OWN_SUITES = {"core": tuple(_CORE), "hard": tuple(_HARD), "stateful": tuple(_STATEFUL)}
+# A released suite never changes either, so "all" stays all of the paper's model.
+SUITES = OWN_SUITES | {"all": (*_CORE, *_HARD)}
+
+
+class HasSpaces(Protocol):
+    """An environment of Gymnasium or Stable-Baselines3, single or vector, behind any wrappers."""
+
+    @property
+    def action_space(self) -> Any: ...
+
+
+ProblemLike = Problem | str | HasSpaces
+"""A problem, a task's name, or one of our environments."""
 
 
 def task_name(name: str) -> str:
@@ -46,13 +70,12 @@ def task(name: str) -> Problem:
     return Problem(**TASKS[task_name(name)])
 
 
-def as_problem(source: Any) -> Problem:
-    """A problem from itself, a task's name, or one of our environments."""
+def as_problem(source: ProblemLike | Sequence[HasSpaces]) -> Problem:
+    if isinstance(source, Problem):
+        return source
     if isinstance(source, str):
         return task(source)
-    problem = getattr(getattr(source, "unwrapped", None), "problem", source)
-    if not isinstance(problem, Problem):
-        raise InputError(
-            f"{brief(source)} is not a Problem, a task's name or an aoi_gym environment"
-        )
-    return problem
+    problems = {problem for problem, _ in ask_links(source, "describe_link")}
+    if len(problems) > 1 and len({repr(problem) for problem in problems}) > 1:
+        raise InputError("these environments pose different problems; give one of them")
+    return problems.pop()

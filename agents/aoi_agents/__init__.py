@@ -4,16 +4,44 @@ The learners are trained by name, through `aoi_training`. The names below are th
 the modules behind them are not.
 """
 
+from typing import TYPE_CHECKING, Any
+
 from aoi_agents.learner import Agent
-from aoi_agents.reference import constant_wait, epsilon_wait, minimum_wait, zero_wait
+from aoi_agents.reference import (
+    best_constant,
+    best_threshold,
+    constant_wait,
+    epsilon_wait,
+    minimum_wait,
+    myopic,
+    zero_wait,
+)
+from aoi_agents.scaling import Scaled
 from aoi_agents.training_env import BudgetExceeded, TrainingEnv
+
+if TYPE_CHECKING:
+    from aoi_agents.sb3.vec_env import ScaledVecEnv
 
 __all__ = [
     "Agent",
     "BudgetExceeded",
+    "Scaled",
+    "ScaledVecEnv",
     "TrainingEnv",
+    "best_constant",
+    "best_threshold",
     "constant_wait",
     "epsilon_wait",
     "minimum_wait",
+    "myopic",
     "zero_wait",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`ScaledVecEnv` brings torch, so it is imported only when it is asked for."""
+    if name != "ScaledVecEnv":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from aoi_agents.sb3.vec_env import ScaledVecEnv
+
+    return ScaledVecEnv

@@ -1,12 +1,13 @@
 """What an agent is, and the form that ours take so that a run can pause, be scored and resume."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym import Policy
 from aoi_gym.arrays import Json
+from aoi_gym.errors import whole
 
 Agent = Callable[[TrainingEnv, int, int], Any]
 """From an environment, a budget of steps and a seed, to a policy or a Stable-Baselines3 model.
@@ -16,6 +17,10 @@ last is its result.
 """
 
 
+class Diverged(ArithmeticError):
+    """Training ended in numbers that are not finite."""
+
+
 class Learner(ABC):
     """An agent that learns in instalments. Where the pauses fall does not change what it learns.
 
@@ -23,8 +28,26 @@ class Learner(ABC):
     starts a fresh stream.
     """
 
-    def __init__(self, env: TrainingEnv, steps: int, seed: int, settings: Json) -> None:
-        self.env, self.steps, self.seed, self.settings = env, steps, seed, settings
+    def __init__(
+        self, env: TrainingEnv, steps: int, seed: int, settings: Json, given: Collection[str] = ()
+    ) -> None:
+        """A preset's value may be fitted to the budget. One that the user has `given` may not."""
+        self.env, self.steps, self.seed = env, steps, seed
+        self.settings, self.given = settings, given
+        self.prepare()
+
+    def prepare(self) -> None:
+        """The rest of the constructor."""
+        return
+
+    def rehearse(self) -> None:
+        """Learns just enough for a bad setting to show."""
+        self.learn(min(self.steps, 256))
+
+    def fitted(self, key: str, most: int) -> int:
+        """A whole setting, which unless the user gave it is lowered to `most`."""
+        value = whole(key, self.settings[key], least=0 if key == "learning_starts" else 1)
+        return value if key in self.given else min(value, most)
 
     @classmethod
     def accepts(cls, preset: Json) -> set[str]:

@@ -1,41 +1,62 @@
-"""The paper's reference policies. They read the delay law, so they are yardsticks, not learners."""
+"""Reference policies. They read the delay law, so they are yardsticks, not learners."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from aoi_gym import Policy, Problem
+from aoi_gym.arrays import Array, Indices
 from aoi_gym.errors import number
+from aoi_gym.links import Link
 from aoi_gym.links.paper.integrals import mean_interval
+from aoi_gym.oracle.minimising import minimise, scan_points
 from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies.data import Table, water_filling
+from aoi_gym.policies.data import Table
 
 
 def zero_wait(problem: Problem) -> Policy:
     """Sends as soon as the last update is delivered."""
-    return Table(np.zeros(1), np.zeros(1))
+    return _always(0.0)
 
 
 def constant_wait(problem: Problem) -> Policy:
     """Always waits 1 / f_max - E[Y], which just meets the rate cap."""
-    return Table(np.zeros(1), np.array([max(problem.min_interval - problem.delay.mean, 0)]))
+    return _always(max(problem.min_interval - problem.delay.mean, 0))
 
 
 def minimum_wait(problem: Problem) -> Policy:
     """Water-filling (eq. 21) at the lowest level that meets the rate cap."""
+    return problem.link.fill_to(_lowest_level(problem.link))
 
-    def surplus(level: float) -> float:
-        policy = water_filling(level, problem.max_wait)
-        interval = mean_interval(problem, lambda given: policy(given.observations), 1e-10, 20_000)
-        return interval - problem.min_interval * (1 - 1e-10)
 
-    if surplus(0) >= 0:
-        return zero_wait(problem)
-    high = problem.min_interval
-    while surplus(high) < 0:
-        high *= 2
-    return water_filling(brentq(surplus, 0, high, xtol=1e-12 * high), problem.max_wait)
+def best_constant(problem: Problem) -> Policy:
+    """Always waits the same time, the best one that meets any rate cap."""
+    link = problem.link
+    return _best(link, _always, max(link.min_interval - link.mean_delay, 0), link.max_wait)
+
+
+def best_threshold(problem: Problem) -> Policy:
+    """Water-filling (eq. 21) at the best level that meets any rate cap."""
+    link = problem.link
+    lowest = _lowest_level(link)
+    return _best(link, link.fill_to, lowest, lowest + link.max_wait + 10 * link.scale)
+
+
+def myopic(problem: Problem) -> Policy:
+    """The best reply to the optimal price for one step alone, as with gamma = 0."""
+    link, price = problem.link, solution_of(problem).price
+    if not link.stateful:
+        return oracle(problem)
+
+    def waits(observations: Array) -> Array:
+        def cost(waits: Array, rows: Indices) -> Array:
+            return link.step_costs(observations[rows], waits, price)
+
+        count = len(observations)
+        return minimise(cost, count, scan_points(link.scale, link.max_wait, 100 * count))[0]
+
+    return link.tabulate(waits, 1e-4, search=False)
 
 
 def epsilon_wait(problem: Problem, epsilon: float = 0.5) -> Policy:
@@ -49,10 +70,45 @@ def oracle(problem: Problem) -> Policy:
     return solution_of(problem).policy
 
 
+def _always(wait: float) -> Policy:
+    return Table(np.zeros(1), np.array([wait]))
+
+
+def _lowest_level(link: Link) -> float:
+    def surplus(level: float) -> float:
+        policy = link.fill_to(level)
+        interval = mean_interval(link, lambda given: policy(given.observations), 1e-10, 20_000)
+        return interval - link.min_interval * (1 - 1e-10)
+
+    if not link.min_interval or surplus(0) >= 0:
+        return 0.0
+    high = link.min_interval
+    while surplus(high) < 0:
+        high *= 2
+    return brentq(surplus, 0, high, xtol=1e-12 * high)
+
+
+def _best(link: Link, family: Callable[[float], Policy], low: float, high: float) -> Policy:
+    """The cost need not be convex in the family's parameter, so a scan comes first."""
+
+    def cost(value: float) -> float:
+        return min(link.score(family(value)).ratio, 1e300)
+
+    steps = np.geomspace(min(link.scale, high - low) / 30 or 1, high - low or 1, 30)
+    values = np.append(low, np.minimum(low + steps, high))
+    best = int(np.argmin([cost(value) for value in values]))
+    bounds = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
+    refined = minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-6 * link.scale}).x
+    return family(min(values[best], refined, key=cost))
+
+
 POLICIES: dict[str, Callable[..., Policy]] = {
     "zero-wait": zero_wait,
     "constant-wait": constant_wait,
     "minimum-wait": minimum_wait,
     "epsilon-wait": epsilon_wait,
+    "best-constant": best_constant,
+    "best-threshold": best_threshold,
+    "myopic": myopic,
     "oracle": oracle,
 }

@@ -13,7 +13,7 @@ from typing import Any
 
 from aoi_agents import reference
 from aoi_agents.learner import Learner
-from aoi_gym import InputError
+from aoi_gym import InputError, Problem
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief, lookup, unknown
 
@@ -31,6 +31,14 @@ class Recipe:
     track: str = "blind"  # unless the user picks another
     preset: Json = field(default_factory=dict)
     overrides: Json = field(default_factory=dict)
+    stateful: Json = field(default_factory=dict)  # what changes where a wait matters later
+    variant: str = ""  # "stateful" once those are made
+
+    def on(self, problem: Problem) -> "Recipe":
+        """With the preset for this problem's kind of link."""
+        if not (self.stateful and problem.link.stateful):
+            return self
+        return replace(self, preset=self.preset | self.stateful, variant="stateful")
 
     @property
     def settings(self) -> Json:
@@ -55,7 +63,9 @@ def _built_in() -> dict[str, Recipe]:
         parts = [*(presets["common"][part] for part in entry.get("common", [])), entry["settings"]]
         preset = {key: value for part in parts for key, value in part.items()}
         track = entry.get("track", "blind")
-        recipes[name] = Recipe(name, entry["learner"], entry["about"], track, preset)
+        recipes[name] = Recipe(
+            name, entry["learner"], entry["about"], track, preset, {}, entry.get("stateful", {})
+        )
     for name, function in reference.POLICIES.items():
         recipes[name] = Recipe(name, function, (function.__doc__ or "").rstrip("."), REFERENCE)
     return recipes

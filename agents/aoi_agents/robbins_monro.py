@@ -12,7 +12,7 @@ import math
 from dataclasses import asdict, dataclass
 
 from aoi_agents.learner import Learner
-from aoi_agents.training_env import Batch, TrainingEnv
+from aoi_agents.training_env import Batch
 from aoi_gym import Policy
 from aoi_gym.arrays import Json
 from aoi_gym.errors import number
@@ -28,8 +28,8 @@ class _Estimates:
 
 
 class RobbinsMonro(Learner):
-    def __init__(self, env: TrainingEnv, steps: int, seed: int, settings: Json) -> None:
-        super().__init__(env, steps, seed, settings)
+    def prepare(self) -> None:
+        settings, steps = self.settings, self.steps
         self._gain = number("gain", settings["gain"], above=0)
         self._patience = number("patience", settings["patience"], above=0) * math.sqrt(steps)
         self._now = _Estimates()

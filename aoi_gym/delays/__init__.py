@@ -7,6 +7,7 @@ import numpy as np
 
 from aoi_gym import specs
 from aoi_gym.delays import chain, continuous, empirical_chain
+from aoi_gym.delays.fading import FadingChannel
 from aoi_gym.delays.geometric import Geometric
 from aoi_gym.delays.process import DelayProcess
 from aoi_gym.errors import lookup
@@ -18,6 +19,7 @@ DELAYS: dict[str, Callable[..., DelayProcess]] = {
     "geometric": Geometric,
     "chain": chain.Chain,
     "binned": empirical_chain.binned,
+    "fading": FadingChannel,
     "lognormal": continuous.lognormal,
     "exponential": continuous.exponential,
     "erlang": continuous.erlang,

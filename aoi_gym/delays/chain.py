@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from aoi_gym.arrays import Array, Indices, Json
 from aoi_gym.delays.process import DelayProcess
+from aoi_gym.delays.sums import transition_matrix
 from aoi_gym.errors import InputError, non_negative, number
 
 MAX_STATES = 4000
@@ -46,6 +47,9 @@ class Chain(DelayProcess):
         """An observation that is no state counts as the nearest state."""
         return self._states[:, -1], self._transitions[KDTree(self._states).query(observations)[1]]
 
+    def check(self) -> None:
+        """The constructor has checked the transitions, and solved for the stationary law."""
+
     def start(self, rng: np.random.Generator, paths: int) -> Indices:
         return rng.choice(len(self._states), paths, p=self._probabilities)
 
@@ -73,6 +77,26 @@ class Chain(DelayProcess):
             "states": states.tolist(),
             "transitions": self._transitions.tolist(),
         }
+
+
+def with_memory(process: DelayProcess, memory: int) -> Chain | None:
+    """The same delays with states of `memory` delays, or None if those would be too many."""
+    if not process.discrete:
+        return None
+    states, _ = process.states()
+    steps = transition_matrix(states, *process.successors(states))
+    steps = np.broadcast_to(steps, (len(states), len(states)))
+    histories, last = states, np.arange(len(states))
+    while histories.shape[1] < memory:
+        if np.count_nonzero(steps, axis=1)[last].sum() > MAX_STATES:
+            return None
+        before, last = np.nonzero(steps[last])
+        histories = np.column_stack([histories[before], states[last, -1]])
+    _, part = np.unique(
+        np.vstack([histories[:, 1:], histories[:, :-1]]), axis=0, return_inverse=True
+    )
+    newer, older = np.split(part, 2)
+    return Chain(histories, (newer[:, None] == older) * steps[np.ix_(last, last)])
 
 
 def check_size(states: int) -> None:

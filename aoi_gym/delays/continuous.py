@@ -15,7 +15,8 @@ from aoi_gym.arrays import Array, Json
 from aoi_gym.delays import marginals
 from aoi_gym.delays.chain import constant
 from aoi_gym.delays.gaussian_rule import GaussianRule
-from aoi_gym.delays.process import DelayProcess, Rule
+from aoi_gym.delays.process import DelayProcess
+from aoi_gym.delays.rule import Rule
 from aoi_gym.delays.scores import ScoreModel
 from aoi_gym.errors import InputError, number, unknown, whole
 from aoi_gym.penalties import Penalty
@@ -31,6 +32,7 @@ class Continuous(DelayProcess):
         cap = math.inf if cap is None else number("cap", cap, above=marginal.lowest)
         self._model = ScoreModel(marginal, eta, cap)
         self.independent = eta == 0
+        self.hides_state = eta != 0 and special.ndtr(-self._model.top) > 1e-9
 
     def states(self) -> tuple[Array, Array]:
         scores = np.linspace(-7, 7, 225)
@@ -39,6 +41,9 @@ class Continuous(DelayProcess):
 
     def successors(self, observations: Array) -> tuple[Array, Array]:
         return self._model.successors(self._model.score(observations[:, -1]), np.arange(-8.0, 9))
+
+    def quantiles(self, scores: Array) -> Array:
+        return self._model.delay(np.minimum(scores, self._model.top))
 
     def start(self, rng: np.random.Generator, paths: int) -> Array:
         return rng.standard_normal(paths)
@@ -65,8 +70,8 @@ class Continuous(DelayProcess):
         model = self._model
         if model.cap == math.inf:
             return model.marginal.mean
-        below, _ = model.integrate(lambda x: model.delay(x)[None], -9, model.top, 1e-11, 10_000)
-        return float(below[0] + special.ndtr(-model.top) * model.delay(np.array(model.top)))
+        below = model.integrate(lambda x: model.delay(x)[None], -9, model.top, 1e-11, 10_000)
+        return float(below.totals[0] + special.ndtr(-model.top) * model.delay(np.array(model.top)))
 
     @property
     def lowest(self) -> float:

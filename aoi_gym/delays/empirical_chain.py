@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.binning import quantile_bins, round_to_levels
-from aoi_gym.delays.chain import Chain
+from aoi_gym.delays.chain import Chain, check_size
 from aoi_gym.errors import InputError, non_negative, whole
 
 MAX_LEVELS = 512
@@ -34,9 +34,12 @@ def measured(delays: Any, bins: int | None = None) -> Chain:
 
 def binned(levels: Any, bin_of: Any, counts: Any) -> Chain:
     """How a measured chain is stored: `counts[b][j]` times, level j followed a delay in bin b."""
+    check_size(len(non_negative("levels", levels)))
     table, rows = non_negative("counts", counts), non_negative("bin_of", bin_of)
     if table.ndim != 2 or rows.ndim != 1 or rows.max() >= len(table) or not table.any(1).all():
         raise InputError("counts needs one row for each bin, and none all zero")
+    if not len(rows) == table.shape[1] == np.size(levels):
+        raise InputError("bin_of, and each row of counts, needs one entry for each level")
     chain = Chain(levels, (table / table.sum(axis=1, keepdims=True))[rows.astype(int)])
     chain.spec = {
         "name": "binned",

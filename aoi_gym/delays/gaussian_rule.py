@@ -4,8 +4,9 @@ Heavy tails and strong correlation are both tame in these coordinates. The inner
 cap and on the penalty's jumps, so that each holds a smooth integrand.
 """
 
+import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,12 +14,17 @@ from scipy import special
 
 from aoi_gym.arrays import Array
 from aoi_gym.delays import tails
-from aoi_gym.delays.process import ALL, DelayProcess, Given, Nodes, Rows, weighted_sum
-from aoi_gym.delays.scores import NEAR_CAP, ScoreModel, density
+from aoi_gym.delays.process import DelayProcess
+from aoi_gym.delays.rule import ALL, Given, Mesh, OfAge, Rows
+from aoi_gym.delays.scores import NEAR_CAP, ScoreModel, density, edges_between
+from aoi_gym.delays.sums import Nodes, weighted_sum
+from aoi_gym.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.quadrature import gauss_panels
 
 _BATCH = 1024  # rows at a time, to stay in cache and bound the memory
+_MESH_REACH = 16.0  # the largest score in a mesh, whose functions grow like g and not like G
+_MOST_ETA = 0.999  # past it a mesh needs thousands of hidden states
 
 
 class GaussianRule:
@@ -36,12 +42,16 @@ class GaussianRule:
     @cached_property
     def offset(self) -> float:
         model, area = self._model, self._penalty.area
-        (mean,), _ = model.integrate(
+        (mean,), _, _ = model.integrate(
             lambda x: area(model.delay(x))[None], self._low, self._high, 1e-9, 50_000
         )
         if self._has_atom:
             mean += special.ndtr(-self._high) * area(np.array(model.cap))
         return float(mean) - self._extent.remainder
+
+    @property
+    def remainder(self) -> float:
+        return self._extent.remainder
 
     @property
     def error(self) -> float:
@@ -60,7 +70,11 @@ class GaussianRule:
         return _WithAtom(inside, at_cap, self._at(scores, scores[:, None]), weights / weights.sum())
 
     def average(
-        self, function: Callable[[Given], Array], tolerance: float, max_points: int
+        self,
+        function: Callable[[Given], Array],
+        tolerance: float,
+        max_points: int,
+        cuts: Array | None = None,
     ) -> tuple[Array, float]:
         def integrand(scores: Array) -> Array:
             batches = (scores[i : i + _BATCH] for i in range(0, len(scores), _BATCH))
@@ -69,13 +83,67 @@ class GaussianRule:
             )
 
         tolerance = max(tolerance, self._refinement[1])
-        means, error = self._model.integrate(
-            integrand, self._low, self._high, tolerance, max_points
+        means, error, _ = self._model.integrate(
+            integrand, self._low, self._high, tolerance, max_points, cuts
         )
         if self._has_atom:
             atom = function(self.given(np.array([[self._model.cap]])))[:, 0]
             means = means + special.ndtr(-self._high) * atom
         return means, error
+
+    def mesh(
+        self,
+        fit: Callable[[Array], Array] | None = None,
+        max_nodes: int = 0,
+        cuts: Array | None = None,
+    ) -> Mesh:
+        """One AR(1) step is two steps of the root of eta. The score between is the hidden state."""
+        model, eta = self._model, abs(self._model.eta)
+        if eta > _MOST_ETA:
+            raise InputError(f"on this link eta must be between -{_MOST_ETA} and {_MOST_ETA}")
+        low, high, error = self._low, min(self._high, _MESH_REACH), 0.0
+        edges = edges_between(low, high)
+        if fit is not None:
+            _, error, edges = model.integrate(
+                lambda x: fit(model.delay(x)), low, high, 1e-7, 2 * max_nodes, cuts
+            )
+        if self._has_atom:
+            edges = np.union1d(edges, np.linspace(high, max(high, 0) + 7, 15))
+        if eta > 0.6:  # then a step's law is narrower than the usual panels
+            edges = np.union1d(edges, np.arange(edges[0], edges[-1], 1.5 * math.sqrt(1 - eta)))
+        scores, widths = gauss_panels(edges)
+        probabilities = widths * density(scores) / (widths @ density(scores))
+        given = self._at(np.minimum(scores, model.marginal.reach), self._delays(scores))
+        if not eta:
+            return Mesh(given, probabilities, np.ones((len(scores), 1)), probabilities[None], error)
+        centres = math.copysign(math.sqrt(eta), model.eta) * self._hidden_scores
+        from_hidden = _normal_rows(centres, math.sqrt(1 - eta), scores, widths)
+        return Mesh(given, probabilities, self._to_hidden(scores), from_hidden, error)
+
+    def hidden_after(self, mesh: Mesh, observations: Array) -> Array:
+        model, delays = self._model, observations[:, -1]
+        if not model.eta:
+            return np.ones((len(delays), 1))
+        laws = self._to_hidden(model.score(delays))
+        if self._has_atom:
+            capped = mesh.probabilities * (mesh.given.observations[:, -1] == model.cap)
+            laws[delays >= model.cap * (1 - NEAR_CAP)] = capped @ mesh.to_hidden / capped.sum()
+        return laws
+
+    def _delays(self, scores: Array) -> Array:
+        delays = self._model.delay(np.minimum(scores, self._model.top))
+        return np.where(self._has_atom & (scores > self._high), self._model.cap, delays)[:, None]
+
+    @cached_property
+    def _hidden_scores(self) -> Array:
+        """Evenly spaced, since the trapezoid rule is all but exact on a Gaussian."""
+        eta = abs(self._model.eta)
+        reach = min(max(-self._low, self._extent.scores[1]), _MESH_REACH) + 1
+        return np.arange(-reach, reach, 0.9 * math.sqrt((1 - eta) / (1 + eta)))
+
+    def _to_hidden(self, scores: Array) -> Array:
+        eta = abs(self._model.eta)
+        return _normal_rows(math.sqrt(eta) * scores, math.sqrt(1 - eta), self._hidden_scores, 1.0)
 
     def _at(self, scores: Array, observations: Array, level: int | None = None) -> Given:
         fineness = 2 ** (self._refinement[0] if level is None else level)
@@ -105,6 +173,13 @@ class GaussianRule:
         return level + 1, 2 * change
 
 
+def _normal_rows(centres: Array, spread: float, points: Array, widths: Array | float) -> Array:
+    """For each centre, a normal law on the points. None is so small as to be subnormal."""
+    squares = ((points - centres[:, None]) / spread) ** 2
+    rows = widths * np.exp(-0.5 * np.minimum(squares - squares.min(axis=1, keepdims=True), 400))
+    return rows / rows.sum(axis=1, keepdims=True)
+
+
 class _CutNodes:
     """A `Given` whose panels are cut afresh, for each age, where the penalty next breaks."""
 
@@ -124,8 +199,11 @@ class _CutNodes:
     def mean_rate(self, ages: Array, rows: Rows = ALL) -> Array:
         return self._mean(self._penalty.rate, self._penalty.smoothed().rate, ages, rows)
 
-    def mean_area(self, ages: Array) -> Array:
-        return self._mean(self._penalty.area, self._penalty.smoothed().area, ages, ALL)
+    def mean_area(self, ages: Array, rows: Rows = ALL) -> Array:
+        return self._mean(self._penalty.area, self._penalty.smoothed().area, ages, rows)
+
+    def mean(self, function: OfAge, ages: Array, rows: Rows = ALL) -> Array:
+        return self._mean(function, function, ages, rows)
 
     def _mean(
         self,
@@ -158,8 +236,12 @@ class _WithAtom:
     def mean_rate(self, ages: Array, rows: Rows = ALL) -> Array:
         return self._mix(self._inside.mean_rate(ages, rows), self._hidden.mean_rate, ages, rows)
 
-    def mean_area(self, ages: Array) -> Array:
-        return self._mix(self._inside.mean_area(ages), self._hidden.mean_area, ages, ALL)
+    def mean_area(self, ages: Array, rows: Rows = ALL) -> Array:
+        return self._mix(self._inside.mean_area(ages, rows), self._hidden.mean_area, ages, rows)
+
+    def mean(self, function: OfAge, ages: Array, rows: Rows = ALL) -> Array:
+        hidden = partial(self._hidden.mean, function)
+        return self._mix(self._inside.mean(function, ages, rows), hidden, ages, rows)
 
     def _mix(
         self, means: Array, hidden: Callable[[Array], Array], ages: Array, rows: Rows

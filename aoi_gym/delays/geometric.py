@@ -6,7 +6,9 @@ import numpy as np
 
 from aoi_gym.arrays import Array
 from aoi_gym.delays.chain import MAX_STATES
-from aoi_gym.delays.process import DelayProcess, Rule, Sums
+from aoi_gym.delays.process import DelayProcess
+from aoi_gym.delays.rule import Rule
+from aoi_gym.delays.sums import Sums
 from aoi_gym.delays.tails import growth_rate, infinite_mean
 from aoi_gym.errors import number
 from aoi_gym.penalties import Penalty

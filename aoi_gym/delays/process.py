@@ -1,50 +1,29 @@
 """The delay process interface: sample paths, and stationary and conditional expectations."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, TypeVar
 
 import numpy as np
+from scipy import special
 
 from aoi_gym import specs
-from aoi_gym.arrays import Array, Indices, Json
+from aoi_gym.arrays import Array, Json
+from aoi_gym.delays.rule import Given, Rule
+from aoi_gym.delays.sums import Sums, transition_matrix
 from aoi_gym.errors import InputError, non_negative
 from aoi_gym.penalties import Linear, Penalty
 
-Rows = Indices | slice
-ALL = slice(None)
+T = TypeVar("T")
+
+_MOST_DRIFT = 1e-5  # the probability that one step may move, in a law that is called stationary
 
 
-class Given(Protocol):
-    """A batch of observations, and expectations over the delay Y' that follows each."""
+class _Derived(cached_property[T]):
+    """Worked out on each use, since a user may change their process. A subclass may assign it."""
 
-    observations: Array
-
-    def mean_rate(self, ages: Array, rows: Rows = ALL) -> Array:
-        """E[g(age + Y')], for one age in each of `rows`."""
-
-    def mean_area(self, ages: Array) -> Array:
-        """E[G(age + Y')]."""
-
-
-class Rule(Protocol):
-    """How one process integrates one penalty."""
-
-    @property
-    def offset(self) -> float:
-        """E[q] = E[G(Y + Z + Y')] - offset: E[G(Y)], with a correction for the cut tail."""
-
-    @property
-    def error(self) -> float:
-        """The relative error that `average` cannot see: the inner integral's and the tail's."""
-
-    def given(self, observations: Array) -> Given: ...
-
-    def average(
-        self, function: Callable[[Given], Array], tolerance: float, max_points: int
-    ) -> tuple[Array, float]:
-        """Stationary means of k functions, given as one of shape (k, n), and their error."""
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        return self if instance is None else self.func(instance)
 
 
 class DelayProcess(ABC):
@@ -59,6 +38,9 @@ class DelayProcess(ABC):
 
     discrete = True
     """Whether a policy matters at `states` alone."""
+
+    hides_state = False
+    """Whether older delays tell more about the next one than the last `order` do."""
 
     @abstractmethod
     def states(self) -> tuple[Array, Array]:
@@ -88,10 +70,17 @@ class DelayProcess(ABC):
         rng = np.random.default_rng(seed)
         return self.advance(self.start(rng, 1), rng, steps)[0][:, 0]
 
+    def quantiles(self, scores: Array) -> Array:
+        """The stationary delay at each standard normal score."""
+        observations, probabilities = self.states()
+        longest_first = np.argsort(-observations[:, -1])
+        place = np.cumsum(probabilities[longest_first]).searchsorted(special.ndtr(-scores))
+        return observations[longest_first[place.clip(max=len(probabilities) - 1)], -1]
+
     def rule(self, penalty: Penalty) -> Rule:
         return Sums(self, penalty, *self.states())
 
-    @cached_property
+    @_Derived
     def mean(self) -> float:
         observations, probabilities = self.states()
         return float(probabilities @ observations[:, -1])
@@ -101,14 +90,14 @@ class DelayProcess(ABC):
         """The infimum of the delays."""
         return float(self.states()[0].min())
 
-    @cached_property
+    @_Derived
     def independent(self) -> bool:
         """Whether the delays are known to be i.i.d."""
         values, probabilities = self._full_successors(self.states()[0])
         same = np.allclose(probabilities, probabilities[0], rtol=1e-12, atol=0)
         return bool(same and (values == values[0]).all())
 
-    @cached_property
+    @_Derived
     def correlation(self) -> float:
         """Of one delay with the next. NaN if the variance is zero or infinite."""
 
@@ -151,6 +140,20 @@ class DelayProcess(ABC):
                 f"{self} is not stationary: the mean delay is {self.mean:g} in states() "
                 f"and {after:g} one step later"
             )
+        # Quadrature nodes only stand for a law, so a step need not keep their own weights.
+        if self.discrete:
+            self._check_every_state(observations, probabilities)
+
+    def _check_every_state(self, observations: Array, probabilities: Array) -> None:
+        steps = transition_matrix(observations, *self.successors(observations), exact=True)
+        after = steps[0] if len(steps) == 1 else probabilities @ steps
+        state = np.argmax(abs(after - probabilities))
+        if abs(after - probabilities).sum() > _MOST_DRIFT:
+            raise InputError(
+                f"{self} is not stationary: the state {observations[state]} has probability "
+                f"{probabilities[state]:.6g} in states() and {after[state]:.6g} one step later; "
+                "aoi_gym.Chain works out the stationary law for you"
+            )
 
     def _full_successors(self, observations: Array) -> tuple[Array, Array]:
         values, probabilities = self.successors(observations)
@@ -159,47 +162,3 @@ class DelayProcess(ABC):
 
     def __str__(self) -> str:
         return specs.show(self.spec)
-
-
-def weighted_sum(values: Array, weights: Array) -> Array:
-    """Along each row, with weights of shape (n, m) or (m,)."""
-    return values @ weights if weights.ndim == 1 else np.einsum("ij,ij->i", values, weights)
-
-
-class Nodes:
-    """A `Given` whose next delay takes fixed values."""
-
-    def __init__(self, penalty: Penalty, observations: Array, values: Array, weights: Array):
-        self.observations = observations
-        self._penalty, self._values, self._weights = penalty, values, weights
-
-    def mean_rate(self, ages: Array, rows: Rows = ALL) -> Array:
-        values, weights = (a if a.ndim == 1 else a[rows] for a in (self._values, self._weights))
-        return weighted_sum(self._penalty.rate(ages[:, None] + values), weights)
-
-    def mean_area(self, ages: Array) -> Array:
-        return weighted_sum(self._penalty.area(ages[:, None] + self._values), self._weights)
-
-
-class Sums:
-    """A `Rule` that sums over finitely many states."""
-
-    def __init__(
-        self, process: DelayProcess, penalty: Penalty, observations: Array, probabilities: Array
-    ) -> None:
-        self._process, self._penalty = process, penalty
-        self._observations, self._probabilities = observations, probabilities
-        self.offset = float(probabilities @ penalty.area(observations[:, -1]))
-        self.error = 1e-14 + penalty.precision
-
-    def given(self, observations: Array) -> Given:
-        return Nodes(self._penalty, observations, *self._process.successors(observations))
-
-    @cached_property
-    def _everything(self) -> Given:
-        return self.given(self._observations)
-
-    def average(
-        self, function: Callable[[Given], Array], tolerance: float, max_points: int
-    ) -> tuple[Array, float]:
-        return function(self._everything) @ self._probabilities, 0.0

@@ -8,10 +8,12 @@ from scipy import special
 
 from aoi_gym.arrays import Array
 from aoi_gym.delays.marginals import REACH, Marginal
-from aoi_gym.quadrature import gauss_panels, integrate
+from aoi_gym.quadrature import Integral, gauss_panels, integrate
 
 NEAR_CAP = 2e-7
 """A delay this near the cap, relatively, is the cap as a float32 observation shows it."""
+
+_EDGES = np.concatenate([np.arange(-REACH, -4, 1), np.arange(-4, 5, 1 / 3), np.arange(5, REACH)])
 
 
 def density(score: Array) -> Array:
@@ -58,10 +60,12 @@ class ScoreModel:
         high: float,
         tolerance: float,
         max_points: int,
-    ) -> tuple[Array, float]:
-        """E[function(X); low < X < high], for k functions at once."""
-        fine = np.concatenate(
-            [np.arange(-REACH, -4, 1), np.arange(-4, 5, 1 / 3), np.arange(5, REACH)]
-        )
-        edges = np.concatenate([[min(low, high)], fine[(low < fine) & (fine < high)], [high]])
+        cuts: Array | None = None,
+    ) -> Integral:
+        """E[function(X); low < X < high], for k functions at once. Panels also end on `cuts`."""
+        edges = edges_between(low, high, _EDGES if cuts is None else np.union1d(_EDGES, cuts))
         return integrate(lambda x: function(x) * density(x), edges, tolerance, max_points)
+
+
+def edges_between(low: float, high: float, inner: Array = _EDGES) -> Array:
+    return np.concatenate([[min(low, high)], inner[(low < inner) & (inner < high)], [high]])

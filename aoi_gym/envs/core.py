@@ -1,33 +1,24 @@
-"""What every environment shares: the step's arithmetic, the stream of delays and the spaces."""
+"""What every environment shares: its keywords, its spaces, the reward, and the meter's tap."""
 
-from typing import Any, TypeVar
+import dataclasses
+import json
+import math
+from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box, Space
+from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Box
 
-from aoi_gym import specs
 from aoi_gym.arrays import Array, Json
-from aoi_gym.delays.process import DelayProcess
 from aoi_gym.errors import InputError, number, whole
+from aoi_gym.links.motion import LARGEST, outcome
 from aoi_gym.oracle.solver import solution_of
-from aoi_gym.problem import Problem
-
-Time = TypeVar("Time", float, Array)
+from aoi_gym.problem import Problem, keywords, pose
 
 EPISODE_STEPS = 1000
-_LARGEST = np.finfo(np.float32).max
 
-
-def outcome(problem: Problem, last: Time, wait: Time, following: Time) -> Json:
-    """One step (eq. 5), on floats or on arrays: the age climbs from Y to Y + Z + Y'."""
-    area: Any = problem.penalty.area
-    interval = last + wait
-    return {
-        "penalty": area(interval + following) - area(last),
-        "interval": interval,
-        "elapsed": wait + following,
-        "cost": 1 / problem.max_rate - interval if problem.max_rate else 0.0 * interval,
-    }
+Steps = tuple[Array, Array]
+"""Observations, shape (steps, links, columns), and the waits that followed, (steps, links)."""
 
 
 def reward(info: Json, price: float) -> Any:
@@ -45,65 +36,16 @@ def clipped_waits(actions: Any, count: int, max_wait: float) -> Array:
     return waits.clip(0, max_wait)
 
 
-class DelayStream:
-    """Independent stationary paths of delays, seen through a window of the last `memory`.
-
-    Waits do not change delays, so they are drawn ahead, a block at a time.
-    """
-
-    def __init__(
-        self, process: DelayProcess, rng: np.random.Generator, paths: int, memory: int
-    ) -> None:
-        self._process, self._rng, self._memory = process, rng, memory
-        self._block = min(max(16_384 // paths, 1), 250)
-        self._hold(*process.advance(process.start(rng, paths), rng, memory))
-
-    def advance(self) -> tuple[Array, int]:
-        """Moves on one step. Returns the block of delays, and the row of the newest in it."""
-        if self._now + 1 == len(self._delays):
-            fresh, state = self._process.advance(self._state, self._rng, self._block)
-            self._hold(np.concatenate([self._delays[-self._memory :], fresh]), state)
-        self._now += 1
-        return self._delays, self._now
-
-    def observations(self) -> Array:
-        """A fresh float32 array of shape (paths, memory)."""
-        return self._visible[:, self._now + 1 - self._memory : self._now + 1].copy()
-
-    def _hold(self, delays: Array, state: Any) -> None:
-        self._delays, self._state, self._now = delays, state, self._memory - 1
-        visible = delays if delays.max() <= _LARGEST else np.minimum(delays, _LARGEST)
-        self._visible = visible.astype(np.float32).T
+def clipped_wait(action: Any, max_wait: float) -> float:
+    """For one link: plain floats make a step several times quicker."""
+    try:
+        wait = action.item()
+    except (AttributeError, ValueError):
+        wait = math.nan
+    return wait if 0 <= wait <= max_wait else clipped_waits(action, 1, max_wait).item()
 
 
-class Links:
-    """Many independent links that step together: the core of both vector environments."""
-
-    def __init__(self, problem: Problem, count: int, memory: int) -> None:
-        self._problem, self._count, self._memory = problem, count, memory
-        self.steps = 0  # since the last reset
-
-    def reset(self, rng: np.random.Generator) -> Array:
-        self._stream = DelayStream(self._problem.delay, rng, self._count, self._memory)
-        self.steps = 0
-        return self._stream.observations()
-
-    def step(self, actions: Any) -> tuple[Array, Json]:
-        waits = clipped_waits(actions, self._count, self._problem.max_wait)
-        delays, now = self._stream.advance()
-        self.steps += 1
-        info = outcome(self._problem, delays[now - 1], waits, delays[now])
-        return self._stream.observations(), info
-
-
-def settings(
-    problem: Problem | None, price: float | None, memory: int | None, parts: Json
-) -> tuple[Problem, float, int]:
-    """The problem, the price and the memory that an environment's keywords ask for."""
-    if problem is None:
-        problem = specs.call("the environment", Problem, {"delay": "two-state:rho=0.4"} | parts)
-    elif parts or not isinstance(problem, Problem):
-        raise InputError("give aoi_gym/UpdateOrWait-v0 either a Problem or its keywords, not both")
+def checked_memory(problem: Problem, memory: int | None) -> int:
     order = problem.delay.order
     memory = order if memory is None else whole("memory", memory, most=10_000)
     if memory < order:
@@ -111,10 +53,77 @@ def settings(
             f"with memory={memory} the observation cannot tell the states of {problem.delay} "
             f"apart; use memory={order} or more"
         )
-    price = solution_of(problem).price if price is None else number("price", price, least=0)
-    return problem, price, memory
+    return memory
 
 
-def spaces(problem: Problem, memory: int) -> tuple[Space[Any], Space[Any]]:
+def blank_info(problem: Problem) -> Json:
+    """A reset's info has a step's keys, since libraries that store infos need the same ones."""
+    return outcome(0.0, 0.0, 0.0) | dict.fromkeys(problem.link.flags, False)
+
+
+def spaces(problem: Problem, memory: int) -> tuple[Box, Box]:
     """One link's observation space and action space."""
-    return Box(0, _LARGEST, (memory,)), Box(0, np.float32(problem.max_wait), (1,))
+    link = problem.link
+    most = [min(link.most_state, LARGEST)] * len(link.state) + [LARGEST] * memory
+    return Box(0, np.array(most, dtype=np.float32)), Box(0, np.float32(problem.max_wait), (1,))
+
+
+class LinkEnv:
+    """The part of the single and the vector environment that is the same."""
+
+    _spec: EnvSpec | None = None
+
+    def _pose(
+        self, problem: Problem | None, price: float | None, memory: int | None, parts: Json
+    ) -> None:
+        if problem is None or parts.keys() - set(keywords()):
+            problem = pose("the environment", {"delay": "two-state:rho=0.4"} | parts)
+        elif parts or not isinstance(problem, Problem):
+            raise InputError(
+                "give aoi_gym/UpdateOrWait-v0 either a Problem or its keywords, not both"
+            )
+        self.problem, self.memory = problem, checked_memory(problem, memory)
+        self.price = (
+            solution_of(problem).price if price is None else number("price", price, least=0)
+        )
+        self._taps: dict[str, list[tuple[Array, Any]]] = {}
+        self._blank = blank_info(problem)
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        """Objects among the keywords become their JSON, so that the spec can be stored."""
+        if spec is not None and not self.problem.is_code and not _is_json(spec.kwargs):
+            others = {k: v for k, v in spec.kwargs.items() if k not in ("problem", *keywords())}
+            spec = dataclasses.replace(spec, kwargs=others | self.problem.spec)
+        self._spec = spec
+
+    def describe_link(self) -> tuple[Problem, int]:
+        """The problem and the memory, for scoring."""
+        return self.problem, self.memory
+
+    def open_tap(self, key: str) -> None:
+        """Starts to record steps, for a `Meter`."""
+        self._taps[key] = []
+
+    def drain_tap(self, key: str, close: bool) -> Steps | None:
+        """The steps since the last call, if there are any."""
+        steps = self._taps.pop(key, [])
+        if not close:
+            self._taps[key] = []
+        if not steps:
+            return None
+        observations, waits = (np.array(part, dtype=float) for part in zip(*steps, strict=True))
+        waits = waits.reshape(len(steps), -1)
+        return observations.reshape(*waits.shape, -1), waits
+
+
+def _is_json(value: object) -> bool:
+    try:
+        json.dumps(value)
+    except TypeError:
+        return False
+    return True

@@ -1,21 +1,24 @@
 """Many links in NumPy, behind `gym.make_vec`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.arrays import Array, Json
+from aoi_gym.arrays import Array, Json, Mask
 from aoi_gym.envs import core
+from aoi_gym.envs.fleet import Fleet
 from aoi_gym.errors import InputError, whole
 from aoi_gym.problem import Problem
 
 
-class UpdateOrWaitVectorEnv(VectorEnv[Any, Any, Any]):
+class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
     """`num_envs` independent copies of `UpdateOrWaitEnv`.
 
-    All are truncated together. The step after that ignores its actions and resets them.
+    The step after a link is truncated ignores its action and resets it. `reset` takes one seed or
+    a list of them, and the option `reset_mask`.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
@@ -35,23 +38,78 @@ class UpdateOrWaitVectorEnv(VectorEnv[Any, Any, Any]):
             raise InputError('to render, pass vectorization_mode="sync" to gym.make_vec')
         self.num_envs = whole("num_envs", num_envs)
         self.max_episode_steps = whole("max_episode_steps", max_episode_steps)
-        self.problem, self.price, self.memory = core.settings(problem, price, memory, parts)
+        self._pose(problem, price, memory, parts)
         spaces = core.spaces(self.problem, self.memory)
         self.single_observation_space, self.single_action_space = spaces
         self.observation_space, self.action_space = (batch_space(s, self.num_envs) for s in spaces)
-        self._links = core.Links(self.problem, self.num_envs, self.memory)
+        self._fleet = Fleet(self.problem.link, self.num_envs, self.memory)
+        self._clock = 0  # steps taken
+        self._ends = np.zeros(self.num_envs, dtype=int)  # on that clock, of each link's episode
+        self._next_end = 0
 
-    def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Array, Json]:
-        super().reset(seed=seed)
-        # Random numbers are half of a step's cost, and this generator is NumPy's quickest.
-        rng = np.random.Generator(np.random.SFC64(self.np_random.integers(2**63)))
-        return self._links.reset(rng), {}
+    def reset(
+        self, *, seed: int | Sequence[int | None] | None = None, options: Json | None = None
+    ) -> tuple[Array, Json]:
+        mask = self._checked_mask((options or {}).get("reset_mask"))
+        if seed is None or isinstance(seed, int | np.integer):
+            super().reset(seed=None if seed is None else int(seed))
+            self._restart(mask, afresh=seed is not None)
+        elif len(seed) != self.num_envs:
+            raise InputError(f"give one seed or a list of {self.num_envs}, not {len(seed)}")
+        else:
+            self._restart(mask & [one is None for one in seed], afresh=False)
+            for row in np.flatnonzero(mask):
+                if seed[row] is not None:
+                    self._fleet.start_alone(row, np.random.default_rng(seed[row]))
+        self._begin_episodes(mask)
+        return self._fleet.observations(), self._info(self._blanks(), mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Any, Any, Json]:
+        if not self._fleet.has_started:
+            raise InputError("call reset before step")
         never = np.zeros(self.num_envs, dtype=bool)
-        if self._links.steps == self.max_episode_steps:
-            return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
-        observations, info = self._links.step(actions)
-        info |= dict.fromkeys(("_penalty", "_interval", "_elapsed", "_cost"), ~never)
-        truncated = ~never if self._links.steps == self.max_episode_steps else never.copy()
-        return observations, core.reward(info, self.price), never, truncated, info
+        moving = None if self._clock < self._next_end else self._ends > self._clock
+        info = (
+            self._blanks()
+            if moving is not None and not moving.any()
+            else self._move(actions, moving)
+        )
+        self._clock += 1
+        if moving is not None:
+            self._restart(~moving, afresh=False)
+            self._begin_episodes(~moving)
+        truncated = never.copy() if self._clock < self._next_end else self._ends == self._clock
+        rewards = core.reward(info, self.price)
+        info = self._info(info, ~never if moving is None else moving)
+        return self._fleet.observations(), rewards, never, truncated, info
+
+    def _move(self, actions: Array, moving: Mask | None) -> Json:
+        waits = core.clipped_waits(actions, self.num_envs, self.problem.max_wait)
+        for tap in self._taps.values():
+            taken = waits if moving is None else np.where(moving, waits, np.nan)
+            tap.append((self._fleet.observations(), taken))
+        return self._fleet.step(waits, moving)
+
+    def _restart(self, mask: Mask, afresh: bool) -> None:
+        if mask.any() and (afresh or not self._fleet.has_started or not self.problem.link.stateful):
+            self._fleet.restart(mask, self.np_random, afresh)
+
+    def _begin_episodes(self, mask: Mask) -> None:
+        self._ends[mask] = self._clock + self.max_episode_steps
+        self._next_end = int(self._ends.min())
+
+    def _checked_mask(self, mask: Any) -> Mask:
+        if mask is None:
+            return np.ones(self.num_envs, dtype=bool)
+        mask = np.asarray(mask)
+        if mask.shape != (self.num_envs,) or mask.dtype != bool:
+            raise InputError(f"reset_mask must be {self.num_envs} booleans")
+        if not (mask.all() or self._fleet.has_started):
+            raise InputError("reset every environment before you reset some of them")
+        return mask
+
+    def _blanks(self) -> Json:
+        return {key: np.full(self.num_envs, value) for key, value in self._blank.items()}
+
+    def _info(self, info: Json, mask: Mask) -> Json:
+        return info | {f"_{key}": mask for key in info}

@@ -16,11 +16,14 @@ PENALTIES: dict[str, Callable[..., Penalty]] = {
 }
 
 
-def make_penalty(spec: Any) -> Penalty:
-    """A penalty from a spec, a non-decreasing function of the age, or a `Penalty`."""
+def make_penalty(spec: Any, scale: float = 1.0) -> Penalty:
+    """A penalty from a spec, a non-decreasing function of the age, or a `Penalty`.
+
+    A function is integrated most carefully around ages of `scale`.
+    """
     if isinstance(spec, Penalty):
         return spec
     if callable(spec):
-        return NumericPenalty(spec)
+        return NumericPenalty(spec, scale)
     name, parameters = specs.parse(spec)
     return specs.call(name, lookup("penalty", name, PENALTIES), parameters)

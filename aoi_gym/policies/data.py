@@ -1,6 +1,7 @@
 """Policies as plain data: they run on NumPy alone and are stored as JSON."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -9,28 +10,33 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from aoi_gym import files
-from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.errors import InputError, brief, lookup, non_negative, number
-from aoi_gym.problem import Problem
+from aoi_gym.arrays import Array, Indices, Json
+from aoi_gym.errors import InputError, lookup, non_negative, number
 
 
 class DataPolicy(ABC):
     """A policy with no code of its own, and so with no state and no randomness."""
 
     memory = 1
+    """How many delays it reads."""
+
+    state: Sequence[str] = ()
+    """The names of what it reads before the delays, such as "charge"."""
 
     def __call__(self, observations: Any) -> Array:
-        """Waits, shape (n,), from observations, shape (n, memory) with the newest delay last."""
-        delays = np.asarray(observations, dtype=float)
-        if delays.ndim != 2 or delays.shape[1] < self.memory:
+        """Waits, shape (n,), from observations: a link's state, then the delays, newest last."""
+        seen, named = np.asarray(observations, dtype=float), len(self.state)
+        if seen.ndim != 2 or seen.shape[1] < named + self.memory:
             raise InputError(
-                f"observations must have shape (n, {self.memory}), not {delays.shape}; "
-                "for a single step call .wait(delay)"
+                f"observations must have shape (n, {named + self.memory}), not {seen.shape}; "
+                f"for a single step call .wait({', '.join([*self.state, 'delay'])})"
             )
-        return self._waits(delays[:, -self.memory :])
+        if seen.shape[1] > named + self.memory:
+            seen = np.hstack([seen[:, :named], seen[:, -self.memory :]])
+        return self._waits(seen)
 
     def wait(self, *delays: float) -> float:
-        """The wait after the given delays, newest last: the call for a sender's loop."""
+        """The wait after any state and the delays, newest last: the call for a sender's loop."""
         return float(self(non_negative("delays", [delays]))[0])
 
     @abstractmethod
@@ -66,10 +72,11 @@ def water_filling(level: float, max_wait: float) -> Table:
 
 @dataclass(eq=False)
 class Lookup(DataPolicy):
-    """The wait of the nearest of some histories of delays."""
+    """The wait of the nearest of some observations."""
 
     states: Array
     waits: Array
+    state: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self.states, self.waits = (
@@ -78,16 +85,56 @@ class Lookup(DataPolicy):
         )
         if self.states.ndim != 2 or self.states.shape[:1] != self.waits.shape:
             raise InputError("a lookup needs one wait for each list of delays")
-        self.memory = self.states.shape[1]
+        self.memory = self.states.shape[1] - len(self.state)
 
     @cached_property
     def _tree(self) -> KDTree:
-        return KDTree(self.states)
+        return KDTree(self.states / self._units)
+
+    @cached_property
+    def _units(self) -> Array:
+        """Delays are in a unit of their own, and must not drown a state or be drowned by it."""
+        named = len(self.state)
+        return np.array([1.0] * named + [self.states[:, named:].max() or 1.0] * self.memory)
 
     def _waits(self, observations: Array) -> Array:
-        return self.waits[self._tree.query(observations)[1]]
+        return self.waits[self._tree.query(observations / self._units)[1]]
 
 
+@dataclass(eq=False)
+class Grid(DataPolicy):
+    """The wait against a link's state and the last delay: bilinear, and level beyond the grid."""
+
+    levels: Array  # of the state
+    delays: Array
+    waits: Array  # a row for each level
+    state: Sequence[str] = ("state",)
+
+    def __post_init__(self) -> None:
+        self.levels = non_negative("levels", self.levels)
+        self.delays = non_negative("delays", self.delays)
+        self.waits = non_negative("waits", self.waits)
+        if self.waits.shape != (self.levels.size, self.delays.size) or len(self.state) != 1:
+            raise InputError("a grid needs one state, and one wait for each level and each delay")
+        if (np.diff(self.levels) < 0).any() or (np.diff(self.delays) < 0).any():
+            raise InputError("a grid's levels and delays must ascend")
+
+    def _waits(self, observations: Array) -> Array:
+        below, above, up = _between(observations[:, 0], self.levels)
+        left, right, across = _between(observations[:, 1], self.delays)
+        lower = (1 - across) * self.waits[below, left] + across * self.waits[below, right]
+        upper = (1 - across) * self.waits[above, left] + across * self.waits[above, right]
+        return (1 - up) * lower + up * upper
+
+
+def _between(values: Array, knots: Array) -> tuple[Indices, Indices, Array]:
+    """Each value's two neighbours, and how far it is from the first to the second."""
+    place = np.interp(values, knots, np.arange(len(knots)))
+    first = place.astype(np.intp)
+    return first, np.minimum(first + 1, len(knots) - 1), place - first
+
+
+_CHUNK = 2048  # rows at a time, which stay in the cache
 _ACTIVATIONS: Json = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0), "identity": lambda x: x}
 
 
@@ -95,20 +142,24 @@ _ACTIVATIONS: Json = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0), "iden
 class Network(DataPolicy):
     """A perceptron. Each layer has a "weight" (outputs x inputs), a "bias" and an "activation".
 
-    Its input is log(1 + delay / scale), or with no scale the delay itself. Its output is the wait,
-    clipped to [0, max_wait].
+    Its input is log(1 + delay / scale), or with no scale the delay itself. A list gives each
+    column its own scale. Its output is the wait, clipped to [0, max_wait].
     """
 
     layers: list[Json]
-    scale: float | None
+    scale: float | list[float] | None
     max_wait: float
+    state: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self.layers = [
             {key: np.asarray(v).tolist() for key, v in one.items()} for one in self.layers
         ]
         self.max_wait = number("max_wait", self.max_wait, least=0)
-        self.scale = None if self.scale is None else number("scale", self.scale, above=0)
+        if isinstance(self.scale, list):
+            self.scale = [number("scale", scale, above=0) for scale in self.scale]
+        elif self.scale is not None:
+            self.scale = number("scale", self.scale, above=0)
         self._layers = [
             (
                 np.array(layer["weight"], dtype=float).T,
@@ -117,30 +168,28 @@ class Network(DataPolicy):
             )
             for layer in self.layers
         ]
-        self.memory = len(self._layers[0][0])
-        if not np.isfinite(self(np.ones((1, self.memory)))).all():
+        self.memory = len(self._layers[0][0]) - len(self.state)
+        if not np.isfinite(self(np.ones((1, len(self.state) + self.memory)))).all():
             raise InputError("the network's weights hold NaN")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.layers, self.scale, self.max_wait)
+        return Network, (self.layers, self.scale, self.max_wait, self.state)
 
     def _waits(self, observations: Array) -> Array:
+        if len(observations) > _CHUNK:
+            parts = np.array_split(observations, -(-len(observations) // _CHUNK))
+            return np.concatenate([self._waits(part) for part in parts])
         signal = observations if self.scale is None else np.log1p(observations / self.scale)
         for weight, bias, activation in self._layers:
             signal = activation(signal @ weight + bias)
         return signal[:, 0].clip(0, self.max_wait)
 
 
-_KINDS: dict[str, Any] = {"table": Table, "lookup": Lookup, "network": Network}
+_KINDS: dict[str, Any] = {"table": Table, "lookup": Lookup, "grid": Grid, "network": Network}
 
 
-def save_policy(policy: Any, path: files.PathLike, problem: Problem | None = None) -> None:
-    """Writes a policy as JSON. Any callable or model will do, given a `problem` to tabulate on."""
-    if not isinstance(policy, DataPolicy):
-        if problem is None:
-            raise InputError("to save a function or a model, pass the problem to tabulate it on")
-        policy = tabulate(checked(policy, problem.max_wait), problem)
-    body = {field.name: getattr(policy, field.name) for field in fields(policy)}
+def write_policy(policy: DataPolicy, path: files.PathLike) -> None:
+    body = {field.name: getattr(policy, field.name) for field in fields(policy)}  # type: ignore[arg-type]
     plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in body.items()}
     files.write_document(path, "policy", {"kind": type(policy).__name__.lower(), **plain})
 
@@ -149,48 +198,3 @@ def load_policy(path: files.PathLike) -> DataPolicy:
     """Reads a policy file. It needs no torch, and runs no code from the file."""
     with files.read_document(path, "policy") as body:
         return lookup("policy kind", body.pop("kind"), _KINDS)(**body)
-
-
-def checked(policy: Any, max_wait: float) -> Policy:
-    """A callable or a Stable-Baselines3 model, as a policy clipped as the environment clips."""
-    if not (callable(policy) or hasattr(policy, "predict")):
-        raise InputError(f"a policy is a function from observations to waits, not {brief(policy)}")
-
-    def waits(observations: Array) -> Array:
-        if hasattr(policy, "predict"):
-            answer = policy.predict(observations.astype(np.float32), deterministic=True)[0]
-        else:
-            answer = policy(observations.copy())
-        answer, count = np.asarray(answer, dtype=float), len(observations)
-        if answer.shape not in ((), (count,), (count, 1)):
-            raise InputError(
-                f"for observations of shape {observations.shape} the policy must return "
-                f"shape ({count},), not {answer.shape}"
-            )
-        answer = answer.ravel() if answer.ndim else np.full(count, answer)
-        if np.isnan(answer).any():
-            raise InputError(f"the policy returned NaN for {observations[np.isnan(answer)][0]}")
-        return answer.clip(0, max_wait)
-
-    return waits
-
-
-def tabulate(policy: Policy, problem: Problem, tolerance: float = 1e-6) -> DataPolicy:
-    """A policy's copy as data: exact on finite states, else within `tolerance` mean delays."""
-    states, _ = problem.delay.states()
-    if problem.delay.order > 1:
-        return Lookup(states, policy(states))
-    delays = np.unique(states if problem.delay.discrete else np.append(states, 0.0))
-    waits = policy(delays[:, None])
-    rough = np.full(len(delays) - 1, not problem.delay.discrete)
-    while rough.any() and len(delays) < 10_000:
-        left = np.flatnonzero(rough)
-        middles = (delays[left] + delays[left + 1]) / 2
-        exact = policy(middles[:, None])
-        off = abs(exact - (waits[left] + waits[left + 1]) / 2) > tolerance * problem.delay.mean
-        off &= middles - delays[left] > 1e-9 * np.maximum(middles, 1e-9 * problem.delay.mean)
-        rough[left] = off
-        at = left[off] + 1
-        delays, waits = np.insert(delays, at, middles[off]), np.insert(waits, at, exact[off])
-        rough = np.insert(rough, at, True)
-    return Table(delays, waits)

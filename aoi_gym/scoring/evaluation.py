@@ -1,87 +1,56 @@
-"""The exact score of any stationary policy, by numerical integration instead of rollouts."""
+"""The gap of any policy: by integration where that can be done, and else by regret."""
 
-import math
-import warnings
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-from scipy.optimize import brentq
-
-from aoi_gym.arrays import Array, Policy
-from aoi_gym.delays.process import Given
-from aoi_gym.errors import AccuracyWarning, InputError
-from aoi_gym.links.paper.integrals import Waits, mean_interval, measure
+from aoi_gym.errors import whole
 from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies.data import checked
-from aoi_gym.problem import Problem
-from aoi_gym.tasks import as_problem
+from aoi_gym.scoring import calling
+from aoi_gym.scoring.calling import PolicyLike
+from aoi_gym.scoring.rollout import own_randomness, roll_out
+from aoi_gym.scoring.score import Score, by_integration, by_regret
+from aoi_gym.scoring.subject import Subject
+from aoi_gym.tasks import ProblemLike
 
-_EFFORT = (1e-7, 300_000)  # the tolerance stays above the rounding noise of a float32 network
-_CAP_SLACK = 1e-6
+STEPS = 40_000
+_LINKS = 8  # for a model, which answers a batch as quickly as one observation
+_SETTLING = 0.2  # the share of steps to take first, and not count, where a wait matters later
 
 
-@dataclass(frozen=True)
-class Score:
-    """How a policy does on a problem.
+def evaluate(
+    problem: ProblemLike,
+    policy: PolicyLike,
+    *,
+    through_wrappers: bool | None = None,
+    memory: int | None = None,
+    steps: int = STEPS,
+    seed: int | None = 0,
+) -> Score:
+    """Scores a function, a torch module or a Stable-Baselines3 model against the optimum.
 
-    `gap` is average penalty / optimum - 1. For a policy that breaks the rate cap it is the gap of
-    the same policy with the least constant extra wait that meets the cap, so breaking it never
-    wins. If the optimum is zero, the gap is 0 for a policy that reaches it and infinite otherwise.
+    `problem` is a `Problem`, a task's name or an environment. A model or a module acts through the
+    environment's wrappers, or its own environment's. A function maps raw observations to raw waits
+    unless `through_wrappers` is true. Nothing that is passed is changed.
+
+    A fixed function of the observation is integrated. Any other policy takes `steps` steps from
+    `seed`, and its regret is summed. `Score.method` says which.
     """
-
-    average_penalty: float
-    mean_interval: float  # E[Y + Z]
-    feasible: bool
-    gap: float
-    error: float  # an estimate of the average penalty's relative error
+    subject = Subject.of(problem, policy, through_wrappers, memory)
+    return score(subject, whole("steps", steps, most=10**7), seed)
 
 
-def evaluate(problem: Any, policy: Any) -> Score:
-    """Scores a deterministic policy, or a Stable-Baselines3 model, against the optimum.
-
-    `problem` is a `Problem`, a task's name or an environment. Waits are clipped to [0, max_wait],
-    as the environment clips them.
-    """
-    problem = as_problem(problem)
-    policy = checked(policy, problem.max_wait)
-    _require_deterministic(policy, problem)
-
-    def waiting(extra: float) -> Waits:
-        def waits(given: Given) -> Array:
-            # The integral reaches delays that would overflow a float32 network.
-            observations = np.minimum(given.observations, 1e12 * problem.delay.mean)
-            return np.minimum(policy(observations) + extra, problem.max_wait)
-
-        return waits
-
-    def shortfall(extra: float) -> float:
-        return problem.min_interval - mean_interval(problem, waiting(extra), *_EFFORT)
-
-    point = lawful = measure(problem, waiting(0.0), *_EFFORT)
-    missing = problem.min_interval - point.interval
-    if missing > 1e-9 * point.interval:
-        extra = missing  # which is enough unless max_wait cuts it short
-        if shortfall(extra) > 1e-9 * point.interval:
-            extra = problem.max_wait
-            if shortfall(extra) < 0:
-                extra = brentq(shortfall, missing, extra, xtol=1e-10 * point.interval)
-        lawful = measure(problem, waiting(extra), *_EFFORT)
-
-    error = max(point.error, lawful.error) + problem._rule.error
-    if not error <= 1e-5:
-        message = f"this policy's score is accurate to only about {error:.1e}, relatively"
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    optimum = solution_of(problem).average_penalty
-    gap = lawful.ratio / optimum - 1 if optimum else (math.inf if lawful.cost else 0.0)
-    return Score(point.ratio, point.interval, missing <= _CAP_SLACK * point.interval, gap, error)
-
-
-def _require_deterministic(policy: Policy, problem: Problem) -> None:
-    states, probabilities = problem.delay.states()
-    probe = states[np.random.default_rng(0).choice(len(states), 64, p=probabilities)]
-    if not np.allclose(policy(probe), policy(probe), rtol=1e-5, atol=0):
-        raise InputError(
-            "the policy gives different waits for the same delays; make it deterministic, "
-            "or score it with simulate"
-        )
+def score(subject: Subject, steps: int = STEPS, seed: int | None = 0) -> Score:
+    best, link = solution_of(subject.problem), subject.problem.link
+    with own_randomness(seed):
+        if subject.integrable:
+            return by_integration(best, *subject.integrable)
+        skipped = int(_SETTLING * steps) if link.stateful else 0
+        if subject.fixed:  # of a longer memory
+            waits, memory = subject.fixed
+            paths = [link.roll_out(waits, steps + skipped, seed, memory, stateless=True)]
+        else:
+            policy = calling.private_copy(subject.policy)
+            links = subject.stack.count or (_LINKS if calling.is_model(policy) else 1)
+            each = -(-steps // links)
+            skipped = int(_SETTLING * steps / min(links, 4)) if link.stateful else 0
+            paths = roll_out(subject, policy, each + skipped, seed, links)
+    return by_regret(
+        best, [(path.observations[skipped:-1], path.waits[skipped:]) for path in paths]
+    )

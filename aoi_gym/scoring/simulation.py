@@ -1,18 +1,19 @@
-"""Rollouts, for policies that integration cannot score: randomised ones, and ones with memory."""
+"""One rollout's own penalties, and the path of its age."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from aoi_gym.arrays import Array
-from aoi_gym.envs.age import age_path
-from aoi_gym.envs.core import outcome
 from aoi_gym.errors import whole
-from aoi_gym.policies.data import DataPolicy, checked
-from aoi_gym.tasks import as_problem
+from aoi_gym.links.path import Path
+from aoi_gym.policies.data import DataPolicy
+from aoi_gym.scoring import calling
+from aoi_gym.scoring.calling import PolicyLike
+from aoi_gym.scoring.rollout import roll_out
+from aoi_gym.scoring.subject import Subject
+from aoi_gym.tasks import ProblemLike
 
 _BATCHES = 30
 
@@ -30,41 +31,50 @@ class Simulation:
 
 
 def simulate(
-    problem: Any,
-    policy: Any,
+    problem: ProblemLike,
+    policy: PolicyLike,
     steps: int = 100_000,
     seed: int | None = 0,
     *,
     memory: int | None = None,
     stateless: bool = False,
+    through_wrappers: bool | None = None,
 ) -> Simulation:
-    """Runs any causal policy on one path of delays.
+    """Runs any causal policy on one link. Policies and wrappers are taken as `evaluate` takes them.
 
-    The policy is called once a step, in order, with shape (1, memory), so it may keep state.
-    `stateless=True` promises that it does not, and gives it all the steps in one quick call.
+    A function is called once a step, in order, with shape (1, columns), so it may keep state.
+    `stateless=True` promises that it does not, which lets the paper's link ask for all the waits
+    in one quick call.
     """
-    problem = as_problem(problem)
     steps = whole("steps", steps, most=10**8)
-    memory = problem.delay.order if memory is None else whole("memory", memory)
-    stateless = stateless or isinstance(policy, DataPolicy) or hasattr(policy, "predict")
-    policy = checked(policy, problem.max_wait)
-
-    delays = problem.delay.sample(steps + memory, seed)
-    observations = sliding_window_view(delays[:-1], memory)
-    chunk = 100_000 if stateless else 1
-    waits = np.concatenate([policy(observations[i : i + chunk]) for i in range(0, steps, chunk)])
-    last, following = observations[:, -1], delays[memory:]
-    info = outcome(problem, last, waits, following)
-    average, margin = _ratio(info["penalty"], info["elapsed"])
-    times, ages = age_path(last, waits, following)
+    subject = Subject.of(problem, policy, through_wrappers)
+    if memory is not None and not subject.stack.changers:
+        subject = replace(subject, memory=whole("memory", memory))
+    link = subject.problem.link
+    path = _path(subject, steps, seed, stateless)
+    average, margin = _ratio(path.info["penalty"], path.info["elapsed"])
+    times, ages = path.corners(link.age_column)
     return Simulation(
         average_penalty=average,
         confidence_interval=(average - margin, average + margin),
-        mean_interval=float(info["interval"].mean()),
-        peak_age=float(ages[1::2].mean()),
+        mean_interval=float(path.info["interval"].mean()),
+        peak_age=float(ages[1::2].mean()) if len(ages) else np.nan,
         times=times,
         ages=ages,
     )
+
+
+def _path(subject: Subject, steps: int, seed: int | None, stateless: bool) -> Path:
+    link, policy = subject.problem.link, subject.policy
+    is_network = calling.is_model(policy) or calling.is_module(policy)
+    if (is_network or isinstance(policy, DataPolicy)) and subject.fixed:
+        waits, memory = subject.fixed
+        return link.roll_out(waits, steps, seed, memory, stateless=True)
+    if is_network or subject.stack.changers:
+        own = calling.private_copy(policy) if is_network else policy
+        return roll_out(subject, own, steps, seed, links=1)[0]
+    caller = calling.StepCaller(policy, (1,), "batch" if stateless else "batch of one")
+    return link.roll_out(subject.as_waits(caller), steps, seed, subject.memory, stateless)
 
 
 def _ratio(penalties: Array, durations: Array) -> tuple[float, float]:

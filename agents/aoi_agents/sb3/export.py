@@ -1,18 +1,35 @@
-"""An SB3 actor's weights, as the plain layers of `aoi_gym.policies.Network`."""
+"""An SB3 actor as a policy: plain layers where those copy it, and else the model itself."""
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from torch import nn
 
-from aoi_gym.arrays import Json
+from aoi_gym import Policy
+from aoi_gym.arrays import Array, Json
+from aoi_gym.policies.data import Network
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 
-def actor_layers(policy: Any) -> list[Json]:
+def exported(
+    actor: Any, as_network: Callable[[list[Json]], Network], own: Policy, probe: Array
+) -> Policy:
+    """`own` asks the model itself. The copy must agree with it on `probe`, or is not used."""
+    layers = _layers(actor)
+    if layers is not None:
+        network = as_network(layers)
+        if np.allclose(network(probe), own(probe), rtol=1e-3, atol=1e-4 * network.max_wait):
+            return network
+    return own
+
+
+def _layers(policy: Any) -> list[Json] | None:
     """From the observation to the deterministic action, before SB3 clips or stretches it."""
     if hasattr(policy, "mlp_extractor"):  # PPO, A2C
         modules = [*policy.mlp_extractor.policy_net, policy.action_net]
+        modules += [nn.Tanh()] * policy.squash_output
     elif hasattr(policy.actor, "latent_pi"):  # SAC
         modules = [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
     else:  # TD3, DDPG
@@ -23,6 +40,8 @@ def actor_layers(policy: Any) -> list[Json]:
         if isinstance(module, nn.Linear):
             weight, bias = (p.detach().double().numpy() for p in (module.weight, module.bias))
             layers.append({"weight": weight, "bias": bias, "activation": "identity"})
-        else:
+        elif type(module) in names:
             layers[-1]["activation"] = names[type(module)]
+        else:
+            return None
     return layers

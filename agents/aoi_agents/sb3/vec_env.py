@@ -3,43 +3,39 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Box
-from stable_baselines3.common.buffers import ReplayBuffer
-from stable_baselines3.common.type_aliases import ReplayBufferSamples
 from stable_baselines3.common.vec_env import VecEnv
 
-from aoi_agents.sb3.shaping import Shaping
+from aoi_agents import scaling as scalings
+from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.training_env import Batch, TrainingEnv
+from aoi_gym import Problem
 from aoi_gym.arrays import Array, Json
+from aoi_gym.tasks import as_problem
 
 
 class LinksVecEnv(VecEnv):
-    """Links in a network's units, rewarding what a wait gains over a fixed guess.
+    """With `priced=False` the reward leaves out the price's part, for a replay buffer to add."""
 
-    Most of q, and of its noise, comes from y', whatever the wait; the guess's own q cancels that.
-    With `priced=False` the reward leaves out the price's part, which `RepricingBuffer` adds.
-    The links are stationary, so no episode ever has to end.
-    """
+    def __init__(self, env: TrainingEnv, batch: Batch, scaling: Scaling, priced: bool) -> None:
+        self.env, self.scaling, self._batch, self._priced = env, scaling, batch, priced
+        super().__init__(batch.count, *scalings.scaled_spaces(env.observation_space))
 
-    def __init__(self, env: TrainingEnv, batch: Batch, shaping: Shaping, priced: bool) -> None:
-        self.env, self.shaping, self._batch, self._priced = env, shaping, batch, priced
-        super().__init__(batch.count, Box(-1e4, 1e4, (env.memory,)), Box(-1, 1, (1,)))
+    def as_wrapper(self) -> scalings.Scaled:
+        """One link in the same units, through which a model is scored."""
+        return scalings.Scaled(self.env, self.scaling)
 
     def reset(self) -> Array:
-        return self.shaping.features(self._batch.observations)
+        return self.scaling.features(self._batch.observations).astype(np.float32)
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions[:, 0].astype(float)
 
     def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
-        env, shaping = self.env, self.shaping
-        waits, price = shaping.waits(self._actions), env.price if self._priced else 0.0
-        _, info = self._batch.step(waits)
-        last = (info["interval"] - waits).clip(0)
-        peak, longer = last + info["elapsed"], waits - shaping.guess(last)
-        extra = env.penalty.area(peak) - env.penalty.area((peak - longer).clip(0))
-        rewards = (price * longer - extra) * shaping.weights(env, last)
-        rewards -= shaping.drift(self._actions)
+        before, price = self._batch.observations, self.env.price if self._priced else 0.0
+        _, info = self._batch.step(self.scaling.waits(self._actions))
+        after = self._batch.observations
+        self.last_step = Step(before.astype(float), self._actions, after.astype(float), info)
+        rewards = self.scaling.rewards(self.env.penalty, self.last_step, price)
         never = np.zeros(self.num_envs, dtype=bool)
         return self.reset(), rewards, never, [{} for _ in range(self.num_envs)]
 
@@ -59,17 +55,15 @@ class LinksVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-class RepricingBuffer(ReplayBuffer):
-    """Adds the price's part of the reward when a step is replayed, so that none goes stale."""
+class ScaledVecEnv(LinksVecEnv):
+    """`n_envs` links in the units of `Scaled`, as one quick VecEnv whose episodes never end.
 
-    def __init__(self, *args: Any, links: LinksVecEnv, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._links = links
+    `env` is an agent's `TrainingEnv`; or a task's name or a `Problem`, which is then trained on
+    blind, from `seed`, with no budget.
+    """
 
-    def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        samples = super().sample(batch_size, env)
-        shaping, training = self._links.shaping, self._links.env
-        last = shaping.delays(samples.observations.numpy()[:, -1:].astype(float))
-        income = training.price * (shaping.waits(samples.actions.numpy()) - shaping.guess(last))
-        income = (income * shaping.weights(training, last)).astype(np.float32)
-        return samples._replace(rewards=samples.rewards + self.to_torch(income))
+    def __init__(self, env: TrainingEnv | Problem | str, n_envs: int = 64, seed: int = 0) -> None:
+        if not isinstance(env, TrainingEnv):
+            env = TrainingEnv(as_problem(env), 10**15, seed)
+        batch = env.batch(n_envs)
+        super().__init__(env, batch, scalings.measure(env, batch, env.steps_left), priced=True)

@@ -66,17 +66,17 @@ def compare(
             cluster=cluster,
             progress=progress,
         )
-    portrait, picture = results.tasks[name], sweep.picture_path(out, name)
+    record, picture = results.tasks[name], sweep.picture_path(out, name)
     if as_json:
         about = {
             "task": name,
-            "optimum": portrait.optimum,
+            "optimum": record.optimum,
             "out": str(out),
             "picture": str(picture),
         }
         output.document(about | {"results": results.rows()})
     else:
-        output.facts([("problem", portrait.problem), ("optimum", f"{portrait.optimum:.7g}")])
+        output.facts([("problem", record.problem), ("optimum", f"{record.optimum:.7g}")])
         tables.by_agent(results)
         output.facts([("picture", picture), ("results", out / "results.csv")])
     _exit_if_failed(results, out)

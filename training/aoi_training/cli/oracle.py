@@ -15,7 +15,7 @@ from aoi_gym.penalties import PENALTIES
 from aoi_gym.tasks import SUITES
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
-from aoi_training.results.task_record import in_words, portrait_of
+from aoi_training.results.task_record import in_words, record_of
 
 
 def solve(
@@ -36,8 +36,8 @@ def solve(
     name, posed = o.problem_of(
         task, delay, trace, problem, penalty, max_wait, max_rate, column, unit
     )
-    best, portrait = aoi_gym.solve(posed, method), portrait_of(posed)
-    seen = np.array(portrait.observations if portrait.discrete else portrait.observations[::5])
+    best, record = aoi_gym.solve(posed, method), record_of(posed)
+    seen = np.array(record.observations if record.discrete else record.observations[::5])
     waits = list(zip(seen.tolist(), best.policy(seen).tolist(), strict=True))
     saved = out and saving.policy(best.policy, out)
     if as_json:

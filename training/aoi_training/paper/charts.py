@@ -8,7 +8,7 @@ import numpy as np
 from aoi_agents import constant_wait, epsilon_wait, minimum_wait
 from aoi_gym import Problem, evaluate, solve
 from aoi_gym.arrays import Array
-from aoi_gym.envs.age import age_path
+from aoi_gym.links.path import age_path
 from aoi_gym.oracle.solver import solution_of
 from aoi_gym.penalties import make_penalty
 

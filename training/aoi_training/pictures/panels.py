@@ -11,13 +11,13 @@ from aoi_gym.arrays import Json
 from aoi_training.pictures import style
 from aoi_training.results import summary
 from aoi_training.results.records import Result
-from aoi_training.results.task_record import Portrait
+from aoi_training.results.task_record import TaskRecord
 
 OPTIMAL: Json = {"color": "black", "linewidth": 4.5, "alpha": 0.35, "solid_capstyle": "butt"}
 POLICY_KEY = {"optimal": OPTIMAL, "how often a delay occurs": Patch(color=style.SAND)}
 
 
-def policies(axes: Axes, task: Portrait, runs: list[Result], looks: Mapping[str, Json]) -> None:
+def policies(axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[str, Json]) -> None:
     """Each agent's median wait over seeds, with their range, on the optimal one."""
     count = len(task.waits)
     places = np.arange(count) if task.discrete else np.array(task.observations)[:, -1]

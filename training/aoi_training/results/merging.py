@@ -55,14 +55,15 @@ def _merge(merged: Results, part: Results, source: str) -> None:
 
     known = {_key(run): run for run in merged.runs}
     differing = {run.label for run in runs if not _agree(run, known.get(_key(run), run))}
-    differing |= {k for k, v in part.settings.items() if merged.settings.get(k, v) != v}
+    changed = {k for k, v in part.settings.items() if merged.settings.get(k, v) != v}
+    differing |= {run.label for run in runs if run.settings_key in changed}
     suffix, taken = f" [{source}]", {run.agent for run in merged.runs}
     while any(run.agent + suffix in taken for run in runs if run.label in differing):
         suffix += "'"
     fresh, settings = [], {}
     for run in runs:
         kept = replace(run, agent=run.agent + suffix) if run.label in differing else run
-        settings[kept.label] = part.settings.get(run.label, {})
+        settings[kept.settings_key] = part.settings.get(run.settings_key, {})
         if _key(kept) not in known:
             fresh.append(kept)
     tasks = {names[name]: task for name, task in part.tasks.items()} | merged.tasks

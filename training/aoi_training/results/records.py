@@ -1,21 +1,25 @@
 """Results: one format for a run, a sweep and the published baselines."""
 
 import math
+import statistics
 import types
 import typing
-from dataclasses import dataclass, field, fields
+from collections import defaultdict
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any, TypeVar
 
 from aoi_gym import files
 from aoi_gym.arrays import Json
-from aoi_gym.errors import brief
-from aoi_training.results.task_record import Portrait
+from aoi_gym.errors import brief, printable
+from aoi_training.results.task_record import TaskRecord
 
 T = TypeVar("T")
 
 RESULT = "result.json"
 """The file that holds one run's results."""
+
+_MOST_SHOWN = 20
 
 NEAR = 0.01
 """The gap at which `steps_to_1_percent` is read."""
@@ -23,7 +27,7 @@ NEAR = 0.01
 
 @dataclass(frozen=True)
 class Result:
-    """One run's final policy, scored exactly. A failed run has an `error`, and NaN scores."""
+    """One run's final policy, and its score. A failed run has an `error`, and NaN scores."""
 
     task: str
     agent: str
@@ -43,13 +47,28 @@ class Result:
     resumed: bool = False
     curve_steps: list[int] = field(default_factory=list, repr=False)
     curve_gaps: list[float] = field(default_factory=list, repr=False)
-    waits: list[float] = field(default_factory=list, repr=False)  # at the portrait's observations
+    waits: list[float] = field(
+        default_factory=list, repr=False
+    )  # at the task record's observations
+    visits: list[float] = field(default_factory=list, repr=False)  # the share of its steps at each
+    method: str = "integration"  # or "regret", for a policy that is random or keeps state
+    gap_low: float = math.nan  # with gap_high, the 95% interval by regret; else the gap itself
+    gap_high: float = math.nan
+    regret: float = math.nan  # summed over the steps of training, in penalty times time
+    free_delays: int = 0  # seen outside steps, at resets
+    unranked: str | None = None  # why the run had more to learn from than its budget
+    preset: str = field(default="", repr=False)  # "stateful" for an agent's second one
 
     @property
     def label(self) -> str:
         """The agent's name, with any settings that differ from its preset."""
         changes = ", ".join(f"{key}={value}" for key, value in sorted(self.overrides.items()))
         return f"{self.agent} ({changes})" if changes else self.agent
+
+    @property
+    def settings_key(self) -> str:
+        """Where `Results.settings` has this run's."""
+        return f"{self.label}, {self.preset} preset" if self.preset else self.label
 
     @property
     def steps_to_1_percent(self) -> int | None:
@@ -71,10 +90,24 @@ class Results:
     """Runs, with what it takes to draw them and to make them again."""
 
     runs: list[Result] = field(default_factory=list)
-    tasks: dict[str, Portrait] = field(default_factory=dict, repr=False)
-    settings: dict[str, Json] = field(default_factory=dict, repr=False)  # by the agent's label
+    tasks: dict[str, TaskRecord] = field(default_factory=dict, repr=False)
+    settings: dict[str, Json] = field(default_factory=dict, repr=False)  # by `settings_key`
     commands: list[str] = field(default_factory=list, repr=False)
     versions: list[dict[str, str]] = field(default_factory=list, repr=False)
+
+    def __repr__(self) -> str:
+        """A few lines at most, whatever the number of runs."""
+        failed = f", {len(self.failed)} failed" if self.failed else ""
+        lines = [f"Results: {len(self.runs):,} runs on {len(self.tasks)} tasks{failed}"]
+        gaps = defaultdict(list)
+        for run in self.runs:
+            gaps[run.label, run.track].append(math.inf if math.isnan(run.gap) else run.gap)
+        for (label, track), own in list(gaps.items())[:_MOST_SHOWN]:
+            name = f"{printable(label)[:40]} ({track})"
+            lines.append(f"  {name:28} median gap {statistics.median(own):z9.3%} of {len(own):,}")
+        if len(gaps) > _MOST_SHOWN:
+            lines.append(f"  and {len(gaps) - _MOST_SHOWN:,} more agents")
+        return "\n".join(lines)
 
     @property
     def failed(self) -> list[Result]:
@@ -103,7 +136,11 @@ def read(path: files.PathLike) -> Results:
         results = _typed(Results, body)
         for run in results.runs:
             points = len(results.tasks[run.task].observations)
-            whole = len(run.waits) == points and run.mean_interval > 0
+            # A policy that is no fixed function of the observation has no waits to draw.
+            is_drawn = len(run.waits) == points or (
+                not run.waits and (run.method == "regret" or results.tasks[run.task].state)
+            )
+            whole = is_drawn and len(run.visits) in (0, points) and run.mean_interval > 0
             if len(run.curve_steps) != len(run.curve_gaps) or not (run.error or whole):
                 raise ValueError(
                     f"the run of {brief(run.agent)} with seed {run.seed} is incomplete"
@@ -113,7 +150,13 @@ def read(path: files.PathLike) -> Results:
                 raise ValueError(f"the task {brief(name)} is incomplete")
         if not results.runs:
             raise ValueError("it holds no runs")
+        results.runs = [_with_interval(run) for run in results.runs]
         return results
+
+
+def _with_interval(run: Result) -> Result:
+    """An integrated gap is its own interval, which version 1 did not store."""
+    return replace(run, gap_low=run.gap, gap_high=run.gap) if run.method == "integration" else run
 
 
 def extend(results: Results, more: Results) -> None:
@@ -142,7 +185,7 @@ def _typed(kind: type[T], value: Any) -> T:
         built = [_typed(inner[0], item) for item in value]
     elif origin is dict and type(value) is dict:
         built = {key: _typed(inner[1], item) for key, item in value.items()}
-    elif kind in (Results, Result, Portrait) and type(value) is dict:
+    elif kind in (Results, Result, TaskRecord) and type(value) is dict:
         built = kind(**{key: _typed(_hints(kind)[key], item) for key, item in value.items()})  # type: ignore[arg-type]
     else:
         raise TypeError(f"{brief(value)} is no {kind.__name__}")

@@ -1,25 +1,45 @@
-"""One job from start to result: training, with each pause scored from outside."""
+"""One job from start to result: training, with each pause and each step scored from outside."""
 
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from aoi_gym import AccuracyWarning, InputError, Problem, Score, evaluate
-from aoi_gym.arrays import Json
-from aoi_gym.policies.data import DataPolicy, checked, tabulate
+from aoi_gym import AccuracyWarning, InputError, Problem, Score
+from aoi_gym.arrays import Array, Json
+from aoi_gym.oracle.solver import solution_of
+from aoi_gym.policies.data import DataPolicy
+from aoi_gym.scoring import evaluation
+from aoi_gym.scoring.saving import as_data
+from aoi_gym.scoring.subject import Subject
 from aoi_training.results.records import Results
-from aoi_training.results.task_record import portrait_of, rounded
+from aoi_training.results.task_record import rounded, sketch
 from aoi_training.run.job import Job
 from aoi_training.run.learning import Pause, learn
 
-Curve = dict[int, float]
-"""The exact gap at each number of steps."""
+_CURVE_STEPS = 4000  # of a rollout for one point of a curve, where a policy needs one
+_IDLE_SHARE, _IDLE_STARTS = 0.1, 100  # of the budget, and at least, that may be started in vain
+
+
+@dataclass
+class Progress:
+    """What has been measured of a run, from outside."""
+
+    curve: dict[int, float] = field(default_factory=dict)  # the gap at each number of steps
+    regret: float = 0.0
+
+    @classmethod
+    def of(cls, checkpoint: Json | None) -> "Progress":
+        if checkpoint is None:
+            return cls()
+        return cls(dict(checkpoint["curve"]), checkpoint.get("regret", math.nan))
 
 
 @dataclass(frozen=True)
 class Outcome:
     results: Results  # of one run
-    policy: DataPolicy | None = None
+    policy: DataPolicy | None = None  # None if it is random or keeps state, or the run failed
     traceback: str = ""
 
 
@@ -28,42 +48,63 @@ def execute(
     *,
     with_curve: bool = True,
     checkpoint: Json | None = None,
-    on_pause: Callable[[Pause, Curve], None] | None = None,
+    on_pause: Callable[[Pause, Progress], None] | None = None,
 ) -> Outcome:
-    curve: Curve = dict(checkpoint["curve"]) if checkpoint else {}
+    so_far = Progress.of(checkpoint)
+
+    def add_regret(observations: Array, waits: Array) -> None:
+        so_far.regret += float(solution_of(job.problem).regrets(observations, waits).sum())
+
     last = None
-    for last in learn(job, checkpoint and checkpoint["state"]):
+    for last in learn(job, checkpoint["state"] if checkpoint else None, add_regret):
         if with_curve:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)  # a curve needs few digits
-                curve[last.steps_used] = evaluate(job.problem, last.policy).gap
+                subject = Subject.of(job.problem, last.policy)
+                so_far.curve[last.steps_used] = evaluation.score(subject, _CURVE_STEPS).gap
         if on_pause:
-            on_pause(last, curve)
+            on_pause(last, so_far)
     if last is None:
         raise InputError("the agent yielded no policy")
 
-    score, policy = evaluate(job.problem, last.policy), last.policy
-    curve[last.steps_used] = score.gap
-    if not isinstance(policy, DataPolicy):
-        policy = tabulate(checked(policy, job.problem.max_wait), job.problem)
+    subject = Subject.of(job.problem, last.policy)
+    score, policy = evaluation.score(subject), as_data(subject)
+    so_far.curve[last.steps_used] = score.gap
+    drawn: Json = sketch(job.problem, policy) if policy else {}
     results = job.results(
         **scored(job.problem, score),
+        **drawn,
         steps_used=last.steps_used,
+        free_delays=last.free_delays,
+        unranked=_unfair(job, last),
+        regret=rounded([so_far.regret])[0] if job.steps else math.nan,
         seconds=round(last.seconds, 3),
         resumed=checkpoint is not None,
-        curve_steps=list(curve),
-        curve_gaps=rounded(list(curve.values())),
-        waits=portrait_of(job.problem).sketch(checked(policy, job.problem.max_wait)),
+        curve_steps=list(so_far.curve),
+        curve_gaps=rounded(list(so_far.curve.values())),
     )
     return Outcome(results, policy)
 
 
-def scored(problem: Problem, score: Score) -> Json:
+def scored(problem: Problem, score: Score) -> dict[str, Any]:
     """The fields of a `Result` that come from its score."""
+    low, high = score.confidence_interval if score.method == "regret" else (score.gap, score.gap)
     return {
         "average_penalty": float(score.average_penalty),
         "gap": float(score.gap),
+        "method": score.method,
+        "gap_low": float(low),
+        "gap_high": float(high),
         "feasible": bool(score.feasible),
         "mean_interval": float(score.mean_interval),
         "cap_violation": 0.0 if score.feasible else problem.min_interval / score.mean_interval - 1,
     }
+
+
+def _unfair(job: Job, last: Pause) -> str | None:
+    """Why a run had more to learn from than its budget allows, if it did."""
+    if last.steps_used > job.steps:
+        return f"copies of its environment took {last.steps_used:,} steps in all"
+    if last.idle_starts > max(_IDLE_SHARE * job.steps, _IDLE_STARTS):
+        return f"it saw the delays of {last.idle_starts:,} resets or links that took no step"
+    return None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from aoi_agents import registry
+from aoi_agents.learner import Diverged
 from aoi_agents.registry import REFERENCE, Recipe
 from aoi_agents.training_env import TRACKS, TrainingEnv
 from aoi_gym import InputError, Problem
@@ -13,7 +14,7 @@ from aoi_gym.arrays import Json
 from aoi_gym.errors import unknown, whole
 from aoi_gym.tasks import TASKS, as_problem
 from aoi_training.results.records import Result, Results
-from aoi_training.results.task_record import in_words, portrait_of
+from aoi_training.results.task_record import in_words, record_of
 from aoi_training.run import provenance
 
 STEPS = 100_000
@@ -36,7 +37,7 @@ class Job:
         """What two commands must agree on to share a run's folder."""
         return {
             "problem": self.problem.spec,
-            "digest": portrait_of(self.problem).digest,
+            "digest": record_of(self.problem).digest,
             "agent": self.recipe.name,
             "settings": self.recipe.settings,
             "track": self.track,
@@ -46,10 +47,10 @@ class Job:
 
     def results(self, **measured: Any) -> Results:
         """The record of this job, with the given fields of its `Result`."""
-        portrait, recipe = portrait_of(self.problem), self.recipe
+        record, recipe = record_of(self.problem), self.recipe
         names = (self.task, recipe.name, self.seed, self.track, self.steps, recipe.overrides)
-        run = Result(*names, optimum=portrait.optimum, **measured)
-        tasks, settings = {self.task: portrait}, {run.label: recipe.settings}
+        run = Result(*names, optimum=record.optimum, preset=recipe.variant, **measured)
+        tasks, settings = {self.task: record}, {run.settings_key: recipe.settings}
         return Results([run], tasks, settings, [self.command], [provenance.versions()])
 
 
@@ -79,14 +80,15 @@ def plan(
     except TypeError as error:
         raise InputError(f"settings are stored as JSON: {error}") from None
     recipes = registry.with_settings(recipes, settings)
-    for recipe in recipes:
-        if recipe.overrides:
-            _try_settings(recipe, next(iter(problems.values())), steps)
+    for problem in {problem.link.stateful: problem for problem in problems.values()}.values():
+        for recipe in recipes:
+            if recipe.overrides:
+                _try_settings(recipe.on(problem), problem, steps)
     command = provenance.command()
     return [
         Job(name, problem, recipe, REFERENCE, 0, seed, command)
         if recipe.track == REFERENCE
-        else Job(name, problem, recipe, track or recipe.track, steps, seed, command)
+        else Job(name, problem, recipe.on(problem), track or recipe.track, steps, seed, command)
         for name, problem in problems.items()
         for recipe in recipes
         for seed in numbers
@@ -124,10 +126,13 @@ def _try_settings(recipe: Recipe, problem: Problem, steps: int) -> None:
     """A bad value should stop the command now, and not fail each run once a folder is claimed."""
     try:
         if learner := recipe.learner():
-            steps = min(steps, 2048)
-            learner(TrainingEnv(problem, steps), steps, 0, recipe.settings).learn(steps // 8)
+            learner(
+                TrainingEnv(problem, steps), steps, 0, recipe.settings, recipe.overrides
+            ).rehearse()
         elif recipe.track == REFERENCE and callable(recipe.source):
             recipe.source(problem, **recipe.settings)
+    except Diverged:
+        return  # which is a result, and each run's own to report
     except (
         ArithmeticError,
         AssertionError,

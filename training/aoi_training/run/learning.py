@@ -7,18 +7,25 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aoi_agents.learner import Learner
+from aoi_agents.ledger import Ledger, Observer
 from aoi_agents.registry import REFERENCE
 from aoi_agents.training_env import TrainingEnv
-from aoi_gym.arrays import Json
+from aoi_gym.arrays import Array, Json
 from aoi_training.run.job import Job
 
 _PAUSES = (1, 2, 3, 5, 7, 10, 14, 20, 30, 40, 50, 60, 70, 80, 90, 100)  # percent of the budget
+
+
+AGENTS_OWN = "raised while the agent was training"
+"""The note on an exception that is the agent's fault, and not that of the command's input."""
 
 
 @dataclass(frozen=True)
@@ -28,48 +35,66 @@ class Pause:
     policy: Any
     steps_used: int
     seconds: float
-    state: Json | None = None
+    free_delays: int
+    idle_starts: int
+    state: Json | None
 
 
-def learn(job: Job, state: Json | None = None) -> Iterator[Pause]:
-    """Trains from the start or from a pause's `state`. The last pause is the result."""
-    learner = job.recipe.learner()  # any import is over before the clock starts
+def learn(job: Job, state: Json | None = None, observer: Observer | None = None) -> Iterator[Pause]:
+    """Trains from the start or from a pause's `state`. The last pause is the result.
+
+    `observer` is shown every step, and its time is not counted.
+    """
+    kind = job.recipe.learner()  # any import is over before the clock starts
     seconds = state["seconds"] if state else 0.0
-    with _one_thread():
+
+    def observe(observations: Array, waits: Array) -> None:
+        nonlocal seconds
+        entered = time.perf_counter()
+        if observer:
+            observer(observations, waits)
+        seconds -= time.perf_counter() - entered
+
+    with _one_thread(), TemporaryDirectory(ignore_cleanup_errors=True) as spool:
+        ledger = Ledger(job.steps, observe, Path(spool))
         _seed_globals(job.seed)
         started = time.perf_counter()
-        for policy, steps_used, now in _stages(job, learner, state):
+        for policy, now in _stages(job, ledger, kind, state):
+            ledger.settle()
             seconds += time.perf_counter() - started
-            yield Pause(policy, steps_used, seconds, now and now | {"seconds": seconds})
+            if now is not None:
+                now["seconds"] = seconds
+            yield Pause(policy, ledger.steps, seconds, ledger.free_delays, ledger.idle_starts, now)
             started = time.perf_counter()
 
 
 def _stages(
-    job: Job, kind: type[Learner] | None, state: Json | None
-) -> Iterator[tuple[Any, int, Json | None]]:
-    function: Any = job.recipe.source
+    job: Job, ledger: Ledger, kind: type[Learner] | None, state: Json | None
+) -> Iterator[tuple[Any, Json | None]]:
+    recipe = job.recipe
+    function: Any = recipe.source
     if job.track == REFERENCE:
-        yield function(job.problem, **job.recipe.settings), 0, None
+        yield function(job.problem, **recipe.settings), None
         return
-    env = TrainingEnv(job.problem, job.steps, job.seed, job.track)
+    env = TrainingEnv(job.problem, job.steps, job.seed, job.track, ledger=ledger)
     if kind is None:
-        answer = function(env, job.steps, job.seed, **job.recipe.settings)
-        for policy in answer if inspect.isgenerator(answer) else [answer]:
-            yield policy, env.steps_used, None
+        try:
+            answer = function(env, job.steps, job.seed, **recipe.settings)
+            for policy in answer if inspect.isgenerator(answer) else [answer]:
+                yield policy, None
+        except Exception as error:
+            error.add_note(AGENTS_OWN)
+            raise
         return
-    learner = kind(env, job.steps, job.seed, job.recipe.settings)
+    learner = kind(env, job.steps, job.seed, recipe.settings, recipe.overrides)
     if state:
-        env._restore(state["env"])
+        env.resume(state["env"])
         learner.restore(state["learner"])
     for percent in _PAUSES:
         until = -(-job.steps * percent // 100)
         if until > env.steps_used or percent == 100:
             learner.learn(until)
-            yield (
-                learner.policy(),
-                env.steps_used,
-                {"env": env._state(), "learner": learner.state()},
-            )
+            yield learner.policy(), {"env": env.checkpoint(), "learner": learner.state()}
 
 
 @contextmanager

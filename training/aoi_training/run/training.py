@@ -9,10 +9,9 @@ from typing import Any
 from aoi_gym import InputError, evaluate, load_policy
 from aoi_gym.arrays import Json
 from aoi_gym.files import PathLike
-from aoi_gym.policies.data import DataPolicy
 from aoi_training.results import records
 from aoi_training.results.records import Result
-from aoi_training.run.execution import Curve, execute, scored
+from aoi_training.run.execution import Progress, execute, scored
 from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
 from aoi_training.run.job import STEPS, plan
 from aoi_training.run.learning import Pause
@@ -30,12 +29,13 @@ def train(
     curve: bool = True,
     tensorboard: bool = False,
     progress: Callable[[int, float | None], None] | None = None,
-) -> tuple[DataPolicy, Result]:
-    """Trains one agent, and returns its final policy and that policy's exact score.
+) -> tuple[Any, Result]:
+    """Trains one agent, and returns its final policy and that policy's score.
 
     `problem` is a task's name or a `Problem`; `agent` is a name, a `module:function` or a function.
     With `out` the run is saved as it goes, and the same call resumes it, by unpickling its
-    checkpoint. `progress` is given the steps used and the gap so far.
+    checkpoint. `progress` is given the steps used and the gap so far. A policy that is random or
+    keeps state is not saved: it comes back as the agent gave it, or from a finished `out` as None.
     """
     job, *others = plan(problem, agent, [seed], steps, track, settings)
     if others:
@@ -44,12 +44,13 @@ def train(
         raise InputError("TensorBoard logs go in the run's folder, so give out= as well")
     writer_class = _summary_writer() if tensorboard else None
     folder = None if out is None else RunFolder(Path(out))
-    checkpoint = writer = None
+    checkpoint = writer = live = None
 
-    def on_pause(pause: Pause, gaps: Curve) -> None:
-        gap = gaps.get(pause.steps_used)
+    def on_pause(pause: Pause, so_far: Progress) -> None:
+        nonlocal live
+        gap, live = so_far.curve.get(pause.steps_used), pause.policy
         if folder and pause.state:
-            folder.save_checkpoint({"state": pause.state, "curve": gaps})
+            folder.save_checkpoint({"state": pause.state, **vars(so_far)})
         if writer and gap is not None:
             writer.add_scalar("gap", gap, pause.steps_used)
         if progress:
@@ -59,7 +60,8 @@ def train(
         if folder:
             stack.enter_context(locked(folder.path))
             if earlier := folder.finished(job):
-                return load_policy(folder.path / POLICY), earlier.runs[0]
+                (run,) = earlier.runs
+                return None if run.method == "regret" else load_policy(folder.path / POLICY), run
             checkpoint = folder.load_checkpoint()
             if checkpoint is None:
                 folder.claim(job)
@@ -68,8 +70,7 @@ def train(
         outcome = execute(job, with_curve=curve, checkpoint=checkpoint, on_pause=on_pause)
         if folder:
             folder.finish(outcome)
-    assert outcome.policy
-    return outcome.policy, outcome.results.runs[0]
+    return outcome.policy or live, outcome.results.runs[0]
 
 
 def evaluate_run(folder: PathLike) -> Result:
@@ -85,6 +86,8 @@ def evaluate_run(folder: PathLike) -> Result:
     run = records.read(path / RESULT).runs[0]
     if run.error:
         raise InputError(f"the run in {path} failed, and has no policy: {run.error}")
+    if run.method == "regret":
+        raise InputError(f"the policy of {path} is no fixed function, so only its result is stored")
     return replace(run, **scored(problem, evaluate(problem, load_policy(path / POLICY))))
 
 

@@ -122,7 +122,9 @@ def _require_same_tasks(root: Path, planned: list[Job]) -> None:
             if earlier.failed:
                 continue
             run = earlier.runs[0]
-            old = {"steps": run.steps, "track": run.track} | earlier.settings[run.label]
+            if run.preset != job.recipe.variant:
+                continue
+            old = {"steps": run.steps, "track": run.track} | earlier.settings[run.settings_key]
             new = {"steps": job.steps, "track": job.track} | job.recipe.settings
             if changed := [key for key in old | new if old.get(key) != new.get(key)]:
                 raise InputError(

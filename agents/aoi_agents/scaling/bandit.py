@@ -1,0 +1,66 @@
+"""The scaling for the paper's link, where each step stands alone.
+
+The reward is shifted by a term free of the wait, and scaled by a positive function of the
+observation. Neither moves the best wait for any observation, so long as no wait matters later.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoi_agents.scaling.base import Scaling, Step, age_at_rate
+from aoi_agents.training_env import Batch, TrainingEnv
+from aoi_gym import Penalty
+from aoi_gym.arrays import Array
+
+
+@dataclass(frozen=True)
+class BanditScaling(Scaling):
+    @classmethod
+    def measure(
+        cls, env: TrainingEnv, batch: Batch, steps: int, headroom: float, rest: float
+    ) -> "Scaling":
+        """Spends `steps` at the least constant wait that seems to meet the rate cap."""
+        min_interval = 1 / env.max_rate if env.max_rate else 0.0
+        seen, total, penalty, time = [], 0.0, 0.0, 0.0
+        for step in range(1, max(steps // batch.count, 1) + 1):
+            seen.append(batch.observations[:, -1])
+            total += float(seen[-1].mean())
+            _, info = batch.step(np.full(batch.count, min_interval - total / step))
+            penalty, time = penalty + info["penalty"].sum(), time + info["interval"].sum()
+        delays = np.concatenate(seen).astype(float)
+        scale = float(delays.mean()) or env.max_wait / 10
+        logs = np.log1p(delays / scale)
+
+        # No optimal wait goes past the age at which g reaches the price (eq. 17), and any
+        # policy's average penalty is above the price unless a cap binds.
+        ratio = float(penalty / time) if time else 0.0
+        age = age_at_rate(env, ratio, scale)
+        reach = min(headroom * max(age, scale, 1.5 * min_interval), env.max_wait)
+        unit = ratio or 1.0
+        spread = max(float(logs.std()), 0.05)
+        return cls(scale, float(logs.mean()), spread, reach, rest, unit)
+
+    def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:
+        """What the wait gains over a fixed guess, on the same two delays.
+
+        Most of q, and of its noise, comes from y', whatever the wait. The guess's q cancels it.
+        """
+        waits = self.waits(step.actions)
+        last = (step.info["interval"] - waits).clip(0)
+        peak, longer = last + step.info["elapsed"], waits - self._guess(last)
+        extra = penalty.area(peak) - penalty.area((peak - longer).clip(0))
+        return (price * longer - extra) * self._weights(penalty, last) - self.drift(step.actions)
+
+    def income(self, penalty: Penalty, features: Array, actions: Array, price: float) -> Array:
+        """The price's part of the reward, which here needs no more than a replay buffer holds."""
+        last = self.scale * np.expm1(features[:, -1:] * self.spread + self.centre).clip(0)
+        return price * (self.waits(actions) - self._guess(last)) * self._weights(penalty, last)
+
+    def _guess(self, last: Array) -> Array:
+        """A rough wait to measure rewards from. The nearer the best one, the less their noise."""
+        return (self.reach / 2 - last).clip(0)
+
+    def _weights(self, penalty: Penalty, last: Array) -> Array:
+        """Scales rewards to about 1, and less after a long delay, where they are huge and noisy."""
+        return 1 / self.reach / (self.unit + penalty.rate(last + self.reach))
