@@ -8,21 +8,24 @@ import json
 import math
 import os
 import sys
+import uuid
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, brief
+from aoi_gym.errors import InputError, brief, printable
 
 PathLike = str | os.PathLike[str]
 
 MAX_DOCUMENT = 512 * 2**20
 # Version 2 only adds keys, and its readers give each a default: that is the whole migration.
 VERSIONS = {"problem": 2, "policy": 2, "run": 2, "results": 2, "checkpoint": 2}
-PARTIAL = ".partial"
+MAX_POLICY = 128 * 2**20
+
+_CHUNK = 2**20
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,7 +38,7 @@ _MARKS = {
 def write_atomically(path: PathLike, content: bytes) -> None:
     """Whenever the process dies, `path` holds either all of its old content or all of the new."""
     path = Path(path)
-    partial = path.with_name(path.name + PARTIAL)
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
@@ -44,6 +47,8 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
@@ -67,19 +72,27 @@ def read_text(path: PathLike, limit: int = MAX_DOCUMENT) -> str:
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
             too_large = path != "-" and os.fstat(file.fileno()).st_size > limit
-            content = b"" if too_large else file.read(limit + 1)
+            content = b"" if too_large else _read_up_to(file, limit)
         if content.startswith(b"\x1f\x8b") and len(content) <= limit:
-            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(limit + 1)
+            content = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(content)), limit)
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise InputError(f"{name} is a damaged gzip file: {error}") from None
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
     if too_large or len(content) > limit:
-        raise InputError(f"{name} is past the limit of {limit // 2**20} MB, unpacked; split it")
+        raise InputError(f"{name} is past the limit of {limit // 2**20} MB, unpacked")
     text = decode(content)
     if not text or text.isspace():
         raise InputError(f"{name} is empty")
     return text
+
+
+def _read_up_to(file: Any, limit: int) -> bytes:
+    """A little past the limit at most. Asking for the whole limit at once would reserve it all."""
+    content = io.BytesIO()
+    while content.tell() <= limit and (chunk := file.read(_CHUNK)):
+        content.write(chunk)
+    return content.getvalue()
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
@@ -115,11 +128,12 @@ def unstamp(kind: str, document: Any, path: PathLike) -> Json:
 
 
 def csv_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
-    """CSV in which text stays text: a cell that a spreadsheet would run gets a leading quote."""
+    """CSV in which text stays text, in a spreadsheet and in a terminal."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r\n")):
-            return "'" + value
+        if isinstance(value, str):
+            is_formula = value.lstrip().startswith(tuple("=+-@"))
+            return "'" * is_formula + printable(value)
         return None if isinstance(value, float) and math.isnan(value) else value
 
     text = io.StringIO()
@@ -134,9 +148,11 @@ def write_document(path: PathLike, kind: str, body: Json) -> None:
 @contextmanager
 def read_document(path: PathLike, kind: str) -> Iterator[Json]:
     """Yields the document's body. A missing or ill-typed field in the block blames the file."""
-    text = read_text(path)
     try:
+        text = read_text(path, MAX_POLICY if kind == "policy" else MAX_DOCUMENT)
         yield unstamp(kind, json.loads(text), path)
+    except MemoryError:
+        raise InputError(f"{path} is too large for the memory that is free") from None
     except InputError as error:
         raise (error if str(path) in str(error) else InputError(f"{path}: {error}")) from None
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

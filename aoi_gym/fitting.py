@@ -124,8 +124,7 @@ class _Model:
         )
         if self.centres.shape[1] > 1:
             return Lookup(self.centres, (send_at - last).clip(0, max_wait))
-        delays = np.concatenate([[0], last, [max(last[-1], send_at[-1])]])
-        return _clipped_table(delays, np.pad(send_at, 1, "edge") - delays, max_wait)
+        return sending_at(last, send_at, max_wait)
 
     def search(self) -> pricing.Blend:
         pairs, goal = self._pairs, self._goal
@@ -145,6 +144,12 @@ class _Model:
             delays = np.union1d(low.delays, high.delays)
             return Table(delays, blend.mix(lambda price: self.at(price)(delays[:, None])))
         return Lookup(self.centres, blend.mix(lambda price: self.at(price)(self.centres)))
+
+
+def sending_at(delays: Array, ages: Array, max_wait: float) -> Table:
+    """The policy that waits for these ages after these delays, and interpolates between them."""
+    knots = np.concatenate([[0], delays, [max(delays[-1], ages[-1])]])
+    return _clipped_table(knots, np.pad(ages, 1, "edge") - knots, max_wait)
 
 
 def _clipped_table(delays: Array, waits: Array, max_wait: float) -> Table:

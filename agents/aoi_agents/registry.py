@@ -32,6 +32,7 @@ class Recipe:
     preset: Json = field(default_factory=dict)
     overrides: Json = field(default_factory=dict)
     stateful: Json = field(default_factory=dict)  # what changes where a wait matters later
+    space: Json = field(default_factory=dict)  # that `tune` searches by default
     variant: str = ""  # "stateful" once those are made
 
     def on(self, problem: Problem) -> "Recipe":
@@ -63,8 +64,15 @@ def _built_in() -> dict[str, Recipe]:
         parts = [*(presets["common"][part] for part in entry.get("common", [])), entry["settings"]]
         preset = {key: value for part in parts for key, value in part.items()}
         track = entry.get("track", "blind")
+        space = {key: values for key, values in presets["space"].items() if key in preset}
         recipes[name] = Recipe(
-            name, entry["learner"], entry["about"], track, preset, {}, entry.get("stateful", {})
+            name,
+            entry["learner"],
+            entry["about"],
+            track,
+            preset,
+            stateful=entry.get("stateful", {}),
+            space=entry.get("space", space),
         )
     for name, function in reference.POLICIES.items():
         recipes[name] = Recipe(name, function, (function.__doc__ or "").rstrip("."), REFERENCE)

@@ -1,15 +1,35 @@
-"""Fit on earlier delays, replay on later ones: what waiting would really have gained."""
+"""Fit on the earlier part of a log, replay on the later: what waiting would really have gained."""
 
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
-from scipy.optimize import brentq
 
-from aoi_gym.arrays import Array
-from aoi_gym.fitting import Goal, Pairs, fit
+from aoi_gym.arrays import Array, Mask
+from aoi_gym.policies.data import Table
 
 FOLDS = 5
 WORTHWHILE = 0.01
+ZERO_WAIT = Table(np.zeros(1), np.zeros(1))
+
+
+class Replay(Protocol):
+    """A log, and one way to tell what a sender would have met on it."""
+
+    @property
+    def delays(self) -> Array:
+        """Of each probe; NaN if it was lost."""
+
+    def part(self, kept: Mask) -> Self: ...
+
+    def fit(self) -> tuple[Table, int]:
+        """The best policy for this log, and its number of bins."""
+
+    def average(self, policy: Table) -> float:
+        """The policy's average penalty, with the least extra wait that meets any rate cap here."""
+
+    def zero_wait(self) -> tuple[float, Array]:
+        """Its average penalty whatever the cap, and the penalty that is due to each probe."""
 
 
 @dataclass(frozen=True)
@@ -21,11 +41,11 @@ class Backtest:
 
     @property
     def gains(self) -> Array:
-        return _gain(self.fitted, self.baseline)
+        return gain_of(self.fitted, self.baseline)
 
     @property
     def gain(self) -> float:
-        return float(_gain(self.fitted.sum(), self.baseline.sum()))
+        return float(gain_of(self.fitted.sum(), self.baseline.sum()))
 
     @property
     def holds(self) -> bool:
@@ -34,39 +54,16 @@ class Backtest:
         return worthwhile and int((self.gains <= 0).sum()) <= 1
 
 
-def backtest(pairs: Pairs, goal: Goal) -> Backtest:
-    """Cuts the pairs into FOLDS + 1 blocks, and replays each later one with a fit of all before."""
-    edges = np.linspace(0, len(pairs), FOLDS + 2).astype(int)
+def backtest(log: Replay) -> Backtest:
+    """Cuts the log into FOLDS + 1 blocks, and replays each later one with a fit of all before."""
+    count = len(log.delays)
+    block = np.linspace(0, count, FOLDS + 2).astype(int).searchsorted(np.arange(count), "right") - 1
     fitted, baseline = np.zeros(FOLDS), np.zeros(FOLDS)
     for fold in range(FOLDS):
-        seen, unseen = pairs[: edges[fold + 1]], pairs[edges[fold + 1] : edges[fold + 2]]
-        waits = fit(seen, goal)[0](unseen.observations)
-        fitted[fold] = replay(unseen, goal, _lawful(unseen, goal, waits))
-        baseline[fold] = replay(unseen, goal, _lawful(unseen, goal, 0 * waits))
+        policy, unseen = log.part(block <= fold).fit()[0], log.part(block == fold + 1)
+        fitted[fold], baseline[fold] = unseen.average(policy), unseen.average(ZERO_WAIT)
     return Backtest(fitted, baseline)
 
 
-def replay(pairs: Pairs, goal: Goal, waits: Array | float) -> float:
-    """sum(q) / sum(z + y'), or 0 if no time passes."""
-    elapsed = float(np.sum(waits + pairs.following))
-    return float(goal.costs(pairs, waits).sum()) / elapsed if elapsed else 0.0
-
-
-def _lawful(pairs: Pairs, goal: Goal, waits: Array) -> Array:
-    """With the least constant extra wait that meets the rate cap here: breaking it never wins."""
-
-    def longer(extra: float) -> Array:
-        return np.minimum(waits + extra, goal.max_wait)
-
-    def shortfall(extra: float) -> float:
-        return goal.min_interval - float(np.mean(pairs.last + longer(extra)))
-
-    if shortfall(0) <= 0:
-        return waits
-    if shortfall(goal.max_wait) >= 0:
-        return longer(goal.max_wait)
-    return longer(brentq(shortfall, 0, goal.max_wait, xtol=1e-9 * goal.min_interval))
-
-
-def _gain(fitted: Array, baseline: Array) -> Array:
+def gain_of(fitted: Array | float, baseline: Array | float) -> Array:
     return (baseline - fitted) / np.where(baseline > 0, baseline, 1)

@@ -1,26 +1,43 @@
 """Should this link wait, and for how long?"""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.advice.backtest import FOLDS, WORTHWHILE, Backtest, backtest, replay
+from aoi_gym.advice import doubts
+from aoi_gym.advice.backtest import (
+    FOLDS,
+    WORTHWHILE,
+    ZERO_WAIT,
+    Backtest,
+    Replay,
+    backtest,
+    gain_of,
+)
+from aoi_gym.advice.in_sequence import InSequence
+from aoi_gym.advice.on_clock import OnClock, achieved_penalty
 from aoi_gym.arrays import Array
 from aoi_gym.delays.chain import constant
-from aoi_gym.errors import InputError, non_negative
-from aoi_gym.fitting import Goal, Pairs, fit
+from aoi_gym.errors import InputError, non_negative, unknown
+from aoi_gym.fitting import Goal, Pairs
 from aoi_gym.policies.data import Table
 from aoi_gym.problem import Problem
-from aoi_gym.traces.trace import Trace
+from aoi_gym.traces.trace import Trace, duration
 
 MIN_SAMPLES = 300
-LIMITS = (
-    "Losses are counted but not modelled.",
-    "A round trip is not a one-way delay.",
-    "A log taken at a fixed pace may show other correlation than a sender that awaits each reply.",
-)
+_LARGE_GAIN = 0.1
+_ONE_WAY = "A round trip is not a one-way delay."
+LIMITS = {
+    "clock": ("The replay takes it that sending more often would not change the delays.", _ONE_WAY),
+    "sequence": (
+        "Losses are counted but not modelled.",
+        _ONE_WAY,
+        "A sender that awaits each reply may meet other correlation than probes at a fixed pace.",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -38,56 +55,120 @@ class Advice:
     bins: int = 0  # of the fit to the whole log: 1 is i.i.d., more is a Markov chain
     fitted: Table | None = field(default=None, repr=False)  # that fit, recommended or not
     warnings: tuple[str, ...] = ()
+    conclusive: bool = True  # if not, the recommendation is the baseline
+    next_log: str | None = None  # what to measure, where this log cannot tell
+    replay: str = "sequence"  # or "clock"
+    achieved_penalty: float = math.nan  # by the log's own sender; it takes a clock
+    timeout: float | None = None  # what a lost update cost in the replay, if any was lost
 
 
 def advise(
-    trace: Any,
+    trace: Trace | Sequence[float] | Array,
     penalty: Any = "linear",
     max_wait: float | None = None,
     max_rate: float | None = None,
+    *,
+    interval: float | str | None = None,
+    timeout: float | str | None = None,
+    replay: str | None = None,
 ) -> Advice:
-    """Backtests waiting on a `Trace` or a sequence of delays. All times are in the trace's unit."""
-    unit = trace.unit if isinstance(trace, Trace) else None
-    delays = non_negative("delays", trace.delays if isinstance(trace, Trace) else trace).ravel()
+    """Backtests waiting on a `Trace` or a sequence of delays. All times are in the trace's unit.
+
+    `replay` is "clock" where there is one, and else "sequence". `interval` makes a clock.
+    On the clock, a lost update costs the sender `timeout`: by default twice the 99th percentile.
+    """
+    if not isinstance(trace, Trace):
+        trace = Trace(non_negative("delays", trace).ravel(), 0, None, "numbers")
+    trace = replace(trace, delays=non_negative("delays", trace.delays).ravel())
+    trace = trace if interval is None else trace.at_interval(interval)
+    goal = _goal(trace.delays, penalty, max_wait, max_rate)
+    log = _replay_of(trace, goal, replay, timeout)
+    zero_wait, costs = log.zero_wait()
+    steady = max(goal.min_interval - float(trace.delays.mean()), 0.0)
+    plain = Advice(
+        recommendation="wait" if steady else "zero-wait",
+        reason="",
+        policy=Table(np.zeros(1), np.array([steady]), trace.unit),
+        baseline="constant-wait" if steady else "zero-wait",
+        zero_wait_penalty=zero_wait,
+        replay="clock" if isinstance(log, OnClock) else "sequence",
+        timeout=log.timeout if isinstance(log, OnClock) and trace.lost else None,
+    )
+    if trace.send_times is not None and trace.probes is not None:
+        achieved = achieved_penalty(trace.send_times, trace.probes, goal.penalty)
+        plain = replace(plain, achieved_penalty=achieved)
+    count = log.updates if isinstance(log, OnClock) else len(trace.delays)
+    if len(trace.delays) < MIN_SAMPLES or count < MIN_SAMPLES // 10:
+        reason = (
+            f"the log is too short, with {len(trace.delays)} of the {MIN_SAMPLES} samples it takes"
+        )
+        if len(trace.delays) >= MIN_SAMPLES:
+            reason = f"the log is too short, with time for only {count} updates that await a reply"
+        return replace(
+            plain, reason=reason, too_short=True, conclusive=False, next_log=doubts.quick_log(trace)
+        )
+    return _judged(plain, trace, log, costs, is_asked_for=replay is not None)
+
+
+def _goal(delays: Array, penalty: Any, max_wait: float | None, max_rate: float | None) -> Goal:
     if not delays.any():
         raise InputError("every delay is zero; log them with more digits")
     problem = Problem(constant(delays.mean()), penalty, max_wait, max_rate)  # checks the limits
-    goal, pairs = Goal(problem.penalty, problem.max_wait, problem.min_interval), Pairs.of(delays)
     with np.errstate(over="ignore"):
-        if not problem.penalty.area(np.array(2 * delays.max() + goal.max_wait)) < 1e290:
+        if not problem.penalty.area(np.array(2 * delays.max() + problem.max_wait)) < 1e290:
             raise InputError(f"{problem.penalty} overflows on these delays; lower alpha")
+    return Goal(problem.penalty, problem.max_wait, problem.min_interval)
 
-    steady = max(goal.min_interval - float(delays.mean()), 0.0)
-    plain = Advice(
-        recommendation="wait" if steady else "zero-wait",
-        reason=f"the log is too short, with {len(delays)} of the {MIN_SAMPLES} samples it takes",
-        policy=Table(np.zeros(1), np.array([steady]), unit),
-        baseline="constant-wait" if steady else "zero-wait",
-        zero_wait_penalty=replay(pairs, goal, 0.0) if len(pairs) else math.nan,
-    )
-    if len(delays) < MIN_SAMPLES:
-        return replace(plain, too_short=True)
 
-    test, warnings = backtest(pairs, goal), _drift(delays)
-    holds, reason = test.holds, _reason(test, plain.baseline)
-    if stall := _stall(pairs, goal):
-        calm, share, sample = stall
+def _replay_of(trace: Trace, goal: Goal, replay: str | None, timeout: float | str | None) -> Replay:
+    if replay not in (None, *LIMITS):
+        raise unknown("replay", replay, LIMITS)
+    if trace.send_times is None or trace.probes is None or replay == "sequence":
+        if replay == "clock" or timeout is not None:
+            mend = (
+                "leave out --replay sequence"
+                if replay == "sequence"
+                else "give it one with --interval"
+            )
+            raise InputError(f"--timeout and --replay clock need the log's clock; {mend}")
+        return InSequence(Pairs.of(trace.delays), goal)
+    usual = 2 * float(np.quantile(trace.delays, 0.99) or trace.delays.max())
+    waited = duration("timeout", usual if timeout is None else timeout, trace.unit)
+    return OnClock(trace.send_times, trace.probes, goal, waited)
+
+
+def _judged(plain: Advice, trace: Trace, log: Replay, costs: Array, is_asked_for: bool) -> Advice:
+    test, warnings = backtest(log), _warnings(trace, log)
+    holds, reason, basis = test.holds, _reason(test, plain.baseline), log
+    if stall := doubts.stall_of(log, costs):
         warnings.append(
-            f"one stall decides the result: it makes {share:.0%} of the zero-wait penalty "
-            f"(sample {sample:,})"
+            f"one stall decides the result: it makes {stall.share:.0%} of the zero-wait penalty "
+            f"(sample {stall.sample:,})"
         )
         if holds:  # then waiting must also pay if the stall never comes again
-            pairs, holds = calm, backtest(calm, goal).holds
+            basis = log.part(stall.calm)
+            holds = backtest(basis).holds
             reason += (
                 "; the policy is fitted without the stall"
                 if holds
                 else ", but not without the stall"
             )
-    table, bins = fit(pairs, goal)
-    assert isinstance(table, Table)
-    table = Table(table.delays, table.waits, unit)
-    if steady and not holds:
+    table, bins = basis.fit()
+
+    doubt = doubts.of_pace(trace, log, holds, is_asked_for)
+    if not (doubt or holds):
+        hindsight = gain_of(log.average(table), log.average(ZERO_WAIT))
+        if test.holds or max(test.gain, float(hindsight)) >= _LARGE_GAIN:
+            cause = "what waiting would gain comes from stalls too rare for this log to confirm"
+            doubt = (
+                cause,
+                f"log for at least {doubts.span(trace, 10)}, ten times as long, at the same pace",
+            )
+    if doubt:
+        holds, reason = False, doubt[0]
+    if plain.baseline == "constant-wait" and not holds:
         reason += "; wait only the constant time that meets the rate cap"
+    table = Table(table.delays, table.waits, trace.unit)
     return replace(
         plain,
         recommendation="wait" if holds else plain.recommendation,
@@ -98,7 +179,17 @@ def advise(
         bins=bins,
         fitted=table,
         warnings=tuple(warnings),
+        conclusive=not doubt,
+        next_log=doubt[1] if doubt else None,
     )
+
+
+def _warnings(trace: Trace, log: Replay) -> list[str]:
+    warnings = doubts.drift(trace.delays)
+    if isinstance(log, OnClock):
+        return warnings + doubts.pauses(log.times, trace.pace)
+    misleading = doubts.why_misleading_in_sequence(trace) if trace.clock else None
+    return [*warnings, misleading] if misleading else warnings
 
 
 def _reason(test: Backtest, baseline: str) -> str:
@@ -110,30 +201,3 @@ def _reason(test: Backtest, baseline: str) -> str:
         return f"fitted waits gained less than {WORTHWHILE:.0%} over {baseline} on later samples"
     good = int((test.gains >= WORTHWHILE).sum())
     return f"fitted waits gained {test.gain:.1%} overall, but in only {good} of {FOLDS} folds"
-
-
-def _stall(pairs: Pairs, goal: Goal) -> tuple[Pairs, float, int] | None:
-    """If one spell of long delays makes half the penalty: the other pairs, its share, its peak."""
-    costs = goal.costs(pairs, 0.0)
-    worst, longer = int(np.argmax(costs)), np.maximum(pairs.last, pairs.following)
-    usual = np.flatnonzero(longer <= max(5 * np.median(longer), longer[worst] / 100))
-    start = usual[usual <= worst].max(initial=-1) + 1
-    stop = usual[usual >= worst].min(initial=len(pairs))
-    if costs[start:stop].sum() <= costs.sum() / 2 or stop - start > len(pairs) / 4:
-        return None
-    calm = pairs[np.r_[:start, stop : len(pairs)]]
-    peak = start + int(np.argmax(pairs.last[start : stop + 1])) + 1
-    return calm, float(costs[start:stop].sum() / costs.sum()), int(peak)
-
-
-def _drift(delays: Array) -> list[str]:
-    """Compares the folds' mean delays, with the tail cut so that a stall is no drift."""
-    cut = np.minimum(delays, np.quantile(delays, 0.9))
-    means = [float(block.mean()) for block in np.array_split(cut, FOLDS + 1)]
-    noise = 6 * cut.std() / math.sqrt(len(cut) / len(means))
-    if max(means) <= 1.5 * min(means) or max(means) - min(means) <= noise:
-        return []
-    return [
-        f"the delays drift: their typical size ranges from {min(means):.3g} to {max(means):.3g} "
-        "along the log, so its past is a poor guide"
-    ]

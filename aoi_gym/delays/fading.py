@@ -26,6 +26,7 @@ class FadingChannel(Chain):
         to_slow, to_fast = self.switch_chances(np.array([False, True]), self.delays)
         super().__init__(self.delays, [[1 - to_slow, to_slow], [to_fast, 1 - to_fast]])
         self.mean = self.low + self.slow_share * (self.high - self.low)
+        self.correlation = np.nan  # it depends on the waits
 
     def switch_chances(self, is_slow: Any, times: Array) -> Array:
         """That the channel is in its other state after these times."""

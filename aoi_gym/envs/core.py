@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, Space
 
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import InputError, number, whole
@@ -61,7 +61,7 @@ def blank_info(problem: Problem) -> Json:
     return outcome(0.0, 0.0, 0.0) | dict.fromkeys(problem.link.flags, False)
 
 
-def spaces(problem: Problem, memory: int) -> tuple[Box, Box]:
+def spaces(problem: Problem, memory: int) -> tuple[Space[Any], Space[Any]]:
     """One link's observation space and action space."""
     link = problem.link
     most = [min(link.most_state, LARGEST)] * len(link.state) + [LARGEST] * memory

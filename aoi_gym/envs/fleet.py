@@ -37,7 +37,7 @@ class Fleet:
                 self.start_alone(row, self._alone[row][1])
 
     def start_alone(self, row: int, rng: np.random.Generator) -> None:
-        self._alone[int(row)] = (self._link.start(rng, None, self._memory), rng)
+        self._alone[row] = (self._link.start(rng, None, self._memory), rng)
         if len(self._alone) == self._count:
             self._together = None
 

@@ -58,7 +58,7 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
             raise InputError(f"give one seed or a list of {self.num_envs}, not {len(seed)}")
         else:
             self._restart(mask & [one is None for one in seed], afresh=False)
-            for row in np.flatnonzero(mask):
+            for row in np.flatnonzero(mask).tolist():
                 if seed[row] is not None:
                     self._fleet.start_alone(row, np.random.default_rng(seed[row]))
         self._begin_episodes(mask)

@@ -51,7 +51,8 @@ class FadingLink(Link):
         return self._evaluate(policy(self.delay.delays[:, None]))[0]
 
     def solve(self) -> Optimum:
-        states, waits = self.delay.delays[:, None], np.zeros(2)
+        states = self.delay.delays[:, None]
+        waits: Array = np.zeros(2)
         points = scan_points(min(self.delay.low, 1 / self.delay.switching), self.max_wait, 2)
         at_once = self._evaluate(waits)[0]
 

@@ -37,6 +37,7 @@ class DelayStream:
         self, process: DelayProcess, rng: np.random.Generator, count: int | None, memory: int
     ) -> None:
         self._process, self._rng, self._memory, self._single = process, rng, memory, count is None
+        self._now = 0  # the row of the newest delay
         self._block = min(max(16_384 // (count or 1), 1), 250)
         self._hold(*process.advance(process.start(rng, count or 1), rng, memory))
 

@@ -15,7 +15,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
+from aoi_gym.arrays import Array, Json, Mask
 from aoi_gym.errors import InputError
 
 _ALONE = 24  # rows of a probe that are also asked about one at a time
@@ -152,7 +152,7 @@ class ModelCaller:
     def __call__(self, observations: Array, starts: Mask | None = None) -> Array:
         if observations.dtype == float:
             observations = _single_precision(observations)
-        memory = {} if self.state is None else {"state": self.state, "episode_start": starts}
+        memory: Json = {} if self.state is None else {"state": self.state, "episode_start": starts}
         network = getattr(self._model, "policy", self._model)
         was_training = is_module(network) and network.training
         answer = self._model.predict(observations, deterministic=True, **memory)
@@ -178,7 +178,7 @@ def _conversions(observations: Array) -> list[Callable[[Array], Any]]:
 
 
 def _actions(answer: Any, observations: Array, shape: tuple[int, ...]) -> Array:
-    if isinstance(answer, tuple) and np.ndim(getattr(answer[0], "data", answer[0])):
+    if isinstance(answer, tuple) and getattr(answer[0], "ndim", 0):
         answer = answer[0]  # the action, before its log-probability or a value
     if hasattr(answer, "detach"):
         answer = answer.detach().cpu().numpy()

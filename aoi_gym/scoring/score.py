@@ -76,10 +76,10 @@ def by_regret(best: Solution, paths: Sequence[tuple[Array, Array]]) -> Score:
     observations, waits = (np.concatenate(part) for part in zip(*paths, strict=True))
     count = min(_BATCHES, len(waits))
     starts = np.arange(count) * len(waits) // count
-    # The first row of weights is the sample itself.
-    weights = np.random.default_rng(0).multinomial(count, [1 / count] * count, 1 + _RESAMPLES)
-    weights[0] = 1
-    weights = weights / (weights @ np.diff(starts, append=len(waits)))[:, None]
+    # The first draw is the sample itself.
+    draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, 1 + _RESAMPLES)
+    draws[0] = 1
+    weights = draws / (draws @ np.diff(starts, append=len(waits)))[:, None]
 
     def means(extra: float) -> tuple[Array, Array, Array]:
         """Each resample's mean regret and interval with an extra wait, and each step's regret."""

@@ -159,7 +159,7 @@ class Subject:
             if not self.stack.changers and np.min(np.asarray(seen)) < 0:
                 raise InputError(f"the {name} was trained behind VecNormalize; {mend}")
             if hasattr(model, "rollout_buffer"):
-                _warn(f"the {name} had VecNormalize; unless that scaled only rewards, {mend}")
+                _warn(f"the {name} had VecNormalize; unless only for rewards, {mend}")
 
 
 def _fits(own: Any, here: Any, kind: str) -> bool:
@@ -187,8 +187,8 @@ def _wrappers_of(policy: Any, given: Stack, through_wrappers: bool | None) -> St
     own = Stack() if trained_on is None else Stack.of(trained_on)
     if trained_on is not None and not own.is_ours:
         _warn(
-            f"the model was trained on a {type(own.base).__name__}, and is scored as if that showed "
-            "the link as it is; if not, give a function from raw observations to waits"
+            f"the model was trained on a {type(own.base).__name__}, and is scored as if that "
+            "showed the link as it is; if not, give a function from raw observations to waits"
         )
     # What was given may be only the inner part of the model's own, or a fresh copy of it.
     is_part = set(given.names) < set(own.names) or given.has_blank_normaliser

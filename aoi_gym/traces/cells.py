@@ -18,8 +18,11 @@ _FAILURE = re.compile(
     re.I,
 )
 SHEET_ERROR = r"#(?:N/A|NV|DIV/0!|VALUE!|WERT!|NUM!|REF!|NAME\?)"
+ABSENT = "\u2205"
+"""The cell of a key that a JSON record lacks."""
+
 _LOSS = re.compile(
-    r"|-+|[*?\u2013\u2014]|n/?a|<na>|n\.a\.|na[nt]|null|none|nil|\+?inf(inity)?|missing|err(or)?|"
+    r"|-+|[*?\u2013\u2014\u2205]|n/?a|<na>|n\.a\.|na[nt]|null|none|nil|\+?inf(inity)?|missing|err(or)?|"
     rf"{SHEET_ERROR}|{_FAILURE.pattern}",
     re.I,
 )
@@ -29,7 +32,8 @@ _NUMBER = re.compile(
     re.I,
 )
 _CLOCK = re.compile(
-    r"(?:(\d{4})[-/.](\d\d)[-/.](\d\d)[T ])?(\d\d?:\d\d:\d\d)(?:[.,](\d{1,12}))?"
+    r"(?:(\d{4}[-/.]\d\d[-/.]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})(?:T|,? ))?"
+    r"(\d\d?:\d\d:\d\d)(?:[.,](\d{1,12}))?"
     r" ?(Z|UTC|[+-][\d:]{2,5})?",
     re.I,
 )
@@ -71,7 +75,7 @@ def delays(
         known = {cell: float(digits[cell]) * signs[cell] * scales[units[cell]] for cell in digits}
         values = np.array([known.get(cell, np.nan) for cell in cells])
     if (values < 0).any():
-        problem = "is a negative delay; if it marks a loss write NA, else check the clocks"
+        problem = "is a negative delay; if it marks a loss pass it to --lost, else check the clocks"
         raise _at(cells, lines, cells[int(np.argmax(values < 0))], problem)
     return values + 0.0, unit, notes
 
@@ -92,25 +96,40 @@ def instants(
         ]
         return values, set(units.values())
     values, kinds, seconds = [], set(), {}
+    dates = _iso_dates({clock[1] for clock in map(_CLOCK.fullmatch, cells) if clock and clock[1]})
     for cell in cells:
         if clock := _CLOCK.fullmatch(cell):
-            year, month, day, time, fraction, zone = clock.groups()
-            key = (year, month, day, time, zone)
+            day, time, fraction, zone = clock.groups()
+            key = (day, time, zone)
             if key not in seconds:
-                date = f"{year}-{month}-{day}" if year else "1970-01-01"
+                date = dates[day] if day else "1970-01-01"
                 offset = (zone or "").upper().replace("UTC", "Z")
                 try:
                     moment = datetime.fromisoformat(f"{date}T{time:0>8}{offset}")
                 except ValueError:
                     raise _at(cells, lines, cell, "is not a valid time") from None
                 seconds[key] = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
-                kinds.add("daily" if not year else "zoned" if zone else "local")
+                kinds.add("daily" if not day else "zoned" if zone else "local")
             values.append(seconds[key] + Decimal(f"0.{fraction or 0}"))
         elif is_loss(cell):
             values.append(None)
         else:
             raise _at(cells, lines, cell, "is not a timestamp like the others")
     return values, kinds
+
+
+def _iso_dates(written: set[str]) -> dict[str, str]:
+    """Dots put the day first. Otherwise a number above 12 must show which is the day."""
+    parts = {date: [int(part) for part in re.split(r"\D", date)] for date in written}
+    year_last = {date: own for date, own in parts.items() if date[-4:].isdigit()}
+    day_first = any("." in date or first > 12 for date, (first, _, _) in year_last.items())
+    if len(year_last) > 1 and not day_first and all(own[1] <= 12 for own in year_last.values()):
+        raise InputError(
+            f"{brief(min(year_last))} may have the day or the month first; save dates as 2026-03-04"
+        )
+    for date, (first, second, year) in year_last.items():
+        parts[date] = [year, second, first] if day_first else [year, first, second]
+    return {date: "{:04}-{:02}-{:02}".format(*own) for date, own in parts.items()}
 
 
 def _spelled(

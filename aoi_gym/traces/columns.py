@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import pairwise
 
 from aoi_gym.errors import InputError, brief, unknown
-from aoi_gym.traces import cells
+from aoi_gym.traces import cells, clocks
 from aoi_gym.traces.layout import Layout
 from aoi_gym.traces.trace import UNITS
 
@@ -20,11 +20,8 @@ _NOT_A_TIME = re.compile(
     r"|status|unnamed|rssi|snr)\b"
 )
 _TIME = re.compile(r"time|duration|elapsed|zeit|temps")
-HOST = re.compile(
-    r"((remote|target|dest\w*|dst) )?"
-    r"(host( ?name)?|target|dest\w*|dst|server|peer|ip|addr\w*)( ip)?"
-)
-STATUS = re.compile(r"status|result|outcome")
+_WHEN = re.compile(r"time|stamp|date|epoch|zeit|\b(t|ts|at|when|clock)\b")
+_SEQUENCE = re.compile(r"(icmp )?seq(uence|no)?( (no|nr|num|number))?")
 
 
 def words(name: str) -> str:
@@ -92,6 +89,8 @@ def guess(layout: Layout) -> list[int]:
     ]
     delays = [i for i in delays if not _is_epoch(samples[i])]
     chosen = [i for i in delays if i in numeric] or delays
+    if len(chosen) > 1:  # a column called Ping may only number the pings
+        chosen = [i for i in chosen if not _counts_up(samples[i]) or len(samples[i]) < 4] or chosen
     if not chosen:
         stamps = [i for i in possible if i in numeric or _mostly(cells.is_clock, samples[i])]
         sends, receives = _sends_and_receives(keys, stamps)
@@ -111,6 +110,44 @@ def guess(layout: Layout) -> list[int]:
     listed = ", ".join(brief(titles[i], 30) for i in (chosen or range(len(titles)))[:12])
     problem = "several columns could be the delay" if chosen else "no column looks like a delay"
     raise InputError(f"{problem} ({listed}); choose with --column NAME, or --column SEND,RECEIVE")
+
+
+def sequence(layout: Layout) -> int | None:
+    """The column that numbers the probes."""
+    return next(
+        (i for i, name in enumerate(names(layout)) if _SEQUENCE.fullmatch(words(name))), None
+    )
+
+
+def clock(layout: Layout, taken: list[int]) -> tuple[int, bool | None] | None:
+    """The column of timestamps, and whether they are known to be arrivals or sends."""
+    keys = [words(title) for title in names(layout)]
+
+    def is_time(index: int) -> bool:
+        sample = [row[index] for row in layout.sample if not cells.is_loss(row[index])]
+        if _is_epoch(sample) or _mostly(lambda cell: clocks.time_of_day(cell[:48]) >= 0, sample):
+            return True
+        is_named = (
+            _WHEN.search(keys[index]) or _SEND.search(keys[index]) or _RECEIVE.search(keys[index])
+        )
+        return bool(is_named) and not _NOT_A_TIME.search(keys[index]) and _counts_up(sample)
+
+    stamps = [index for index in range(len(keys)) if index not in taken and is_time(index)]
+    sends, receives = _sends_and_receives(keys, stamps)
+    ranked = [
+        *((i, False) for i in sends),
+        *((i, None) for i in stamps if i not in receives),
+        *((i, True) for i in receives),
+    ]
+    return ranked[0] if ranked else None
+
+
+def holds_words(layout: Layout, index: int) -> bool:
+    """Or nothing at all, as a column of error messages may at first."""
+    sample = [row[index] for row in layout.sample if not cells.is_loss(row[index])]
+    return not _mostly(
+        lambda cell: cells.is_number(cell) or clocks.time_of_day(cell[:48]) >= 0, sample
+    )
 
 
 def _sends_and_receives(keys: list[str], among: list[int]) -> tuple[list[int], list[int]]:

@@ -16,7 +16,7 @@ _HEAD = 300  # lines that decide the layout
 _UNIT = "|".join(UNITS)
 # Between spaces, a cell keeps its unit, its bracket, and a date keeps its time.
 _SPACED_CELL = re.compile(
-    rf'"[^"]*"|(?:\d{{4}}[-/]\d\d[-/]\d\d (?=\d\d?:))?(?:request timed |timed )?\S+'
+    rf'"[^"]*"|(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}} (?=\d\d?:))?(?:request timed |timed )?\S+'
     rf"(?:\s(?:[(\[][^\s)\]]*[)\]]|(?:{_UNIT.replace('|min|', '|')})(?!\S)))?",
     re.I,
 )
@@ -42,13 +42,14 @@ class Layout:
     sample: list[list[str]]  # the first rows
 
     def columns(
-        self, lines: list[str], wanted: Sequence[int]
-    ) -> tuple[list[list[str]], list[int], list[str]]:
-        """The wanted columns' cells, each row's line number, and notes."""
-        columns: list[list[str]] = [[] for _ in wanted]
+        self, lines: list[str], wanted: Sequence[int], others: Sequence[int]
+    ) -> tuple[dict[int, list[str]], list[int], list[int]]:
+        """The cells of the wanted columns and of others, the rows' lines, and those left out."""
+        columns: dict[int, list[str]] = {index: [] for index in (*wanted, *others)}
+        own, repeated = list(columns.items()), dict[str, str]()
         numbers = []
         end = len(lines)
-        while self._is_footer(lines[end - 1]):
+        while end > self.start and self._is_footer(lines[end - 1]):
             end -= 1
         skipped = [n + 1 for n in range(end, len(lines)) if not _RULE.fullmatch(lines[n])]
         for number, row in _rows(lines, self.start, end, self.delimiter):
@@ -60,12 +61,10 @@ class Layout:
             if len(row) != self.width:
                 row = self._fitted(row, number, max(wanted))
             numbers.append(number)
-            for column, index in zip(columns, wanted, strict=True):
-                column.append(row[index])
-        note = (
-            f"{len(skipped)} line(s) of summary were left out, from line {min(skipped, default=0)}"
-        )
-        return columns, numbers, [note] * bool(skipped)
+            for index, column in own:
+                cell = row[index]  # words mostly repeat, and one copy of each saves much memory
+                column.append(cell if cell[:1].isdigit() else repeated.setdefault(cell, cell))
+        return columns, numbers, sorted(skipped)
 
     def _is_footer(self, line: str) -> bool:
         """Words with no number and no loss among them, in a table that has a row before them."""
@@ -91,6 +90,16 @@ class Layout:
         return row + [""] * (self.width - len(row))
 
 
+@dataclass(frozen=True)
+class Sheet:
+    """A table that is ready to be read."""
+
+    layout: Layout
+    rows: list[str]  # the file's lines, made plain
+    written: list[str]  # the same lines as the user would know them
+    broken: Sequence[int] = ()  # the numbers of those that are already known to be no rows
+
+
 def find(lines: list[str], wants_column: bool) -> Layout:
     numbered = ((index, line) for index, line in enumerate(lines) if not _RULE.fullmatch(line))
     head = dict(islice(numbered, _HEAD))
@@ -105,8 +114,10 @@ def find(lines: list[str], wants_column: bool) -> Layout:
     # The rows start at the first one of the usual shape, or at the lossy ones just above it.
     start = next(index for index in shapes if shapes[index] == shape)
     above = [index for index in rows if index < start]
-    while above and (
-        _is_row(rows[above[-1]], shape) or _is_spoilt_row([rows[i] for i in above], shape)
+    while (
+        above
+        and not _is_blank_units([rows[i] for i in above])
+        and (_is_row(rows[above[-1]], shape) or _is_spoilt_row([rows[i] for i in above], shape))
     ):
         start = above.pop()
     header = _header([lines[index] for index in above], lines[:start], delimiter, len(shape))
@@ -136,13 +147,6 @@ def _rows(
     for number, line in numbered:
         if not line[:1].isdigit() and _RULE.fullmatch(line):
             continue
-        if '"' in line and delimiter in (",", ";", "\t"):
-            for _ in range(20):  # a quoted cell may hold line breaks
-                if line.count('"') % 2 == 0 or f'{delimiter}"' not in delimiter + line:
-                    break
-                line += " " + next(numbered, (0, ""))[1]
-            else:
-                raise InputError(f"line {number} opens a quote that is not closed")
         row = split(line, delimiter)
         if len(row) == 1 or any(row):
             yield number, row
@@ -152,12 +156,27 @@ def _is_value(cell: str) -> bool:
     return cells.is_number(cell) or cells.is_clock(cell)
 
 
+def _is_unit(cell: str) -> bool:
+    return cell.strip("()[]-").lower() in (*UNITS, "") or bool(
+        re.fullmatch(r"[(\[]\S{1,6}[)\]]", cell)
+    )
+
+
 def _is_row(row: list[str], shape: tuple[bool, ...]) -> bool:
     """Whether each cell is a value or a loss where the usual row has a value."""
     expected = [cell for cell, valued in zip(row, shape, strict=False) if valued]
     is_title = not any(map(_is_value, row)) and not any(expected)
     usable = all(_is_value(cell) or cells.is_loss(cell) for cell in expected)
     return len(row) <= len(shape) and usable and (not is_title or row == [""])
+
+
+def _is_blank_units(above: list[list[str]]) -> bool:
+    """Whether the last of these is a row of units beneath the header, in which none is stated."""
+    *earlier, row = above
+    is_under_header = bool(earlier) and not any(
+        _is_value(c) or cells.is_loss(c) for c in earlier[-1]
+    )
+    return is_under_header and len(row) > 2 and set(row) <= {"-", ""}
 
 
 def _is_spoilt_row(above: list[list[str]], shape: tuple[bool, ...]) -> bool:
@@ -237,10 +256,10 @@ def _header(
     row = split(above[-1], delimiter)
     if delimiter == " " and len(row) != width:
         row = re.split(r"\s{2,}", above[-1].strip())
-    if len(above) > 1 and all(cell.strip("()[]-").lower() in (*UNITS, "") for cell in row):
+    if len(above) > 1 and all(_is_unit(cell) for cell in row):
         names = split(above[-2], delimiter)
         if len(names) == len(row):
-            return [f"{name} {unit}".strip() for name, unit in zip(names, row, strict=True)]
+            return [f"{name} {unit}".strip(" -") for name, unit in zip(names, row, strict=True)]
     if len(row) >= width and not (delimiter == " " and len(row) > width):
         return row
     if len(row) > 1 and delimiter != " ":

@@ -1,41 +1,26 @@
-"""Ping's output, from Linux, macOS, BSD, busybox and Windows.
+"""The output of ping and of tools like it: a line for each probe, within runs of the command.
 
-Lines are told apart by their shape, not their words, so the language does not matter, nor does a
-code page that was decoded wrongly. Unix numbers its requests; Windows prints one line for each.
+Unix numbers its requests, so losses show as gaps. Windows prints one line for each request.
 """
 
+import math
 import re
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
+from aoi_gym.arrays import Array
 from aoi_gym.errors import InputError
-from aoi_gym.traces.trace import UNITS, Trace, factor
+from aoi_gym.traces import clocks, ping_lines
+from aoi_gym.traces.ping_lines import ADDRESS, FAILURE, LONGEST, End, Probe
+from aoi_gym.traces.trace import Lines, Trace
+
+MAX_PROBES = 20_000_000  # with those that only a gap or a summary tells of
 
 _WRAP = 65_536
-_LONGEST = 500  # ping prints no longer line, so the patterns need not cope with one
-
-_ADDRESS = re.compile(
-    r"(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?!\.?\d)"
-    r"|(?<![\da-f:])(?:(?:[\da-f]{1,4}:){7}[\da-f]{1,4}|[\da-f:]{0,34}::(?:[\da-f:]{0,34}[\da-f])?)",
-    re.I,
-)
-_SEQUENCE = re.compile(r"(?:icmp_[sr]eq[= ]|\bseq=)(\d{1,10})", re.I)
-_TIME = re.compile(r"([=<])\s*(-?\d++(?:[.,]\d++)?)\s*+([^\s\d=<,(.:]{1,8}+)(?!\s*[=<])")
-_USUAL_REPLY = re.compile(r"from ([\d.]+): icmp_seq=(\d{1,10}) ttl=\d+ time=(\d+\.?\d*) ms$")
-_UNIX_START = re.compile(r"\bPING6?(?:\([^)]*\).*-->)? ([^\s(]+)(.*\d.*|$)", re.I)
-_UNIX_END = re.compile(r"(?<![\d.:])(\d{1,10}) [^\d,]+, \d+ [^\d,]+,.*%")
-_WINDOWS_END = re.compile(r"= ?(\d{1,10})[^\d=]+= ?\d+[^\d=]+= ?\d+")
-_NOT_PINGS = re.compile(r"\^C|control-|>|^\W*$|^#", re.I)
-
-
-class _Reply(NamedTuple):
-    line: int
-    sequence: int | None
-    delay: float | None  # None on an error line
-    host: str | None
-    duplicate: bool  # as marked by ping
+_HEADING = (":", "\uff1a", "---")
+# No digits, and a full stop; or else no ASCII, since a misread code page garbles the stop too.
+_SENTENCE = re.compile(r"\D{4,}[.\u3002]\s*|\D*[^\x00-\x7f]{2}\D*")
 
 
 @dataclass
@@ -45,101 +30,147 @@ class _Run:
     line: int
     names: set[str] = field(default_factory=set)  # of the target, from the first line
     first: int | None = None  # the sequence number to expect first
-    sent: int | None = None
-    replies: list[_Reply] = field(default_factory=list)
-    unanswered: int = 0  # Windows' lines for requests that got no reply
+    end: End | None = None
+    replies: list[Probe] = field(default_factory=list)
+    awaits_replies: bool = False  # as ping -A does
 
 
 def recognises(lines: list[str]) -> bool:
-    head = [line for line in lines[:2000] if len(line) < _LONGEST]
+    head = [line for line in lines[:2000] if len(line) < LONGEST]
     started = any(
-        line.lower().startswith(("ping ", "pinging ")) and _start(0, line) for line in head
+        line.lower().startswith(("ping ", "pinging ")) and ping_lines.start_of(line)
+        for line in head
     )
-    return started or any(_reply(0, line) or _WINDOWS_END.search(line) for line in head)
+    probes = [probe for line in head if (probe := ping_lines.probe_of(0, line))]
+    replies = [probe for probe in probes if not math.isnan(probe.delay)]
+    # A time with neither an address nor a number proves little, unless most lines have one.
+    is_sure = any(reply.host or reply.sequence is not None for reply in replies)
+    is_usual = 2 * len(replies) >= sum(bool(line.strip()) for line in head) > 0
+    summed_up = any(" = " in line and "%" in line and ping_lines.end_of(line) for line in head)
+    return started or is_sure or is_usual or summed_up
 
 
 def read(lines: list[str]) -> Trace:
-    runs = [part for run in _runs(lines) for part in _split_at_restarts(run)]
-    delays: list[float] = []
-    lost = duplicates = 0
-    known: set[str] = set()
+    whole_runs, skipped, stamps_are_sends = _runs(lines)
+    runs = [part for run in whole_runs for part in _split_at_restarts(run)]
+    parts, known, counted, total = [], set[str](), set[int](), 0
     for run in runs:
-        first_replies, sent = _in_order(run)
-        hosts = _hosts(run, first_replies)
+        firsts, sent = _in_order(run)
+        if (total := total + sent) > MAX_PROBES:
+            raise InputError(f"line {run.line}: the run is past the limit of {MAX_PROBES:,} probes")
+        hosts = _hosts(run, [probe for probe in firsts.values() if not math.isnan(probe.delay)])
         if known and hosts and not known & hosts:
             raise _several_hosts(run.line, min(known), min(hosts))
         known |= hosts
-        delays += [reply.delay or 0.0 for reply in first_replies]
-        lost += sent - len(first_replies)
-        duplicates += sum(reply.delay is not None for reply in run.replies) - len(first_replies)
+        if skipped and run.names and run.end and run.end.received > len(run.replies):
+            raise InputError(
+                f"ping's summary tells of {run.end.received:,} replies, but only "
+                f"{len(run.replies):,} were understood, and line {skipped[0]} was not; give the "
+                "delays one a line"
+            )
+        columns = np.full((2, sent), np.nan)
+        columns[:, list(firsts)] = [
+            [p.delay for p in firsts.values()],
+            [p.stamp for p in firsts.values()],
+        ]
+        parts.append(columns)
+        counted.update(probe.line for probe in firsts.values())
+    delays, stamps = np.hstack([np.zeros((2, 0)), *parts])
+    if np.isnan(delays).all() and any(
+        run.end and run.end.received and not run.replies for run in runs
+    ):
+        raise InputError("it holds no delays, only ping's summary of them; run ping without -q")
+
+    again = [p for run in runs for p in run.replies if p.line not in counted]
+    duplicates = [probe.line for probe in again if not math.isnan(probe.delay)]
     notes = [f"{len(runs):,} runs of ping were joined"] * (len(runs) > 1)
-    notes += [f"{duplicates:,} duplicate replies were left out"] * (duplicates > 0)
-    return Trace(np.array(delays), lost, "ms", "ping", None, tuple(notes))
-
-
-def _runs(lines: list[str]) -> list[_Run]:
-    runs: list[_Run] = []
-    run, listing = None, False  # listing: each line of this run is now one request
-    for number, line in enumerate(lines, 1):
-        if len(line) >= _LONGEST:
-            continue
-        if reply := _reply(number, line):
-            if run is None:
-                runs.append(run := _Run(number))
-            run.replies.append(reply)
-            listing = True
-        elif started := _start(number, line):
-            runs.append(run := started)
-            listing = True
-        elif end := _UNIX_END.search(line) or _WINDOWS_END.search(line):
-            if run:
-                run.sent = int(end[1])
-            run, listing = None, False
-        elif line.rstrip().endswith((":", "\uff1a", "---")):
-            listing = False
-        elif run and listing and not _NOT_PINGS.search(line):
-            run.unanswered += 1
-        elif run is None and "timed out" in line.lower():
-            runs.append(run := _Run(number, unanswered=1))
-            listing = True
-    return runs
-
-
-def _reply(number: int, line: str) -> _Reply | None:
-    if usual := _USUAL_REPLY.search(line):
-        return _Reply(number, int(usual[2]), float(usual[3]), usual[1], False)
-    sequence = _SEQUENCE.search(line)
-    delay = None
-    for sign, digits, word in _TIME.findall(line, sequence.end() if sequence else 0):
-        if word.lower() in UNITS or not word.isascii():
-            # Windows rounds down, and writes <1ms for what would be zero.
-            delay = float(digits.replace(",", ".")) * (0.5 if sign == "<" else 1)
-            delay *= factor(UNITS.get(word.lower(), "ms"), "ms")
-    address = _ADDRESS.search(line) if delay is not None else None
-    if not sequence and (not address or line.count(",") > 1):
-        return None
-    if delay is not None and delay < 0:
-        raise InputError(f"line {number}: the delay {delay:g} is negative; did the clock step?")
-    host = address[0].lower() if address else None
-    return _Reply(
-        number, int(sequence[1]) if sequence else None, delay, host, "DUP" in line.upper()
+    notes += [f"{len(duplicates):,} duplicate replies were left out"] * bool(duplicates)
+    used = int(np.isfinite(delays).sum())
+    tally = Lines.of(
+        lines, used, len(counted) - used + len(again) - len(duplicates), skipped + duplicates
+    )
+    times, clock = _clock(runs, [part[0] for part in parts], stamps, stamps_are_sends)
+    return Trace.of(
+        delays, "ms", "ping", notes=tuple(notes), send_times=times, clock=clock, lines=tally
     )
 
 
-def _start(number: int, line: str) -> _Run | None:
-    """A run, if this is the line that names a target and a packet size."""
-    address, unix = _ADDRESS.search(line), _UNIX_START.search(line)
-    has_size = re.search(r"(?<![\w.:%-])\d{1,5}(?![\w.:-])", line, re.ASCII)
-    if not (address and has_size) or ">" in line.replace("-->", ""):
-        return None
-    if line.rstrip().endswith((":", "\uff1a")):
-        name = re.search(r"([\w.-]+) \[([^]]+)\]", line, re.ASCII)
-        return _Run(number, {part.lower() for part in (name.groups() if name else [address[0]])})
-    if not unix or not re.search(r"\(|byte", line) or "%" in line.split(")")[-1]:
-        return None
-    is_bsd = "):" in line or "-->" in line  # which, like busybox, counts from 0
-    target = unix[1] if "-->" in line else address[0]  # ping6 names the source first
-    return _Run(number, {unix[1].lower(), target.lower()}, 0 if is_bsd else 1)
+def _runs(lines: list[str]) -> tuple[list[_Run], list[int], bool]:
+    """Also the lines that were not understood, and whether timestamps had lines of their own."""
+    runs: list[_Run] = []
+    skipped: list[int] = []
+    run, listing, in_summary = None, False, False  # listing: a line here is one request
+    sent_at, stamps_are_sends, clock_stepped = math.nan, False, False
+    for number, line in enumerate(lines, 1):
+        if not line or line.isspace():
+            continue
+        probe = ping_lines.probe_of(number, line) if len(line) < LONGEST else None
+        if probe is None:
+            if len(line) >= LONGEST:
+                skipped.append(number)
+            elif start := ping_lines.start_of(line):
+                runs.append(run := _Run(number, *start))
+                listing, in_summary = start.first is None, False
+            elif end := ping_lines.end_of(line):
+                if run:
+                    run.end = end
+                run, listing, in_summary = None, False, True
+            elif line.rstrip().endswith(_HEADING) or "statisti" in line.lower():
+                listing, in_summary = False, True
+            elif not in_summary and _tells_of_a_loss(line, run, listing):
+                probe = Probe(number, None, math.nan, None, False, ping_lines.stamp_of(line))
+            elif not math.isnan(stamp := ping_lines.stamp_of(line)) and len(line) < 48:
+                sent_at, in_summary = stamp, False
+            elif in_summary:
+                if runs and "ipg/ewma" in line:
+                    runs[-1].awaits_replies = True
+            else:
+                skipped.append(number)
+                clock_stepped = "time of day" in line
+        if probe:
+            if clock_stepped and probe.delay == 0:  # ping's stand-in for a delay that it lost
+                probe = probe._replace(delay=math.nan)
+            if math.isnan(probe.stamp) and not math.isnan(sent_at):
+                probe, stamps_are_sends = probe._replace(stamp=sent_at), True
+            if run is None:
+                runs.append(run := _Run(number))
+            run.replies.append(probe)
+            sent_at, in_summary, clock_stepped = math.nan, False, False
+    return runs, skipped, stamps_are_sends
+
+
+def _tells_of_a_loss(line: str, run: _Run | None, listing: bool) -> bool:
+    """Known words do. Between Windows' first line and its summary, so does any bare sentence."""
+    if run and (run.first is not None or (run.replies and run.replies[-1].sequence is not None)):
+        return False  # the numbers tell
+    return bool(FAILURE.search(line) or (listing and _SENTENCE.fullmatch(ADDRESS.sub("", line))))
+
+
+def _clock(
+    runs: list[_Run], delays: list[Array], stamps: Array, stamps_are_sends: bool
+) -> tuple[Array | None, str | None]:
+    every = np.concatenate([np.zeros(0), *delays])
+    if np.isfinite(stamps).sum() > np.isfinite(every).sum() / 2:
+        seconds = stamps if np.nanmax(stamps) > 1e8 else clocks.across_midnight(stamps)
+        times = clocks.send_times(
+            1000 * (seconds - np.nanmin(seconds)), every, not stamps_are_sends
+        )
+        if times is not None:
+            return np.maximum.accumulate(times), "the lines' timestamps"
+    gaps = []
+    for run, own in zip(runs, delays, strict=True):
+        if not (run.end and run.end.took > 0 and run.end.sent > 1):
+            return None, None
+        pace = run.end.took / (run.end.sent - 1)
+        gaps.append(np.full(len(own), pace))
+        if run.awaits_replies and np.isfinite(own).any():
+            flights = np.nan_to_num(own, nan=float(np.nanmean(own)))
+            gaps[-1] = flights * min(pace / (flights.mean() or 1), 1) + max(
+                pace - flights.mean(), 0
+            )
+    if not gaps:
+        return None, None
+    return np.cumsum(np.append(0, np.concatenate(gaps)[:-1])), "the summary's total time"
 
 
 def _split_at_restarts(run: _Run) -> list[_Run]:
@@ -161,17 +192,22 @@ def _split_at_restarts(run: _Run) -> list[_Run]:
         return [run]
     parts = zip(cuts, [*cuts[1:], len(replies)], strict=True)
     runs = [_Run(replies[start].line, replies=replies[start:stop]) for start, stop in parts]
-    runs[0].names, runs[0].first, runs[-1].sent = run.names, run.first, run.sent
+    runs[0].names, runs[0].first, runs[-1].end = run.names, run.first, run.end
     return runs
 
 
-def _in_order(run: _Run) -> tuple[list[_Reply], int]:
-    """The first reply to each request, in the order of sending, and the number of requests."""
+def _in_order(run: _Run) -> tuple[dict[int, Probe], int]:
+    """What first became of each request, by its place in the run; and the number of requests."""
     numbered = [reply for reply in run.replies if reply.sequence is not None]
+    sent = run.end.sent if run.end else 0
     if not numbered:
-        counted = len(run.replies) + (run.unanswered if run.first is None else 0)
-        return run.replies, max(run.sent, len(run.replies)) if run.sent and run.names else counted
-    firsts: dict[int, _Reply] = {}
+        probes = run.replies
+        if run.names and 0 < sent < len(probes):  # then some sentence told of no loss
+            doubtful = [probe.line for probe in probes if math.isnan(probe.delay)]
+            extra = set(doubtful[::-1][: len(probes) - sent])
+            probes = [probe for probe in probes if probe.line not in extra]
+        return dict(enumerate(probes)), max(sent if run.names else 0, len(probes))
+    firsts: dict[int, Probe] = {}
     lowest = highest = numbered[0].sequence or 0
     for reply in numbered:
         position = highest + ((reply.sequence or 0) - highest + _WRAP // 2) % _WRAP - _WRAP // 2
@@ -181,15 +217,15 @@ def _in_order(run: _Run) -> tuple[list[_Reply], int]:
             highest = position
         elif position < lowest:
             lowest = position
-        if reply.delay is not None and position not in firsts:
+        if position not in firsts or math.isnan(firsts[position].delay):
             firsts[position] = reply
-    sent = highest - min(lowest, lowest if run.first is None else run.first) + 1
-    if run.sent and (run.names or lowest <= 1):  # else the log lacks its start
-        sent = max(run.sent, len(firsts))
-    return [firsts[position] for position in sorted(firsts)], sent
+    origin = min(lowest, lowest if run.first is None else run.first)
+    has_its_start = run.names or lowest <= 1
+    count = max(highest - origin + 1, sent if has_its_start else 0)
+    return {position - origin: probe for position, probe in firsts.items()}, count
 
 
-def _hosts(run: _Run, first_replies: list[_Reply]) -> set[str]:
+def _hosts(run: _Run, first_replies: list[Probe]) -> set[str]:
     """The names of the one host that a run measured."""
     # With no first line to show a broadcast, a second host's replies are no mere duplicates.
     replies = first_replies if run.names else [r for r in run.replies if not r.duplicate]
@@ -203,5 +239,5 @@ def _hosts(run: _Run, first_replies: list[_Reply]) -> set[str]:
 
 def _several_hosts(line: int, one: str, other: str) -> InputError:
     return InputError(
-        f"line {line}: several hosts, {one} and {other}; give one host's log at a time"
+        f"line {line}: several hosts, {one} and {other}; give one host's lines at a time"
     )

@@ -1,105 +1,212 @@
 """Tables, and their simplest case: one number a line."""
 
-import math
-from collections.abc import Sequence
-from decimal import Decimal
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.arrays import Array, Indices, Mask
 from aoi_gym.errors import InputError, brief
-from aoi_gym.traces import cells, columns, layout
-from aoi_gym.traces.trace import Trace, factor
+from aoi_gym.traces import cells, clocks, columns, failures, series, stamps
+from aoi_gym.traces.formats import format_of
+from aoi_gym.traces.layout import Layout, Sheet
+from aoi_gym.traces.trace import Lines, Trace, factor
 
-_EPOCH_UNITS = {9: "s", 12: "ms", 15: "us", 18: "ns"}  # by the power of ten
+_MOST_MISSING = 20  # times the rows; more gaps than that in a numbering are no losses
 
 
-def read(lines: list[str], column: str | None, unit: str | None) -> Trace:
-    table = layout.find(lines, column is not None)
-    chosen = columns.guess(table) if column is None else columns.named(table, column)
-    names = columns.names(table)
-    keys = {i: columns.words(name) for i, name in enumerate(names) if i not in chosen}
-    hosts = [i for i, key in keys.items() if columns.HOST.fullmatch(key)]
-    statuses = [i for i, key in keys.items() if columns.STATUS.fullmatch(key)]
-    found, numbers, notes = table.columns(lines, chosen + hosts + statuses)
-    cells_of = dict(zip(chosen + hosts + statuses, found, strict=True))
-    for index in hosts:
-        _require_one_host(cells_of[index], numbers)
-    for index in statuses:  # a request that timed out often logs the limit, or 0, as its delay
-        lost = {cell for cell in set(cells_of[index]) if cells.is_failure(cell)}
-        for row in (row for row, cell in enumerate(cells_of[index]) if cell in lost):
-            cells_of[chosen[-1]][row] = ""
+@dataclass(frozen=True)
+class Choices:
+    """What the user has settled."""
 
-    stated = [columns.unit_of(names[index]) for index in chosen]
-    if len(chosen) == 1:
-        values, own_unit, more = cells.delays(found[0], numbers, stated[0], table.delimiter)
-    else:
-        values, own_unit, more = _differences(found[:2], numbers, stated, unit, table.delimiter)
-    arrived = ~np.isnan(values)
-    return Trace(
-        delays=values[arrived],
-        lost=int((~arrived).sum()),
-        unit=own_unit,
-        format="table" if table.header or table.width > 1 else "numbers",
-        column=" - ".join(names[i] for i in reversed(chosen)) if table.header or keys else None,
-        notes=(*notes, *more),
+    column: str | None = None
+    unit: str | None = None
+    where: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    ok: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    lost: Sequence[str] = ()
+
+
+def read(sheet: Sheet, choices: Choices) -> Trace:
+    table = sheet.layout
+    rows = _Rows(table, sheet.rows, choices)
+    rows.keep_wanted()
+    rows.blank_failures()
+    delays, unit, times, clock = rows.delays_and_times()
+    rows.require_one_series(delays)
+    notes = rows.notes + failures.suspects(delays, rows.numbers)
+    used = int(np.isfinite(delays).sum())
+    tally = Lines.of(
+        sheet.written, used, len(delays) - used, sorted([*sheet.broken, *rows.skipped])
+    )
+
+    if (places := rows.places()) is not None:
+        notes.append(f"{places.max() + 1 - len(places):,} gaps in the numbering count as lost")
+        delays, times = (
+            _at_places(delays, places),
+            None if times is None else _at_places(times, places),
+        )
+    if times is not None:
+        times = clocks.send_times(times, delays, rows.on_arrival)
+    if times is not None and (np.diff(times) < 0).any():
+        order = np.argsort(times, kind="stable")
+        delays, times = delays[order], times[order]
+        notes.append("the rows were put in the order of sending")
+    is_table = table.header or table.width > 1
+    return Trace.of(
+        delays,
+        unit,
+        "table" if is_table else "numbers",
+        column=" - ".join(rows.titles[i] for i in reversed(rows.chosen)) if is_table else None,
+        notes=tuple(notes),
+        send_times=times,
+        clock=None if times is None else clock,
+        lines=tally,
     )
 
 
-def _require_one_host(hosts: list[str], lines: list[int]) -> None:
-    distinct = {host.lower(): host for host in dict.fromkeys(hosts) if not cells.is_loss(host)}
-    if len(distinct) > 1:
-        one, other, *_ = distinct.values()
-        raise InputError(
-            f"line {lines[hosts.index(other)]}: several hosts, {brief(one)} and {brief(other)}; "
-            "give one host's rows at a time"
-        )
+def _at_places(values: Array, places: Indices) -> Array:
+    spread = np.full(places.max() + 1, np.nan)
+    spread[places] = values
+    return spread
 
 
-def _differences(
-    both: list[list[str]],
-    lines: Sequence[int],
-    stated: list[str | None],
-    unit: str | None,
-    delimiter: str | None,
-) -> tuple[Array, str | None, list[str]]:
-    """Receive minus send, in the order of sending. Epoch times overflow a float's digits."""
-    (sent, send_kinds), (received, kinds) = (cells.instants(c, lines, delimiter) for c in both)
-    units = [_unit(sent, send_kinds, stated[0]), _unit(received, kinds, stated[1])]
-    kinds |= send_kinds
-    if len(kinds) > 1 or (all(units) and units[0] != units[1]):
-        raise InputError("the timestamps are of several kinds, zones or units; make them alike")
-    own = units[0] or units[1]
-    is_clock = bool(kinds & {"zoned", "local", "daily"})
-    target = unit or (None if is_clock else stated[0] or stated[1]) or (own and "ms")
-    scale = Decimal(repr(factor(own, target))) if own and target else Decimal(1)
+class _Rows:
+    """The cells that matter, by column. Each step of the reading leaves them plainer."""
 
-    def delay(send: Decimal | None, receive: Decimal | None) -> float:
-        if send is None or receive is None:
-            return math.nan
-        past_midnight = kinds == {"daily"} and receive - send < -43_200
-        return float((receive - send + 86_400 * past_midnight) * scale)
+    def __init__(self, table: Layout, lines: list[str], choices: Choices) -> None:
+        self._table, self._choices, self.notes = table, choices, list[str]()
+        self.titles = columns.names(table)
+        self._keys = [columns.words(title) for title in self.titles]
+        self._format = known = format_of(self.titles)
+        if choices.column is None and not known.delay:
+            series.require_single_probes(self._keys, table.sample, len(lines) < 300)
+        asked = known.delay if choices.column is None else choices.column
+        self.chosen = columns.guess(table) if asked is None else columns.named(table, asked)
 
-    values = np.array(list(map(delay, sent, received)))
-    if (values < 0).any():
-        raise InputError(
-            f"line {lines[int(np.argmax(values < 0))]}: a negative delay, received before it was "
-            "sent; check the clocks, or the order in --column SEND,RECEIVE"
-        )
-    order = np.argsort([float(send or 0) for send in sent], kind="stable")
-    if kinds == {"daily"} or (np.diff(order[~np.isnan(values[order])]) > 0).all():
-        return values, target, []
-    return values[order], target, ["the rows were put in the order of sending"]
+        where = ({known.where[0]: [known.where[1]]} if known.where else {}) | dict(choices.where)
+        self._where, self._ok = (self._by_index(given) for given in (where, choices.ok))
+        self._sequence = columns.sequence(table)
+        self._clock, self.on_arrival = columns.clock(table, self.chosen) or (None, None)
+        if len(self.chosen) == 2:
+            self._clock, self.on_arrival = None, False
+        elif known.clock in self.titles:
+            self._clock = self.titles.index(known.clock)
+        # Any of these may tell of a failure, or of another series.
+        self._labels = [
+            index
+            for index, key in enumerate(self._keys)
+            if index not in (*self.chosen, self._clock, *self._where, *self._ok)
+            and (
+                failures.is_status_header(key)
+                or series.is_series_header(key)
+                or columns.holds_words(table, index)
+            )
+        ]
+        others = [*self._labels, *self._where, *self._ok, self._clock, self._sequence]
+        found = table.columns(lines, self.chosen, [index for index in others if index is not None])
+        self._cells, self.numbers, self.skipped = found
+
+    def keep_wanted(self) -> None:
+        for index, values in self._where.items():
+            matches = self._matches(index, values)
+            if not matches.any():
+                offered = ", ".join(map(brief, list(dict.fromkeys(self._cells[index]))[:8]))
+                raise InputError(
+                    f"no row has that {brief(self.titles[index])}; there are {offered}"
+                )
+            self._keep(matches)
+
+    def blank_failures(self) -> None:
+        delays = self._cells[self.chosen[-1]]
+        failed = self._matches(self.chosen[-1], self._choices.lost)
+        for index, values in self._ok.items():
+            failed |= ~self._matches(index, values)
+        for index in self._labels.copy():
+            title, key = self.titles[index], self._keys[index]
+            if self._ok or series.is_series_header(key):
+                continue
+            own = failures.failed_rows(title, key, self._cells[index], delays, self.numbers)
+            if own is None:
+                continue
+            self._labels.remove(index)
+            if (own & ~failed).any():
+                self.notes.append(f"the column {brief(title)} marks {own.sum():,} as lost")
+                failed |= own
+        for row in np.flatnonzero(failed):
+            delays[row] = ""
+        if cells.ABSENT in delays:  # a record with no delay, no failure and no number is no probe
+            numbers = self._cells.get(-1 if self._sequence is None else self._sequence)
+            is_numbered = [not cells.is_loss(cell) for cell in numbers] if numbers else False
+            self._keep(np.array([cell != cells.ABSENT for cell in delays]) | is_numbered)
+
+    def delays_and_times(self) -> tuple[Array, str | None, Array | None, str]:
+        """The delays and their unit; the timestamps in that unit, and where those are from."""
+        delimiter, found = self._table.delimiter, [self._cells[index] for index in self.chosen]
+        stated = [
+            self._unit_of(index, self._format.delay, self._format.unit) for index in self.chosen
+        ]
+        if len(found) == 2:
+            delays, unit, sent = stamps.differences(
+                found, self.numbers, stated, self._choices.unit, delimiter
+            )
+            return delays, unit, sent, f"the column {brief(self.titles[self.chosen[0]])}"
+        delays, unit, notes = cells.delays(found[0], self.numbers, stated[0], delimiter)
+        self.notes += notes
+        if self._format.unit == unit == "ns":  # which nobody thinks in
+            delays, unit = delays / 1e6, "ms"
+        if self._clock is None or len(delays) < 2:
+            return delays, unit, None, ""
+        source = f"the column {brief(self.titles[self._clock])}"
+        named = self._unit_of(self._clock, self._format.clock, self._format.clock_unit)
+        times, own = stamps.read(self._cells[self._clock], self.numbers, named, delimiter)
+        times = times - next(iter(times[np.isfinite(times)]), 0)
+        if own and (target := unit or self._choices.unit):
+            return delays, unit, times * factor(own, target), source
+        if not own and not unit and self.on_arrival is not None:
+            return delays, unit, times, f"{source}, in the delays' unit"
+        mend = "name the delays' with --unit" if own else "add it to the header, or pass --interval"
+        self.notes.append(f"{source} is no clock while a unit is unknown; {mend}")
+        return delays, unit, None, ""
+
+    def require_one_series(self, delays: Array) -> None:
+        for index in self._labels:
+            column = self._cells[index]
+            series.require_one_series(
+                self.titles[index], self._keys[index], column, delays, self.numbers
+            )
+
+    def places(self) -> Indices | None:
+        """Each row's place among the probes, if its numbering leaves gaps for lost ones."""
+        column = [] if self._sequence is None else self._cells[self._sequence]
+        if len(column) < 3 or self._where or not all(c.isdecimal() and len(c) < 16 for c in column):
+            return None
+        places = np.array([int(cell) for cell in column])
+        steps = np.diff(np.sort(places))
+        has_gaps = steps.min() == 1 and len(places) <= np.ptp(places) < _MOST_MISSING * len(places)
+        return places - places.min() if has_gaps else None
+
+    def _by_index(self, given: Mapping[str, Sequence[str]]) -> dict[int, Sequence[str]]:
+        return {columns.named(self._table, name)[0]: values for name, values in given.items()}
+
+    def _unit_of(self, index: int, known_title: str | None, known_unit: str | None) -> str | None:
+        title = self.titles[index]
+        return known_unit if title == known_title and known_unit else columns.unit_of(title)
+
+    def _matches(self, index: int, values: Sequence[str]) -> Mask:
+        """As text in any letter case, or as numbers."""
+        column, wanted = self._cells[index], {_plain(value) for value in values}
+        found = {cell for cell in set(column) if _plain(cell) in wanted} if wanted else set()
+        return np.array([cell in found for cell in column], dtype=bool)
+
+    def _keep(self, rows: Mask) -> None:
+        self.skipped += compress(self.numbers, ~rows)
+        self.numbers = list(compress(self.numbers, rows))
+        self._cells = {index: list(compress(own, rows)) for index, own in self._cells.items()}
 
 
-def _unit(times: list[Decimal | None], kinds: set[str], stated: str | None) -> str | None:
-    """Of one column of timestamps: from its cells, else its header, else the size of an epoch."""
-    if kinds & {"zoned", "local", "daily"}:
-        return "s"
-    first = next(filter(None, times), Decimal(0))
-    is_date = str(first)[0] in "12"
-    return (
-        max(kinds, default="")
-        or stated
-        or (_EPOCH_UNITS.get(first.adjusted()) if is_date else None)
-    )
+def _plain(cell: str) -> str | float:
+    try:
+        return float(cell.lower().removesuffix("ms").replace(",", "."))
+    except ValueError:
+        return cell.strip().lower()

@@ -4,11 +4,13 @@ The names below are the public interface; the modules behind them are not.
 """
 
 from aoi_training.paper import figures
+from aoi_training.pictures.policies import plot_policies
 from aoi_training.reporting import report
 from aoi_training.results.merging import load_results
 from aoi_training.results.records import Result, Results
 from aoi_training.run.training import evaluate_run, train
 from aoi_training.sweeps.sweep import bench, compare
+from aoi_training.sweeps.tuning import tune
 
 __all__ = [
     "Result",
@@ -18,6 +20,8 @@ __all__ = [
     "evaluate_run",
     "figures",
     "load_results",
+    "plot_policies",
     "report",
     "train",
+    "tune",
 ]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import asdict
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from aoi_gym.errors import lookup, number, whole
 from aoi_gym.policies.data import Network
 
 TUNED_BUDGET = 100_000
-MAX_WIDTH = 4096
+MAX_WEIGHTS = 4_500_000  # so that the stored policy is within its own limit
 
 
 class Tuned(Stock):
@@ -121,8 +122,9 @@ class Tuned(Stock):
         if "log_std_init" in own or ("net_arch" in own and "net_arch" in self.given):
             raise InputError("set net_arch and explore themselves, not through policy_kwargs")
         if isinstance(settings["net_arch"], list):
-            for width in settings["net_arch"]:
-                whole("a layer of net_arch", width, most=MAX_WIDTH)
+            widths = [whole("a layer of net_arch", width) for width in settings["net_arch"]]
+            if sum(a * b for a, b in pairwise([1, *widths])) > MAX_WEIGHTS:
+                raise InputError(f"net_arch is past the limit of {MAX_WEIGHTS:,} weights")
         activation = lookup("activation", settings["activation"], ACTIVATIONS)
         return {"net_arch": settings["net_arch"], "activation_fn": activation} | own
 

@@ -32,7 +32,7 @@ def restored(fields: Json) -> Scaling:
     return StatefulScaling(**fields) if "kind" in fields else BanditScaling(**fields)
 
 
-def scaled_spaces(raw: gym.Space[Any]) -> tuple[Box, Box]:
+def scaled_spaces(raw: gym.Space[Any]) -> tuple[gym.Space[Any], gym.Space[Any]]:
     return Box(-1e4, 1e4, raw.shape), Box(-1, 1, (1,))
 
 

@@ -30,6 +30,7 @@ def _trip_alone(penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Arra
 
 
 _LUCK: dict[str, Luck] = {"battery": _delays_alone, "lossy": _trip_alone}
+_DRIFT = 0.02  # more would push a policy off zero-wait, where a cost may be all but flat
 _LEAST_SPREAD = 0.3  # so that a rare state's feature stays within a few units
 
 
@@ -68,7 +69,9 @@ class StatefulScaling(Scaling):
         luck = _luck(self.kind, penalty, step, self.waits(step.actions))
         cost = step.info["penalty"] - luck[0] + self.offset[0]
         interval = step.info["interval"] - luck[1] + self.offset[1]
-        return (price * interval - cost) / (self.unit * self.reach) - self.drift(step.actions)
+        return (price * interval - cost) / (self.unit * self.reach) - _DRIFT * self.drift(
+            step.actions
+        )
 
 
 def _luck(kind: str, penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Array]:

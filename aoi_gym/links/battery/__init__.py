@@ -111,7 +111,7 @@ class BatteryLink(Link):
 
     def solve(self) -> Optimum:
         mesh = self.rule.mesh()
-        waits = np.zeros((len(mesh.probabilities), self.size + 1))
+        waits: Array = np.zeros((len(mesh.probabilities), self.size + 1))
         at_once = self.score(no_wait)
         if not math.isfinite(at_once.cost):
             raise InputError(f"{self.penalty} overflows under {self.delay}; lower alpha")
@@ -176,11 +176,11 @@ class BatteryLink(Link):
         """A row for each history of delays, and a column for each charge."""
         return policy(self._at_levels(self.levels(), delays)).reshape(self.size + 1, -1).T
 
-    def idle(self, charges: Array, waits: Array) -> Array:
+    def idle(self, charges: Array | Indices, waits: Array) -> Array:
         """The mean time from a delivery to the next send."""
         return waits + (charges == 0) * np.exp(-self.rate * waits) / self.rate
 
-    def peaks(self, given: Given, rows: Indices, charges: Array, waits: Array) -> Array:
+    def peaks(self, given: Given, rows: Indices, charges: Array | Indices, waits: Array) -> Array:
         """E[G] of the age at the next delivery."""
         ages = given.observations[rows, -1] + waits
         peaks, empty = np.empty(len(rows)), np.flatnonzero(charges == 0)

@@ -7,7 +7,7 @@ fixed age, or for the longest allowed, and policy iteration has only that age to
 import math
 import numbers
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -112,10 +112,10 @@ class LossyLink(Link):
         for _ in range(100):
             point, remaining = self._evaluate(self.fill_to(level), 2)
             assert remaining
-            values = partial(self.cycle.values, remaining=remaining, price=point.ratio)
-            (better,), (least,) = minimise(lambda ages, _, values=values: values(ages), 1, points)
+            better, least = self._best_level(points, remaining, point.ratio)
+            now = self.cycle.values(np.array([level]), remaining, point.ratio)[0]
             # The Bellman residual for each round trip bounds the distance to the optimum.
-            residual = (values(np.array([level]))[0] - least) / self.scale / (point.ratio or 1.0)
+            residual = (now - least) / self.scale / (point.ratio or 1.0)
             if residual < 1e-10:
                 break
             level = better
@@ -123,7 +123,14 @@ class LossyLink(Link):
             level = self._on_a_kink(level)
         exact = self.score(self.fill_to(level), 2e-7)
         best = Point(exact.ratio, exact.cost, exact.interval, exact.error + max(residual, 0))
+        assert remaining
         return _Optimum(best, at_once.ratio, self, level, remaining)
+
+    def _best_level(self, points: Array, remaining: Remaining, price: float) -> tuple[float, float]:
+        levels, costs = minimise(
+            lambda ages, _: self.cycle.values(ages, remaining, price), 1, points
+        )
+        return levels[0], costs[0]
 
     def _on_a_kink(self, level: float) -> float:
         """The best age may sit on a kink, which the knots blur; the exact score does not."""

@@ -93,7 +93,8 @@ class Cycle:
         """A cycle's mean cost and length."""
         trips, origin = self._trips(1, 16_384 * effort), np.zeros(1)
         ages = (trips.totals + _waits(policy, trips.totals, trips.delays)).ravel()
-        weights, totals = trips.weights.ravel(), trips.totals.ravel()
+        weights: Array = trips.weights.ravel()
+        totals = trips.totals.ravel()
         # What the nodes miss of the exact means, had there been no wait.
         cost = self._a_trip_on(origin)[0] - weights @ self._total(totals) - self._total(origin)[0]
         length = self.trip - weights @ totals
@@ -102,7 +103,7 @@ class Cycle:
         for _ in range(400 if self.is_discrete and weights.size <= 256 else 0):
             rounded = np.round(np.log1p(ages / self.trip), 12)
             _, first, same = np.unique(rounded, return_index=True, return_inverse=True)
-            ages, weights = ages[first], np.bincount(same, weights)
+            ages, weights = ages[first], np.bincount(same, weights).astype(float)
             followed = np.zeros(len(ages), dtype=bool)
             followed[np.argsort(weights)[-128 * effort :]] = True
             followed &= weights > 1e-9
@@ -189,7 +190,8 @@ class Cycle:
             (steps * _GOLDEN + row * _BRONZE) % 1,
             (steps + (0.5 + row * _SILVER) % 1) / count,
         ]
-        values, weights = [], np.ones((rows, 1, 1, 1))
+        values = []
+        weights: Array = np.ones((rows, 1, 1, 1))
         for law, shape in zip(self._laws, [(1, 1, -1, 1), (1, 1, 1, -1)], strict=True):
             if _is_listed(law):
                 delays, chances = (part.reshape(shape) for part in law.states())

@@ -5,8 +5,10 @@ import warnings
 
 import typer
 
+from aoi_agents.learner import Diverged
 from aoi_gym import InputError
-from aoi_training.cli import experiments, oracle, output, trace
+from aoi_training.cli import experiments, oracle, output, trace, tune
+from aoi_training.run.learning import AGENTS_OWN
 
 app = typer.Typer(
     help="Learn when to wait between updates, and see exactly how far from optimal you are.",
@@ -21,6 +23,7 @@ app.command()(oracle.solve)
 app.command()(experiments.train)
 app.command()(experiments.evaluate)
 app.command()(experiments.bench)
+app.command()(tune.tune)
 app.command()(experiments.report)
 app.command()(oracle.figures)
 app.command()(trace.trace)
@@ -35,6 +38,11 @@ def main() -> None:
         warnings.showwarning = lambda message, *_, **__: output.note(f"warning: {message}")
         try:
             app(prog_name="aoi-gym")
-        except (InputError, OSError) as error:
-            output.note(f"error: {error}")
+        except Diverged as error:
+            output.note(f"the run failed: {error}")
+            sys.exit(1)
+        except (InputError, OSError, MemoryError) as error:
+            if AGENTS_OWN in getattr(error, "__notes__", ()):
+                raise  # a fault in the user's code, whose traceback they need
+            output.note(f"error: {error}" if str(error) else "error: out of memory")
             sys.exit(2)

@@ -9,14 +9,12 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import aoi_training
-from aoi_gym import Problem
-from aoi_gym.errors import lookup, whole
-from aoi_gym.tasks import SUITES
 from aoi_training import Result, Results
 from aoi_training.cli import options as o
 from aoi_training.cli import output, tables
+from aoi_training.reporting import figures_folder
 from aoi_training.results.summary import percent
-from aoi_training.run.job import MAX_JOBS, STEPS
+from aoi_training.run.job import STEPS
 from aoi_training.sweeps import sweep
 
 _DEFAULT_TASK = "LogNormal"
@@ -31,8 +29,15 @@ def compare(
     penalty: o.Penalty = None,
     max_wait: o.MaxWait = None,
     max_rate: o.MaxRate = None,
+    battery: o.Battery = None,
+    harvest_rate: o.HarvestRate = None,
+    loss: o.Loss = None,
+    feedback: o.Feedback = None,
     column: o.Column = None,
     unit: o.Unit = None,
+    where: o.Where = None,
+    ok: o.Ok = None,
+    lost: o.Lost = None,
     agents: o.Agents = _COMPARED,
     seeds: o.Seeds = 3,
     first_seed: o.FirstSeed = 0,
@@ -42,28 +47,28 @@ def compare(
     out: o.Out = None,
     jobs: o.Jobs = None,
     cluster: o.Cluster = None,
+    timeout: o.Timeout = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Train agents, and see how far from optimal they are.
 
     The problem is a task (by default LogNormal), --delay, --trace or --problem.
     """
-    name, posed = o.problem_of(
-        task, delay, trace, problem, penalty, max_wait, max_rate, column, unit, _DEFAULT_TASK
-    )
+    name, posed = o.problem_of(locals(), _DEFAULT_TASK)
     changes = o.settings_of(settings)
     out = out or o.default_folder(f"compare-{name}", steps, track, changes, trace and posed.spec)
     with _sweep_progress() as progress:
         results = aoi_training.compare(
             {name: posed},
             o.names_of(agents),
-            seeds=_seeds(first_seed, seeds),
+            seeds=o.seeds_of(first_seed, seeds),
             steps=steps,
             track=track,
             settings=changes,
             out=out,
             jobs=jobs,
             cluster=cluster,
+            timeout=timeout,
             progress=progress,
         )
     record, picture = results.tasks[name], sweep.picture_path(out, name)
@@ -78,13 +83,13 @@ def compare(
     else:
         output.facts([("problem", record.problem), ("optimum", f"{record.optimum:.7g}")])
         tables.by_agent(results)
-        output.facts([("picture", picture), ("results", out / "results.csv")])
+        output.facts([("picture", picture), ("results", out / sweep.TABLE)])
     _exit_if_failed(results, out)
 
 
 def bench(
-    suite: Annotated[str | None, Option(help="core, hard or all. [default: core]")] = None,
-    tasks: Annotated[str | None, Option(help="Names or problem files, instead of a suite.")] = None,
+    suite: o.Suite = None,
+    tasks: o.Tasks = None,
     agents: o.Agents = _BENCHED,
     seeds: o.Seeds = 5,
     first_seed: o.FirstSeed = 0,
@@ -94,24 +99,25 @@ def bench(
     out: o.Out = None,
     jobs: o.Jobs = None,
     cluster: o.Cluster = None,
+    timeout: o.Timeout = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Run tasks x agents x seeds. Repeat the command to finish or extend a sweep."""
-    in_suite = lookup("suite", suite or "core", SUITES)
-    chosen = in_suite if tasks is None else [_task(name) for name in o.names_of(tasks)]
+    chosen = o.tasks_of(suite, tasks)
     changes = o.settings_of(settings)
     out = out or o.default_folder("bench", steps, track, changes)
     with _sweep_progress() as progress:
         results = aoi_training.bench(
             chosen,
             o.names_of(agents),
-            seeds=_seeds(first_seed, seeds),
+            seeds=o.seeds_of(first_seed, seeds),
             steps=steps,
             track=track,
             settings=changes,
             out=out,
             jobs=jobs,
             cluster=cluster,
+            timeout=timeout,
             progress=progress,
         )
     if as_json:
@@ -119,7 +125,7 @@ def bench(
     else:
         tables.by_task(results)
         command = shlex.join(["aoi-gym", "report", str(out), "--baselines"])
-        output.facts([("results", out / "results.csv"), ("next", command)])
+        output.facts([("results", out / sweep.TABLE), ("next", command)])
     _exit_if_failed(results, out)
 
 
@@ -131,8 +137,15 @@ def train(
     penalty: o.Penalty = None,
     max_wait: o.MaxWait = None,
     max_rate: o.MaxRate = None,
+    battery: o.Battery = None,
+    harvest_rate: o.HarvestRate = None,
+    loss: o.Loss = None,
+    feedback: o.Feedback = None,
     column: o.Column = None,
     unit: o.Unit = None,
+    where: o.Where = None,
+    ok: o.Ok = None,
+    lost: o.Lost = None,
     agent: Annotated[str, Option(help="A name from `aoi-gym list`, or module:function.")] = "ppo",
     seed: Annotated[int, Option(help="Decides the delays, the weights and the exploration.")] = 0,
     steps: o.Steps = STEPS,
@@ -144,9 +157,7 @@ def train(
     as_json: o.AsJson = False,
 ) -> None:
     """Train one agent. Repeat the command to resume, which unpickles the checkpoint."""
-    name, posed = o.problem_of(
-        task, delay, trace, problem, penalty, max_wait, max_rate, column, unit, _DEFAULT_TASK
-    )
+    name, posed = o.problem_of(locals(), _DEFAULT_TASK)
     changes = o.settings_of(settings)
     mark = (track, changes, trace and posed.spec)
     out = out or o.default_folder(f"{agent}-{name}-seed{seed}", steps, *mark)
@@ -188,24 +199,17 @@ def report(
     ] = None,
     as_json: o.AsJson = False,
 ) -> None:
-    """Merge saved results into one HTML page, and a CSV."""
+    """Merge saved results into one HTML page, with CSV, LaTeX and PDF beside it."""
     sources = sources or []
     results = aoi_training.load_results(*sources, baselines=baselines)
     in_place = len(sources) == 1 and sources[0].is_dir()
     page = aoi_training.report(results, out or (sources[0] if in_place else "report"))
     counts = {"runs": len(results.runs), "failed": len(results.failed)}
     written = counts | {"report": str(page), "csv": str(page.with_suffix(".csv"))}
+    written |= {"latex": str(page.with_suffix(".tex")), "figures": str(figures_folder(page))}
     if as_json:
         return output.document(written)
     output.facts(written.items())
-
-
-def _task(name: str) -> object:
-    return Problem.load(name) if name.lower().endswith((".toml", ".json")) else name
-
-
-def _seeds(first: int, count: int) -> range:
-    return range(first, first + whole("--seeds", count, most=MAX_JOBS))
 
 
 @contextmanager

@@ -1,18 +1,20 @@
 """The flags that several commands share, and what they mean."""
 
-import json
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from aoi_gym import InputError, Problem, measured, read_trace
+from aoi_gym import InputError, Problem, Trace, measured, read_trace
+from aoi_gym.advice.doubts import why_misleading_in_sequence
 from aoi_gym.arrays import Json
-from aoi_gym.errors import brief
-from aoi_gym.tasks import TASKS, task_name
+from aoi_gym.errors import brief, lookup, whole
+from aoi_gym.problem import keywords
+from aoi_gym.tasks import SUITES, TASKS, task_name
 from aoi_training.results.task_record import digest
 from aoi_training.run.folder import slug
-from aoi_training.run.job import name_of
+from aoi_training.run.job import MAX_JOBS, name_of, setting_value
 
 Task = Annotated[
     str | None, Argument(metavar="[TASK]", help="A task from `aoi-gym list`.", show_default=False)
@@ -25,10 +27,27 @@ Penalty = Annotated[
 ]
 MaxWait = Annotated[float | None, Option(help="The longest wait. [default: ten mean delays]")]
 MaxRate = Annotated[float | None, Option(help="The most updates per unit of the delays' time.")]
+Battery = Annotated[
+    float | None, Option(metavar="N", help="Units of energy that the source can store.")
+]
+HarvestRate = Annotated[float | None, Option(help="Units of energy that arrive per unit of time.")]
+Loss = Annotated[float | None, Option(help="The probability that an update is lost.")]
+Feedback = Annotated[
+    str | None, Option(metavar="SPEC", help="The delay of the reply: a number, or a delay's spec.")
+]
 Column = Annotated[
     str | None, Option(help="The log's delays: a name, a position from 1, or SEND,RECEIVE.")
 ]
 Unit = Annotated[str | None, Option(help="The unit of the log's bare numbers: s, ms, us or ns.")]
+Where = Annotated[
+    list[str] | None, Option(metavar="COLUMN=VALUES", help="Keep only such rows of the log.")
+]
+Ok = Annotated[
+    list[str] | None, Option(metavar="COLUMN=VALUES", help="Count all other rows as lost probes.")
+]
+Lost = Annotated[
+    list[str] | None, Option(metavar="VALUE", help="A delay that stands for a loss, such as 0.")
+]
 
 Agents = Annotated[str, Option(help="Names from `aoi-gym list`, or module:function, with commas.")]
 Seeds = Annotated[int, Option(help="How many seeds.")]
@@ -44,34 +63,56 @@ Settings = Annotated[
 Out = Annotated[Path | None, Option(metavar="DIR", help="Where to save. [default: under runs/]")]
 Jobs = Annotated[int | None, Option(help="Runs at a time. [default: one a core]")]
 Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Timeout = Annotated[
+    float | None, Option(metavar="SECONDS", help="Stop a run after this, and record it as failed.")
+]
+Suite = Annotated[
+    str | None,
+    Option(help="core, hard, stateful, or all (core and hard); with commas. [default: core]"),
+]
+Tasks = Annotated[str | None, Option(help="Names or problem files, instead of a suite.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document.")]
 
+_OF_A_LOG = ("column", "unit", "where", "ok", "lost")
 
-def problem_of(
-    task: str | None,
-    delay: str | None,
-    trace: str | None,
-    file: Path | None,
-    penalty: str | None,
-    max_wait: float | None,
-    max_rate: float | None,
-    column: str | None,
-    unit: str | None,
-    default: str | None = None,
-) -> tuple[str, Problem]:
-    """A problem and its name. The penalty and the limits given as flags change any source's own."""
+
+def log_of(path: str, flags: Json) -> Trace:
+    def by_column(flag: str) -> dict[str, list[str]]:
+        pairs = [pair.partition("=") for pair in flags[flag] or []]
+        if not all(equals for _, equals, _ in pairs):
+            raise InputError(f"write --{flag} as COLUMN=VALUE, with commas between several values")
+        # A value may itself hold commas.
+        return {name.strip(): [values, *values.split(",")] for name, _, values in pairs}
+
+    return read_trace(
+        path,
+        column=flags["column"],
+        unit=flags["unit"],
+        interval=flags.get("interval"),
+        where=by_column("where"),
+        ok=by_column("ok"),
+        lost=flags["lost"] or (),
+    )
+
+
+def problem_of(flags: Json, default: str | None = None) -> tuple[str, Problem]:
+    """A problem and its name, from a command's flags. `Problem`'s own change any source."""
+    task, delay, trace, file = (flags[key] for key in ("task", "delay", "trace", "problem"))
     sources = {"a task": task, "--delay": delay, "--trace": trace, "--problem": file}
     given = [name for name, value in sources.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{given[0]} and {given[1]} each name a problem; give one")
     if not given and default is None:
         raise InputError("name a problem: a task such as LogNormal, --delay, --trace or --problem")
-    if trace is None and (column or unit):
-        raise InputError("--column and --unit describe a log, so they need --trace")
-    flags = {"penalty": penalty, "max_wait": max_wait, "max_rate": max_rate}
-    changes: Json = {key: value for key, value in flags.items() if value is not None}
+    if trace is None and (stray := [key for key in _OF_A_LOG if flags[key]]):
+        raise InputError(f"--{stray[0]} describes a log, so it needs --trace")
+    changes = {key: flags[key] for key in keywords()[1:] if flags.get(key) is not None}
+    if "feedback" in changes:
+        changes["feedback"] = setting_value(changes["feedback"])
     if trace is not None:
-        log = read_trace(trace, column=column, unit=unit)
+        log = log_of(trace, flags)
+        if misleading := why_misleading_in_sequence(log):
+            warnings.warn(misleading, stacklevel=1)
         name = Path(trace).name + (f" ({log.unit})" if log.unit else "")
         changed = "".join(f", {key} {value}" for key, value in changes.items())
         return name + changed, Problem(measured(log.delays), **changes)
@@ -85,24 +126,22 @@ def problem_of(
 
 
 def settings_of(pairs: list[str] | None) -> Json:
-    """Values are JSON where they can be, with `/` for lists as in a spec, and else text."""
-
-    def value(text: str) -> object:
-        spelled = {"True": "true", "False": "false", "None": "null"}.get(text, text)
-        for form in (spelled, f"0{spelled}", f"[{spelled.replace('/', ',')}]"):
-            try:
-                return json.loads(form)
-            except (ValueError, RecursionError):
-                continue
-        return text
-
     settings = {}
     for pair in pairs or []:
         key, _, text = (part.strip() for part in pair.partition("="))
         if not text:
             raise InputError(f"cannot read --set {brief(pair)}; write key=value")
-        settings[key] = value(text)
+        settings[key] = setting_value(text)
     return settings
+
+
+def tasks_of(suite: str | None, tasks: str | None) -> list[str | Problem]:
+    if tasks is None:
+        return [
+            task for name in names_of(suite or "core") for task in lookup("suite", name, SUITES)
+        ]
+    files = (".toml", ".json")
+    return [Problem.load(n) if n.lower().endswith(files) else n for n in names_of(tasks)]
 
 
 def names_of(listed: str) -> list[str]:
@@ -113,3 +152,7 @@ def default_folder(name: str, steps: int, *rest: object) -> Path:
     """One that only a compatible command would pick again."""
     mark = f"-{digest(rest)[:6]}" if any(rest) else ""
     return Path("runs") / f"{slug(name)}-{steps}{mark}"
+
+
+def seeds_of(first: int, count: int) -> range:
+    return range(first, first + whole("--seeds", count, most=MAX_JOBS))

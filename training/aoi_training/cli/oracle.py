@@ -10,9 +10,11 @@ import aoi_gym
 import aoi_training
 from aoi_agents.registry import AGENTS
 from aoi_gym import specs
+from aoi_gym.arrays import Array
 from aoi_gym.delays import DELAYS
+from aoi_gym.oracle.solver import solution_of
 from aoi_gym.penalties import PENALTIES
-from aoi_gym.tasks import SUITES
+from aoi_gym.tasks import OWN_SUITES
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.results.task_record import in_words, record_of
@@ -26,23 +28,31 @@ def solve(
     penalty: o.Penalty = None,
     max_wait: o.MaxWait = None,
     max_rate: o.MaxRate = None,
+    battery: o.Battery = None,
+    harvest_rate: o.HarvestRate = None,
+    loss: o.Loss = None,
+    feedback: o.Feedback = None,
     column: o.Column = None,
     unit: o.Unit = None,
+    where: o.Where = None,
+    ok: o.Ok = None,
+    lost: o.Lost = None,
     method: Annotated[str, Option(help="Or the paper's algorithm1 or algorithm2.")] = "dinkelbach",
     out: Annotated[Path | None, Option(metavar="FILE", help="Save the policy as JSON.")] = None,
     as_json: o.AsJson = False,
 ) -> None:
     """Find the optimal policy, and whether waiting pays."""
-    name, posed = o.problem_of(
-        task, delay, trace, problem, penalty, max_wait, max_rate, column, unit
-    )
-    best, record = aoi_gym.solve(posed, method), record_of(posed)
-    seen = np.array(record.observations if record.discrete else record.observations[::5])
+    name, posed = o.problem_of(locals())
+    best = solution_of(posed) if method == "dinkelbach" else aoi_gym.solve(posed, method)
+    seen, named = _examples(posed), posed.link.state
     waits = list(zip(seen.tolist(), best.policy(seen).tolist(), strict=True))
-    saved = out and saving.policy(best.policy, out)
+    saved = saving.policy(best.policy, saving.policy_path(out)) if out else None
     if as_json:
         numbers = {key: v for key, v in vars(best).items() if isinstance(v, float | bool | str)}
-        sample = [{"delays": delays, "wait": wait} for delays, wait in waits]
+        sample = [
+            dict(zip(named, row, strict=False)) | {"delays": row[len(named) :], "wait": wait}
+            for row, wait in waits
+        ]
         about = {"task": name, "problem": in_words(posed), "method": method}
         return output.document(about | numbers | {"converged": best.converged, "policy": sample})
     doubt = "" if best.converged else ", NOT CONVERGED"
@@ -60,8 +70,27 @@ def solve(
         ("saved", saved),
     ])  # fmt: skip
     output.say()
-    rows = [(", ".join(f"{d:.4g}" for d in delays), f"{wait:.4g}") for delays, wait in waits]
-    output.table(["last delay" if seen.shape[1] == 1 else "last delays", "optimal wait"], rows, 0)
+    rows = [
+        [
+            *(f"{v:.4g}" for v in row[: len(named)]),
+            ", ".join(f"{d:.4g}" for d in row[len(named) :]),
+            f"{wait:.4g}",
+        ]
+        for row, wait in waits
+    ]
+    delays = "last delay" if posed.delay.order == 1 else "last delays"
+    output.table([*named, delays, "optimal wait"], rows, 0)
+
+
+def _examples(problem: aoi_gym.Problem) -> Array:
+    """A few observations that show the policy."""
+    if problem.link.state:
+        typical = problem.link.typical()
+        levels = np.unique(np.linspace(0, len(typical) - 1, 9).round().astype(int))
+        ends = typical[levels][:, [0, -1]]  # a short delay and a long one
+        return np.unique(ends.reshape(-1, typical.shape[2]), axis=0)
+    record = record_of(problem)
+    return np.array(record.observations if record.discrete else record.observations[::5])
 
 
 def figures(
@@ -93,8 +122,8 @@ def catalogue(as_json: o.AsJson = False) -> None:
     lists = {
         "tasks": [
             {"name": name, "suite": suite, "problem": in_words(aoi_gym.task(name))}
-            for suite in ("core", "hard")
-            for name in SUITES[suite]
+            for suite, names in OWN_SUITES.items()
+            for name in names
         ],
         "agents": [{"name": a.name, "track": a.track, "about": a.about} for a in AGENTS.values()],
         "delays": [*specs_of(DELAYS), scipy],

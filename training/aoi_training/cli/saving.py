@@ -20,13 +20,18 @@ def keeping_earlier(path: Path, content: bytes) -> Path:
     return path
 
 
-def policy(chosen: DataPolicy, path: Path) -> Path:
+def policy_path(path: Path) -> Path:
+    """Where `--out` points, if a policy may be written there."""
     path = path / "policy.json" if path.is_dir() else path
     if path.is_file() and path.stat().st_size:
         try:
             load_policy(path)
         except InputError:
             raise InputError(f"{path} exists and is not a policy; choose another --out") from None
+    return path
+
+
+def policy(chosen: DataPolicy, path: Path) -> Path:
     with TemporaryDirectory() as folder:
         save_policy(chosen, Path(folder) / "new")
         return keeping_earlier(path, (Path(folder) / "new").read_bytes())

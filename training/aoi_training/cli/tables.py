@@ -1,5 +1,6 @@
 """Results, as the terminal shows them."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,12 @@ from aoi_training.cli import output
 from aoi_training.results import summary
 from aoi_training.results.summary import percent
 
+_MARKS = {
+    "*": "breaks the rate cap; its gap is with the extra wait that meets the cap",
+    "~": "is random or keeps state, so its gap is estimated from the regret of its steps",
+    "!": "is unranked: it had more to learn from than its budget, as the results say",
+}
+
 
 def one_run(run: Result, folder: Path, as_json: bool) -> None:
     if as_json:
@@ -16,12 +23,15 @@ def one_run(run: Result, folder: Path, as_json: bool) -> None:
     broken = (
         None if run.feasible else f"broken by {percent(run.cap_violation)}; the gap allows for it"
     )
+    by_regret = f" by regret, 95% within {percent(run.gap_low)} to {percent(run.gap_high)}"
     output.facts([
         ("task", run.task),
         ("agent", f"{run.label}, seed {run.seed}, {summary.setting(run.track, run.steps)}"),
         ("average penalty", f"{run.average_penalty:.7g}"),
         ("optimum", f"{run.optimum:.7g}"),
-        ("gap", percent(run.gap)),
+        ("gap", percent(run.gap) + (by_regret if run.method == "regret" else "")),
+        ("unranked", run.unranked),
+        ("training regret", None if math.isnan(run.regret) else f"{run.regret:.4g}"),
         ("update rate", f"{1 / run.mean_interval:.4g}"),
         ("rate cap", broken),
         ("seconds", f"{run.seconds:.1f}"),
@@ -63,12 +73,14 @@ def by_task(results: Results) -> None:
 def _gap(runs: list[Result]) -> str:
     failed = sum(bool(run.error) for run in runs)
     mark = "*" if summary.median_of(runs, "cap_violation") > 0 else ""
+    mark += "~" * any(run.method == "regret" for run in runs) + "!" * any(r.unranked for r in runs)
     gap = percent(float(np.median(summary.gaps(runs)))) + mark
     return "failed" if failed == len(runs) else f"{gap} ({failed} failed)" if failed else gap
 
 
 def _footnote(results: Results) -> None:
     cells = summary.grouped(results.runs, lambda run: (run.task, run.label))
-    if any("*" in _gap(runs) for runs in cells.values()):
-        output.say("* breaks the rate cap; its gap is with the extra wait that meets the cap")
+    for mark, meaning in _MARKS.items():
+        if any(mark in _gap(runs) for runs in cells.values()):
+            output.say(f"{mark} {meaning}")
     output.say()

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from aoi_gym import files
-from aoi_training.paper.charts import charts
+from aoi_training.ownership import require_ours
+from aoi_training.paper.charts import Chart, charts
 
 
 def figures(
@@ -16,13 +17,24 @@ def figures(
     from aoi_training.paper import drawing
     from aoi_training.pictures import style
 
-    paths = []
-    for one in charts():
-        path = Path(out) / f"figure-{one.number:02}.png"
+    drawn = {Path(out) / f"figure-{one.number:02}.png": one for one in charts()}
+    require_ours(drawn)
+    require_ours(
+        path.with_suffix(".csv") for path, one in drawn.items() if not _is_data_of(path, one)
+    )
+    for path, one in drawn.items():
         rows = np.column_stack(list(one.columns.values())).tolist()
         files.write_atomically(path.with_suffix(".csv"), files.csv_table(one.columns, rows))
         files.write_atomically(path, style.render(drawing.draw(one), "png"))
-        paths.append(path)
         if progress:
             progress(path)
-    return paths
+    return list(drawn)
+
+
+def _is_data_of(picture: Path, chart: Chart) -> bool:
+    """Whether the CSV beside a picture has that chart's header."""
+    data, header = picture.with_suffix(".csv"), files.csv_table(chart.columns, [])
+    if not data.is_file():
+        return False
+    with data.open("rb") as file:
+        return file.read(len(header)) == header

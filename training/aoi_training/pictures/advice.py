@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter
 
 from aoi_gym import Advice, Trace
@@ -19,7 +18,8 @@ _REJECTED: Json = {"color": style.RED, "linestyle": "--"}
 def picture(name: str, trace: Trace, advice: Advice) -> Figure:
     unit = f" ({trace.unit})" if trace.unit else ""
     verdict = "too short for advice" if advice.too_short else advice.recommendation
-    key: Json = {"advised wait": _ADVISED, "how often a delay occurs": Patch(color=style.SAND)}
+    verdict += "" if advice.conclusive or advice.too_short else " for now; the log is inconclusive"
+    key: Json = {"advised wait": _ADVISED}
     if advice.fitted not in (None, advice.policy):
         key["fitted wait, not advised"] = _REJECTED
     count, title = 1 if advice.too_short else 3, f"{style.text(name, 30)}: {verdict}"
@@ -28,8 +28,10 @@ def picture(name: str, trace: Trace, advice: Advice) -> Figure:
     _delays(axes[0], trace.delays)
     axes[0].set(title="The log", xlabel="sample", ylabel=f"delay{unit}")
     if not advice.too_short:
-        _waits(axes[1], trace.delays, advice)
-        axes[1].set(title="The policy", xlabel=f"last delay{unit}", ylabel=f"wait{unit}")
+        strip = style.strip_below(axes[1], "share of\nprobes")
+        _waits(axes[1], strip, trace.delays, advice)
+        axes[1].set(title="The policy", ylabel=f"wait{unit}")
+        strip.set_xlabel(f"last delay{unit}")
         _folds(axes[2], advice.fold_gains)
         axes[2].set(title="The backtest", xlabel="fold, in order of time")
         axes[2].set_ylabel(f"gain over {advice.baseline}")
@@ -52,13 +54,12 @@ def _delays(axes: Axes, delays: Array) -> None:
     style.count_axis(axes)
 
 
-def _waits(axes: Axes, delays: Array, advice: Advice) -> None:
+def _waits(axes: Axes, strip: Axes, delays: Array, advice: Advice) -> None:
     assert advice.fitted
     waiting = delays[advice.fitted(delays[:, None]) > 0].max(initial=0)
     end = min(max(float(np.quantile(delays, 0.98)), 1.3 * waiting), delays.max()) or delays.max()
     counts, edges = np.histogram(delays, 40, (0, end))
-    along = axes.get_xaxis_transform()
-    axes.stairs(0.6 * counts / counts.max(), edges, fill=True, color=style.SAND, transform=along)
+    strip.stairs(counts, edges, fill=True, color=style.SAND)
     grid = np.linspace(0, end, 400)[:, None]
     if advice.fitted is not advice.policy:
         axes.plot(grid, advice.fitted(grid), **_REJECTED)

@@ -7,76 +7,89 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.arrays import Json
+from aoi_gym.arrays import Array, Json
 from aoi_training.pictures import style
 from aoi_training.results import summary
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
 
 OPTIMAL: Json = {"color": "black", "linewidth": 4.5, "alpha": 0.35, "solid_capstyle": "butt"}
-POLICY_KEY = {"optimal": OPTIMAL, "how often a delay occurs": Patch(color=style.SAND)}
+POLICY_KEY = {"optimal": OPTIMAL, "share of the optimum's steps": Patch(color=style.SAND)}
+
+_QUARTILES = (0.25, 0.5, 0.75)
+_BAR = 0.8  # the width of a state
 
 
 def policies(axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[str, Json]) -> None:
-    """Each agent's median wait over seeds, with their range, on the optimal one."""
-    count = len(task.waits)
-    places = np.arange(count) if task.discrete else np.array(task.observations)[:, -1]
-    width = 0.8 if task.discrete else places[1] - places[0]
-    # The distribution is scaled to the lower part of the panel: only its shape matters.
-    heights = np.array(task.probabilities)
-    heights[0] *= 1 if task.discrete else 2  # half of a grid's first cell lies below every delay
-    heights *= 0.6 / (heights.max() or 1)
-    backdrop: Json = {"color": style.SAND, "zorder": 0.6, "transform": axes.get_xaxis_transform()}
+    """Each agent's median wait over seeds on the optimal one, above where each spends its steps."""
+    seen = np.array(task.observations)
+    places = np.arange(float(len(seen))) if task.discrete else seen[:, -1]
+    strip = style.strip_below(axes, "share\nof steps")
+    _optimum(axes, strip, task, places)
+    drawn = summary.series(run for run in runs if run.waits and run.agent != "oracle")
+    top = max(task.waits)
+    for n, ((label, *_), seeds) in enumerate(drawn.items()):
+        low, middle, high = np.quantile([run.waits for run in seeds], _QUARTILES, axis=0)
+        look, top = looks[label], max(top, middle.max())
+        at, marked = places, slice(n % 8, None, 8)
+        if task.discrete:
+            at, marked = places + 0.7 * _BAR * ((n + 0.5) / len(drawn) - 0.5), slice(None)
+            look = look | {"linestyle": "none"}
+        axes.vlines(at[marked], low[marked], high[marked], look["color"], linewidth=1.1)
+        axes.plot(at, middle, markersize=4.5 if task.discrete else 3.5, markevery=marked, **look)
+        if all(run.visits for run in seeds):
+            visits = np.mean([run.visits for run in seeds], axis=0)
+            strip.plot(at, visits, **look | {"linewidth": 1, "markersize": 3 * task.discrete})
+    top = top or seen[:, -1].max() or 1
+    axes.set(ylim=(-0.04 * top, 1.15 * top), ylabel="wait")
+    strip.set_ylim(0, 1.15 * min(strip.dataLim.y1, 3 * max(task.probabilities)) or 1)
+    strip.set_xlabel(
+        task.state or ("last delay" if seen.shape[1] == 1 else "last delays, newest last")
+    )
+
+
+def _optimum(axes: Axes, strip: Axes, task: TaskRecord, places: Array) -> None:
+    shares = np.array(task.probabilities)
     if task.discrete:
-        axes.bar(places, heights, width, **backdrop)
-        axes.hlines(task.waits, places - width / 2, places + width / 2, "black", lw=4.5, alpha=0.35)
-        names = [", ".join(f"{delay:.3g}" for delay in row[-4:]) for row in task.observations]
-        axes.set_xticks(places, names, rotation=60 * (sum(map(len, names)) > 26))
+        strip.bar(places, shares, _BAR, color=style.SAND)
+        axes.hlines(task.waits, places - _BAR / 2, places + _BAR / 2, "black", lw=4.5, alpha=0.35)
+        names = [", ".join(f"{value:.3g}" for value in row[-4:]) for row in task.observations]
+        strip.set_xticks(places, names, rotation=60 * (sum(map(len, names)) > 26))
         axes.grid(axis="x", visible=False)
     else:
-        axes.fill_between(places, heights, step="mid", **backdrop)
+        shares[0] *= 1 if task.state else 2  # half of the first cell lies below every delay
+        strip.fill_between(places, shares, step="mid", color=style.SAND)
         axes.plot(places, task.waits, **OPTIMAL)
         axes.set_xlim(places[0], places[-1])
 
-    drawn = summary.series(run for run in runs if not run.error and run.agent != "oracle")
-    top = max(task.waits)
-    for n, ((label, *_), seeds) in enumerate(drawn.items()):
-        low, middle, high = np.quantile([run.waits for run in seeds], [0, 0.5, 1], axis=0)
-        look, top = looks[label], max(top, middle.max())
-        if task.discrete:
-            beside = places + 0.7 * width * ((n + 0.5) / len(drawn) - 0.5)
-            axes.vlines(beside, low, high, look["color"], linewidth=1.2)
-            axes.plot(beside, middle, color=look["color"], marker=look["marker"], ms=5, ls="none")
-        else:
-            axes.fill_between(places, low, high, color=look["color"], alpha=0.15, linewidth=0)
-            axes.plot(places, middle, markersize=3.5, markevery=(n % 8, 8), **look)
-    top = top or max(row[-1] for row in task.observations) or 1
-    axes.set_ylim(-0.04 * top, 1.15 * top)
-    order = len(task.observations[0])
-    axes.set(xlabel="last delay" if order == 1 else "last delays, newest last", ylabel="wait")
-
 
 def curves(axes: Axes, runs: list[Result], looks: Mapping[str, Json]) -> None:
-    """Each agent's median gap over seeds, with their range. A reference policy is a level line."""
+    """Each agent's median gap over seeds. A reference policy is a level line.
+
+    Bands for many agents would blur into one, so each has whiskers at a few points of its own.
+    """
     style.gap_axis(axes)
-    highest = 0.1
-    for (label, track, _), seeds in summary.series(run for run in runs if not run.error).items():
+    lowest, highest = 0.01, 0.1
+    drawn = summary.series(run for run in runs if run.curve_steps and run.label != "oracle")
+    for n, ((label, track, _), seeds) in enumerate(drawn.items()):
         look = looks[label]
         steps = np.unique([step for run in seeds for step in run.curve_steps])
-        if not len(steps) or label == "oracle":
-            continue
         steps = np.unique(steps[np.linspace(0, len(steps) - 1, 200).astype(int)])
-        gaps = np.nan_to_num(
-            [np.interp(steps, r.curve_steps, r.curve_gaps) for r in seeds], nan=1e3
-        )
-        low, middle, high = np.quantile(gaps.clip(style.FLOOR, 1e3), [0, 0.5, 1], axis=0)
-        highest = max(highest, middle.max())
+        gaps = [np.interp(steps, run.curve_steps, run.curve_gaps) for run in seeds]
+        logs = np.log(np.nan_to_num(gaps, nan=1e3).clip(style.FLOOR, 1e3))
+        low, middle, high = np.exp(np.quantile(logs, _QUARTILES, axis=0))
+        lowest, highest = min(lowest, low.min()), max(highest, middle.max())
         if track == REFERENCE:
             axes.axhline(middle[0], color=look["color"], linestyle=look["linestyle"])
-        else:
-            axes.fill_between(steps, low, high, color=look["color"], alpha=0.15, linewidth=0)
-            axes.plot(steps, middle, markersize=3.5, **look)
+            continue
+        at = (steps[-1] * (np.arange(1, 4) + (n + 1) / len(drawn)) / 4).clip(steps[0])
+        low_at, at_middle, high_at = (
+            np.exp(np.interp(at, steps, np.log(y))) for y in (low, middle, high)
+        )
+        axes.plot(steps, middle, color=look["color"], linestyle=look["linestyle"], linewidth=1.3)
+        axes.vlines(at, low_at, high_at, look["color"], linewidth=1.1)
+        axes.plot(at, at_middle, markersize=3.5, **look | {"linestyle": "none"})
     axes.set_xlim(0, 1.03 * max(max(run.steps for run in runs), 1))
-    axes.set_ylim(style.FLOOR / 1.5, 2 * highest)
+    axes.set_ylim(lowest / 1.5, 2 * highest)
     style.count_axis(axes)
-    axes.set(xlabel="training steps", ylabel="exact gap")
+    axes.set(xlabel="training steps", ylabel="gap")

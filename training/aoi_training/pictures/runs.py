@@ -1,16 +1,17 @@
 """Pictures of results: one task's comparison, and the report's grids and profiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.arrays import Array, Json
+from aoi_gym.arrays import Json
 from aoi_training.pictures import panels, style
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result, Results
+from aoi_training.results.task_record import TaskRecord
 
 Looks = Mapping[str, Json]
 
@@ -31,7 +32,7 @@ def comparison(results: Results, task: str) -> Figure:
     panels.policies(left, results.tasks[task], runs, looks)
     panels.curves(right, runs, looks)
     left.set_title("Learned and optimal waits")
-    right.set_title("Gap to the optimum (median and range over seeds)")
+    right.set_title("Gap to the optimum (median and middle half of the seeds)")
     return figure
 
 
@@ -40,7 +41,7 @@ def grid(results: Results, runs: list[Result], looks: Looks, kind: str) -> Figur
     """One panel a task, of "policies" or of "curves"."""
     by_task = summary.grouped(runs, lambda run: run.task)
     key = _key([run.label for run in runs], looks)
-    size = (3.1, 2.6) if len(by_task) > 2 else (5.4, 3.6)
+    size = (3.1, 2.6 + 0.4 * (kind == "policies")) if len(by_task) > 2 else (5.4, 3.6)
     entries = panels.POLICY_KEY | key if kind == "policies" else key
     figure, every = style.panels(len(by_task), 4, size, entries)
     for axes, (task, own) in zip(every, by_task.items(), strict=True):
@@ -53,17 +54,60 @@ def grid(results: Results, runs: list[Result], looks: Looks, kind: str) -> Figur
 
 
 @style.themed()
-def profiles(gaps: Mapping[str, Sequence[Array]], looks: Looks) -> Figure:
+def profiles(gaps: Mapping[str, stats.Gaps], looks: Looks) -> Figure:
     figure, (axes,) = style.panels(1, 1, (7.5, 3.4), _key(list(gaps), looks))
     thresholds = np.geomspace(style.FLOOR, 20, 253)
     for n, (label, by_task) in enumerate(gaps.items()):
         if label != "oracle":
-            shares = stats.profile(by_task, thresholds)
-            axes.plot(thresholds, shares, markersize=4, markevery=(5 * n % 40, 40), **looks[label])
+            shares, low, high = stats.profile(by_task, thresholds)
+            marked = slice(5 * n % 40, None, 40)
+            axes.vlines(
+                thresholds[marked], low[marked], high[marked], looks[label]["color"], lw=1.1
+            )
+            axes.plot(thresholds, shares, markersize=4, markevery=marked, **looks[label])
     style.gap_axis(axes, "x")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlabel="gap", ylabel="runs within this gap")
     axes.set(xlim=thresholds[[0, -1]], ylim=(-0.02, 1.02))
+    return figure
+
+
+@style.themed()
+def final_gaps(
+    gaps: Mapping[str, Mapping[str, stats.Estimate]], labels: list[str], looks: Looks
+) -> Figure:
+    """A panel for each suite, with a row for each agent."""
+    labels = [label for label in labels if label != "oracle"] or labels
+    names = [style.text(label, 30) for label in labels]
+    figure, every = style.panels(
+        len(gaps), 4, (3.4, 1.1 + 0.27 * len(labels)), {}, indent=0.075 * max(map(len, names)) - 0.5
+    )
+    for axes, (title, by_agent) in zip(every, gaps.items(), strict=True):
+        shown = {label: by_agent[label] for label in labels if label in by_agent}
+        ends = np.nan_to_num([*shown.values(), (0.1,) * 3], nan=0.1).clip(style.FLOOR, 1e3)
+        for label, estimate in shown.items():
+            value, low, high = np.clip(estimate, style.FLOOR, 1e3)
+            row, colour = labels.index(label), looks[label]["color"]
+            axes.hlines(row, low, high, colour, linewidth=2.5, alpha=0.6)
+            axes.plot(value, row, "o", color=colour, markersize=4.5)
+            place, figures = (np.fmax(value, high), row), summary.percent(estimate.value)
+            axes.annotate(figures, place, (6, -3), textcoords="offset points", fontsize=8.5)
+        style.gap_axis(axes, "x")
+        axes.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[call-arg]
+        axes.set_yticks(range(len(labels)), names if axes is every[0] else [""] * len(names))
+        axes.set(xlim=(ends.min() / 2, ends.max() * 12), ylim=(len(labels) - 0.4, -0.6))
+        axes.set(title=style.text(title, 32), xlabel="gap")
+    return figure
+
+
+@style.themed()
+def waits(task: TaskRecord, runs: list[Result]) -> Figure:
+    """Policies that no training run of ours made."""
+    looks = style.looks(run.label for run in runs)
+    key = {f"{style.text(r.label)}: gap {summary.percent(r.gap)}": looks[r.label] for r in runs}
+    figure, (axes,) = style.panels(1, 1, (7, 4.2), panels.POLICY_KEY | key)
+    panels.policies(axes, task, runs, looks)
+    axes.set_title(style.text(task.problem, 80))
     return figure
 
 

@@ -15,6 +15,7 @@ from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocat
 
 from aoi_gym.arrays import Json
 from aoi_gym.errors import printable
+from aoi_training.ownership import SIGNATURE
 
 # Okabe and Ito's colours, then Tol's, both made for colour-blind readers.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = (
@@ -25,8 +26,8 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY = (
     "#CC79A7",
     "#56B4E9",
 )
-GREY, SAND = "#777777", "#F1E8D2"
-_SPARE = ("#332288", "#882255", "#117733", "#AA4499", "#661100")
+GREY, SAND = "#777777", "#DCCB9E"
+_SPARE = ("#AA4499", "#117733", "#661100", "#44AA99", "#CC6677")
 _SPARE_LINES = ("-", "--", "-.", ":")
 _LOOKS = {
     "ppo": (BLUE, "-", "o"),
@@ -34,6 +35,8 @@ _LOOKS = {
     "sac": (RED, "-", "s"),
     "td3": (ORANGE, "-", "^"),
     "ddpg": (PINK, "-", "P"),
+    "apo": ("#332288", "-", ">"),
+    "rvi-sac": ("#882255", "-", "<"),
     "structured": (GREEN, "-", "D"),
     "robbins-monro": ("#999933", "-.", "X"),
     "ppo-stock": (BLUE, "--", "o"),
@@ -42,11 +45,19 @@ _LOOKS = {
     "constant-wait": (GREY, "--", "+"),
     "minimum-wait": ("#444444", "-.", "1"),
     "epsilon-wait": ("#AAAAAA", "-", "2"),
+    "best-constant": ("#444444", ":", "3"),
+    "best-threshold": ("#444444", "--", "4"),
+    "myopic": (GREY, "-.", "|"),
     "oracle": ("#000000", "-", "_"),
 }
 FLOOR = 1e-5
 """The smallest gap that is drawn; smaller ones lie on it."""
 
+_METADATA: Json = {
+    "png": {"Software": SIGNATURE},
+    "svg": {"Date": None},
+    "pdf": {"Creator": SIGNATURE, "CreationDate": None},
+}
 _THEME: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10.5,
@@ -60,7 +71,14 @@ _THEME: Any = {
     "lines.linewidth": 1.6,
     "text.parse_math": False,  # a name with dollar signs stays text
     "svg.hashsalt": "aoi-gym",
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
 }
+
+
+class _Picture(Figure):
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it, with or without pyplot."""
+        return render(self, "png")
 
 
 def themed() -> Any:
@@ -90,23 +108,31 @@ def text(name: str, width: int = 40) -> str:
 
 
 def panels(
-    count: int, columns: int, size: tuple[float, float], entries: Mapping[str, Any], title: str = ""
+    count: int,
+    columns: int,
+    size: tuple[float, float],
+    entries: Mapping[str, Any],
+    title: str = "",
+    indent: float = 0.0,
 ) -> tuple[Figure, list[Axes]]:
     """A grid of panels of a size in inches, above a legend of artists or line styles.
 
     The margins are fixed, since matplotlib's own layout takes longer than all the drawing.
     """
     columns = min(columns, count)
-    rows, width = -(-count // columns), columns * size[0]
+    rows, width = -(-count // columns), columns * size[0] + max(indent, 0)
     longest = max(map(len, entries), default=0)
     across = max(min(int(width / (0.75 + 0.075 * longest)), len(entries)), 1)
     below, above = 0.15 + 0.21 * -(-len(entries) // across), 0.35 * bool(title)
     height = rows * size[1] + below + above
-    figure = Figure(figsize=(width, height))
+    figure = _Picture(figsize=(width, height))
     figure.text(0.15 / width, 1 - 0.28 / height, title, fontsize=11.5, fontweight="bold")
     grid = []
     for row, column in (divmod(n, columns) for n in range(count)):
-        left, bottom = column * size[0] + 0.85, below + (rows - 1 - row) * size[1] + 0.6
+        left, bottom = (
+            max(indent, 0) + column * size[0] + 0.85,
+            below + (rows - 1 - row) * size[1] + 0.6,
+        )
         box = (left / width, bottom / height, (size[0] - 1.05) / width, (size[1] - 0.95) / height)
         grid.append(figure.add_axes(box))
     handles = [
@@ -115,6 +141,18 @@ def panels(
     if entries:
         figure.legend(handles, list(entries), loc="lower center", ncols=across, handlelength=2.8)
     return figure, grid
+
+
+def strip_below(axes: Axes, label: str) -> Axes:
+    """Gives the foot of a panel to a strip that shares its horizontal axis, but not its scale."""
+    left, bottom, width, height = axes.get_position().bounds
+    axes.set_position((left, bottom + 0.23 * height, width, 0.77 * height))
+    axes.tick_params(labelbottom=False)
+    strip = axes.figure.add_axes((left, bottom, width, 0.18 * height), sharex=axes)
+    strip.set_yticks([])
+    strip.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=8.5)
+    strip.grid(visible=False)
+    return strip
 
 
 def log_axis(
@@ -140,7 +178,5 @@ def render(figure: Figure, kind: str) -> bytes:
     image = io.BytesIO()
     with themed(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
-        figure.savefig(
-            image, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else {}
-        )
+        figure.savefig(image, format=kind, dpi=130, metadata=_METADATA[kind])
     return image.getvalue()

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aoi_agents.reference import POLICIES
 from aoi_agents.registry import REFERENCE
-from aoi_gym.arrays import Array
-from aoi_gym.tasks import SUITES
+from aoi_gym.tasks import OWN_SUITES, TASKS
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 
@@ -18,7 +18,7 @@ class Entry:
 
     label: str
     is_reference: bool
-    gaps: list[Array]  # for each task
+    gaps: stats.Gaps
     interquartile_mean: stats.Estimate
     median: stats.Estimate
     worst_task: str
@@ -30,12 +30,14 @@ class Entry:
     seconds: float
     runs: int
     failed: int
+    unranked: str | None  # why, if a run had more to learn from than its budget
 
 
 @dataclass(frozen=True)
 class Board:
     title: str
-    entries: list[Entry]  # best first
+    entries: list[Entry]  # best first, and the unranked last
+    duplicates: dict[str, str]  # references that are left off, and the one that each equals
 
 
 def sections(runs: list[Result]) -> dict[str, list[Result]]:
@@ -60,9 +62,9 @@ def boards(runs: list[Result]) -> list[Board]:
         for label, own in summary.grouped(runs, lambda run: run.label).items()
     }
     learners = dict.fromkeys(run.label for run in runs if run.track != REFERENCE) or agents
-    others = sorted({run.task for run in runs} - set(SUITES["all"]))
+    others = sorted({run.task for run in runs} - set(TASKS))
     found = []
-    for name, suite in (("core", SUITES["core"]), ("hard", SUITES["hard"]), ("", others)):
+    for name, suite in (*OWN_SUITES.items(), ("", others)):
         sets = {tuple(task for task in suite if task in agents[label]) for label in learners}
         for tasks in sorted(filter(None, sets), key=lambda tasks: (-len(tasks), tasks)):
             entries = [
@@ -70,16 +72,35 @@ def boards(runs: list[Result]) -> list[Board]:
                 for label, by_task in agents.items()
                 if by_task.keys() >= set(tasks)
             ]
-            entries.sort(key=lambda entry: (entry.interquartile_mean.value, entry.label))
+            duplicates = _duplicates(entries)
+            entries = [entry for entry in entries if entry.label not in duplicates]
+            entries.sort(key=lambda e: (bool(e.unranked), e.interquartile_mean.value, e.label))
             listed = ", ".join(tasks) if len(tasks) <= 8 else f"{len(tasks)} tasks"
-            found.append(Board(f"{name} suite" if name and tasks == suite else listed, entries))
+            found.append(
+                Board(f"{name} suite" if name and tasks == suite else listed, entries, duplicates)
+            )
     return found
+
+
+def _duplicates(entries: list[Entry]) -> dict[str, str]:
+    """Of references with the same gap on every task, the plainest stays."""
+    plainest = ["oracle", *POLICIES]
+    references = [entry for entry in entries if entry.is_reference]
+    references.sort(key=lambda e: plainest.index(e.label) if e.label in plainest else len(plainest))
+    first: dict[tuple[float, ...], str] = {}
+    for entry in references:
+        first.setdefault(_signature(entry), entry.label)
+    return {e.label: first[_signature(e)] for e in references if first[_signature(e)] != e.label}
+
+
+def _signature(entry: Entry) -> tuple[float, ...]:
+    return tuple(round(min(task.values()), 5) for task in entry.gaps)
 
 
 def _entry(label: str, by_task: dict[str, list[Result]]) -> Entry:
     runs = [run for own in by_task.values() for run in own]
-    gaps = [summary.gaps(sorted(own, key=lambda run: run.seed)) for own in by_task.values()]
-    medians = {task: float(np.median(own)) for task, own in zip(by_task, gaps, strict=True)}
+    gaps = summary.table(runs)
+    medians = {task: float(np.median(summary.gaps(own))) for task, own in by_task.items()}
     worst = max(medians, key=lambda task: medians[task])
     steps = [math.inf if (n := run.steps_to_1_percent) is None else n for run in runs]
     violations = [run.cap_violation for run in runs if run.cap_violation > 0]
@@ -98,4 +119,5 @@ def _entry(label: str, by_task: dict[str, list[Result]]) -> Entry:
         seconds=summary.median_of(runs, "seconds"),
         runs=len(runs),
         failed=sum(bool(run.error) for run in runs),
+        unranked=next((run.unranked for run in runs if run.unranked), None),
     )

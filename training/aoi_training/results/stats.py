@@ -1,20 +1,24 @@
-"""Statistics over tasks and seeds, as Agarwal et al. (2021) recommend for few runs.
+"""Statistics over tasks and seeds, after Agarwal et al. (2021).
 
-Each function takes one array of gaps for each task. A failed run has an infinite gap, so that it
-counts against its agent.
+Every task weighs the same, however many seeds it has. One seed gives similar tasks the same random
+stream, so their runs are not independent: the bootstrap redraws whole seeds. A failed run has an
+infinite gap, so that it counts against its agent.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 from aoi_gym.arrays import Array
 
 RESAMPLES = 2000
-_HUGE = 1e100  # stands in for infinity, which would turn scipy's arithmetic into NaN
+_HUGE = 1e100  # stands in for infinity, which would turn arithmetic into NaN
+
+Gaps = Sequence[Mapping[int, float]]
+"""For each task, the gap of each seed."""
 
 
 class Estimate(NamedTuple):
@@ -25,47 +29,78 @@ class Estimate(NamedTuple):
     high: float
 
 
-def interquartile_mean(gaps: Sequence[Array]) -> Estimate:
+def interquartile_mean(gaps: Gaps) -> Estimate:
     """The mean of the middle half of all runs."""
-    return _bootstrap(gaps, lambda pooled: stats.trim_mean(pooled, 0.25, axis=-1))
+    return _mean_between(gaps, 0.25, 0.75)
 
 
-def median(gaps: Sequence[Array]) -> Estimate:
-    """The median of all runs."""
-    return _bootstrap(gaps, lambda pooled: np.median(pooled, axis=-1))
+def median(gaps: Gaps) -> Estimate:
+    return _mean_between(gaps, 0.5 - 1e-7, 0.5 + 1e-7)
 
 
-def profile(gaps: Sequence[Array], thresholds: Array) -> Array:
-    """The share of runs within each threshold, every task weighing the same."""
-    shares = [np.sort(task).searchsorted(thresholds, "right") / len(task) for task in gaps]
-    return np.mean(shares, axis=0)
+def profile(gaps: Gaps, thresholds: Array) -> tuple[Array, Array, Array]:
+    """The share of runs within each threshold, and its interval's two ends."""
+    values, weights = _pooled(gaps)
+    shares = weights @ (values[:, None] <= thresholds)
+    low, high = _interval(shares, gaps).clip(0, 1)
+    return shares[0], low, high
 
 
-def probability_of_improvement(gaps: Sequence[Array], others: Sequence[Array]) -> float:
+def probability_of_improvement(gaps: Gaps, others: Gaps) -> Estimate:
     """The chance that a run has a lower gap than a run of the other agent on the same task.
 
     Ties count half. Gaps that agree to six decimals tie, since scores are no more exact than that.
     """
-    chances = []
-    for ours, theirs in zip(gaps, others, strict=True):
-        ours, theirs = np.round(ours, 6), np.sort(np.round(theirs, 6))
-        beaten_by = (theirs.searchsorted(ours, "left") + theirs.searchsorted(ours, "right")) / 2
-        chances.append(1 - beaten_by.mean() / len(theirs))
-    return float(np.mean(chances))
+    both = [*gaps, *others]
+    weights, chances = _weights(both), []
+    for task, (ours, theirs) in enumerate(zip(gaps, others, strict=True)):
+        wins = (1 + np.sign(_values(theirs).round(6) - _values(ours).round(6)[:, None])) / 2
+        chances.append((weights[task] @ wins * weights[len(gaps) + task]).sum(axis=1))
+    draws = np.mean(chances, axis=0)
+    return Estimate(float(draws[0]), *_interval(draws, both).clip(0, 1).tolist())
 
 
-def _bootstrap(gaps: Sequence[Array], statistic: Callable[[Array], Array]) -> Estimate:
-    """Stratified: runs are redrawn within each task, so a task with one run stays as it is."""
-    tasks = [np.minimum(task, _HUGE) for task in gaps]
-    fixed = np.array([task[0] for task in tasks if len(task) == 1])
+def _mean_between(gaps: Gaps, lower: float, upper: float) -> Estimate:
+    """The mean of the runs between two quantiles. A run on the edge counts in part."""
+    values, weights = _pooled(gaps)
+    order = np.argsort(values)
+    below = np.cumsum(weights[:, order], axis=1).round(12).clip(lower, upper)
+    shares = np.diff(below, prepend=lower).round(12)
+    draws = shares @ values[order] / shares.sum(axis=1)
+    if draws.min() > 0:  # gaps span decades, and their errors are skewed
+        ends = np.exp(_interval(np.log(draws), gaps).clip(max=math.log(_HUGE)))
+    else:
+        ends = np.maximum(_interval(draws, gaps), min(draws.min(), 0))
+    return Estimate(*(math.inf if x > math.sqrt(_HUGE) else float(x) for x in (draws[0], *ends)))
 
-    def pooled(*samples: Array, axis: int) -> Array:
-        rest = np.broadcast_to(fixed, (*samples[0].shape[:-1], len(fixed)))
-        return statistic(np.concatenate([*samples, rest], axis=-1))
 
-    value = float(statistic(np.concatenate(tasks)))
-    low = high = math.nan
-    if varying := [task for task in tasks if len(task) > 1]:
-        options = {"n_resamples": RESAMPLES, "batch": 500, "method": "percentile", "rng": 0}
-        low, high = stats.bootstrap(varying, pooled, **options).confidence_interval
-    return Estimate(*(math.inf if x > math.sqrt(_HUGE) else float(x) for x in (value, low, high)))
+def _values(task: Mapping[int, float]) -> Array:
+    return np.minimum(list(task.values()), _HUGE)
+
+
+def _pooled(gaps: Gaps) -> tuple[Array, Array]:
+    return np.concatenate([_values(task) for task in gaps]), np.hstack(_weights(gaps)) / len(gaps)
+
+
+def _weights(gaps: Gaps) -> list[Array]:
+    """For each task, its runs' weights in each resample. The first is the sample itself."""
+    seeds = {seed: place for place, seed in enumerate(sorted(set().union(*gaps)))}
+    count = len(seeds)
+    draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, 1 + RESAMPLES)
+    draws[0] = 1
+    weights = []
+    for task in gaps:
+        own = draws[:, [seeds[seed] for seed in task]]
+        own[~own.any(axis=1)] = 1  # none of this task's seeds was drawn
+        weights.append(own / own.sum(axis=1, keepdims=True))
+    return weights
+
+
+def _interval(draws: Array, gaps: Gaps) -> Array:
+    """Percentiles of few seeds are too narrow, so they are widened as Student's t would be."""
+    counts = [len(task) for task in gaps if len(task) > 1]
+    if not counts:
+        return np.full((2, *draws.shape[1:]), math.nan)
+    seeds = float(np.median(counts))
+    widening = special.stdtrit(seeds - 1, 0.975) / 1.96 * math.sqrt(seeds / (seeds - 1))
+    return draws[0] + widening * (np.quantile(draws[1:], [0.025, 0.975], axis=0) - draws[0])

@@ -35,9 +35,18 @@ def gaps(runs: Iterable[Result]) -> Array:
     return np.array([math.inf if math.isnan(run.gap) else run.gap for run in runs])
 
 
+def table(runs: Iterable[Result]) -> list[dict[int, float]]:
+    """For each task, the gap of each seed."""
+    by_task = grouped(runs, lambda run: run.task).values()
+    return [
+        dict(zip((run.seed for run in own), gaps(own).tolist(), strict=True)) for own in by_task
+    ]
+
+
 def median_of(runs: Iterable[Result], name: str) -> float:
-    """Of a field, over the runs that did not fail."""
+    """Of a field, over the runs that have it and did not fail."""
     values = [getattr(run, name) for run in runs if not run.error]
+    values = [value for value in values if not math.isnan(value)]
     return float(np.median(values)) if values else math.nan
 
 

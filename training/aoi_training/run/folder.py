@@ -4,7 +4,7 @@ import hashlib
 import json
 import pickle
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,11 +24,26 @@ from aoi_training.run.job import Job
 RUN, POLICY = "run.json", "policy.json"
 CHECKPOINT, TRACEBACK = "checkpoint.pkl", "traceback.txt"
 
+_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.I)  # on Windows
+
 
 def slug(name: str) -> str:
-    """A file name that is safe everywhere, and that no other name shares."""
+    """A file name of safe characters, which no other name shares."""
     safe = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:40]
     return name if safe == name else f"{safe}_{digest(name)[:6]}"
+
+
+def folder_names(parent: Path, names: Iterable[str]) -> dict[str, str]:
+    """Each name's folder in `parent`, legal and distinct even where letter case is ignored."""
+    taken = {path.name for path in parent.iterdir()} if parent.is_dir() else set()
+    folders = {}
+    for name in dict.fromkeys(names):
+        plain = slug(name)
+        marked = f"{plain}_{digest(name)[:6]}"
+        clashes = _RESERVED.fullmatch(plain) or plain.lower() in map(str.lower, taken)
+        folders[name] = marked if plain not in taken and (marked in taken or clashes) else plain
+        taken.add(folders[name])
+    return folders
 
 
 @contextmanager
@@ -62,7 +77,7 @@ class RunFolder:
         if (self.path / RUN).exists():
             self._require_same(job)
         elif found := [
-            name for name in (RESULT, POLICY, CHECKPOINT) if (self.path / name).exists()
+            name for name in (RESULT, POLICY, CHECKPOINT, TRACEBACK) if (self.path / name).exists()
         ]:
             raise InputError(f"{self.path} holds {found[0]} but no {RUN}; choose another --out")
         return earlier

@@ -1,7 +1,7 @@
 """A job: everything that decides one run."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,10 +12,16 @@ from aoi_agents.training_env import TRACKS, TrainingEnv
 from aoi_gym import InputError, Problem
 from aoi_gym.arrays import Json
 from aoi_gym.errors import unknown, whole
-from aoi_gym.tasks import TASKS, as_problem
+from aoi_gym.tasks import SUITES, TASKS, ProblemLike, as_problem
 from aoi_training.results.records import Result, Results
 from aoi_training.results.task_record import in_words, record_of
 from aoi_training.run import provenance
+
+Tasks = ProblemLike | Iterable[ProblemLike] | Mapping[str, ProblemLike]
+"""A suite's name, one problem, several, or several under names of your own."""
+
+Agents = str | Callable[..., Any] | Iterable[str | Callable[..., Any]] | Mapping[str, Any]
+"""Likewise, of names, `module:function`s and functions."""
 
 STEPS = 100_000
 MAX_STEPS = 10**9
@@ -55,8 +61,8 @@ class Job:
 
 
 def plan(
-    tasks: Any,
-    agents: Any,
+    tasks: Tasks,
+    agents: Agents,
     seeds: int | Iterable[int],
     steps: int,
     track: str | None,
@@ -69,7 +75,7 @@ def plan(
     if not isinstance(seeds, Iterable):
         seeds = range(whole("seeds", seeds, most=MAX_JOBS))
     numbers = list(dict.fromkeys(whole("a seed", seed, least=0, most=2**32 - 1) for seed in seeds))
-    problems = _unique("task", [_named(task, name) for name, task in _items(tasks)])
+    problems = named_problems(tasks)
     found = (registry.find(agent, name) for name, agent in _items(agents))
     recipes = list(_unique("agent", [(recipe.name, recipe) for recipe in found]).values())
     count = len(problems) * len(recipes) * len(numbers)
@@ -93,6 +99,22 @@ def plan(
         for recipe in recipes
         for seed in numbers
     ]
+
+
+def named_problems(tasks: Tasks) -> dict[str, Problem]:
+    chosen = SUITES.get(tasks, tasks) if isinstance(tasks, str) else tasks
+    return _unique("task", [_named(task, name) for name, task in _items(chosen)])
+
+
+def setting_value(text: str) -> Any:
+    """JSON where it can be, with `/` for lists as in a spec, and else the text itself."""
+    spelled = {"True": "true", "False": "false", "None": "null"}.get(text, text)
+    for form in (spelled, f"0{spelled}", f"[{spelled.replace('/', ',')}]"):
+        try:
+            return json.loads(form)
+        except (ValueError, RecursionError):
+            continue
+    return text
 
 
 def _items(given: Any) -> list[tuple[str | None, Any]]:

@@ -13,13 +13,13 @@ from aoi_training.results import records
 from aoi_training.results.records import Result
 from aoi_training.run.execution import Progress, execute, scored
 from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
-from aoi_training.run.job import STEPS, plan
+from aoi_training.run.job import STEPS, Agents, Tasks, plan
 from aoi_training.run.learning import Pause
 
 
 def train(
-    problem: Any,
-    agent: Any = "ppo",
+    problem: Tasks,
+    agent: Agents = "ppo",
     *,
     steps: int = STEPS,
     seed: int = 0,

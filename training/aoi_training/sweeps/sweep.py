@@ -1,32 +1,33 @@
 """Tasks x agents x seeds, in a folder that remembers which runs are done."""
 
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from aoi_gym import InputError
 from aoi_gym.arrays import Json
-from aoi_gym.errors import whole
 from aoi_gym.files import PathLike, write_atomically
-from aoi_gym.tasks import SUITES
+from aoi_training.ownership import require_ours
 from aoi_training.results import records
 from aoi_training.results.merging import load_results
-from aoi_training.results.records import Result, Results
-from aoi_training.run.folder import RESULT, RunFolder, locked, slug
-from aoi_training.run.job import STEPS, Job, plan
+from aoi_training.results.records import RESULT, Result, Results
+from aoi_training.run.folder import RunFolder, folder_names, locked
+from aoi_training.run.job import STEPS, Agents, Job, Tasks, named_problems, plan
+from aoi_training.sweeps.workers import Workers
 
 Progress = Callable[[int, int, Result | None], None]
 """Is given the runs done, the runs in all, and the run that just ended (None at the start)."""
 
+TABLE = "results.csv"
 BENCH_AGENTS = ("ppo", "structured", "zero-wait")
 COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "oracle")
 
 
 def bench(
-    tasks: Any = "core",
-    agents: Any = BENCH_AGENTS,
+    tasks: Tasks = "core",
+    agents: Agents = BENCH_AGENTS,
     *,
     seeds: int | Iterable[int] = 5,
     steps: int = STEPS,
@@ -35,37 +36,51 @@ def bench(
     out: PathLike | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
+    timeout: float | None = None,
     progress: Progress | None = None,
 ) -> Results:
     """Runs every agent on every task with every seed, on all cores or on a Dask `cluster`.
 
     `tasks` is a suite's name, or task names and `Problem`s; `agents` are names, `module:function`s
     and functions. Give either as a dictionary to choose the names. Runs that already succeeded in
-    `out` are kept. A run that fails is recorded in `Results.failed`, and the others go on.
+    `out` are kept. A run that fails, or takes more than `timeout` seconds, is recorded in
+    `Results.failed`, and the others go on.
     """
-    from aoi_training.sweeps.workers import outcomes  # joblib is slow to import
-
-    tasks = SUITES.get(tasks, tasks) if isinstance(tasks, str) else tasks
     planned = plan(tasks, agents, seeds, steps, track, settings)
-    jobs = None if jobs is None else whole("jobs", jobs, most=1024)
-    with ExitStack() as stack:
-        root = Path(stack.enter_context(TemporaryDirectory()) if out is None else out)
-        stack.enter_context(locked(root))
-        _require_same_tasks(root, planned)
-        done = {_place(root, job): RunFolder(_place(root, job)).finished(job) for job in planned}
-        missing = sorted((job for job in planned if not done[_place(root, job)]), key=_urgency)
-        count = len(planned) - len(missing)
+    with Workers(jobs, cluster, timeout) as workers, folder_or_scratch(out) as root:
+        return run_sweep(planned, root, workers, progress)
+
+
+@contextmanager
+def folder_or_scratch(out: PathLike | None) -> Iterator[Path]:
+    with TemporaryDirectory() if out is None else nullcontext(out) as root, locked(Path(root)):
+        yield Path(root)
+
+
+def run_sweep(
+    planned: list[Job], root: Path, workers: Workers, progress: Progress | None = None
+) -> Results:
+    """Runs the jobs that `root` lacks, and returns the results of them all."""
+    require_ours([root / TABLE])
+    places = _places(root, planned)
+
+    def folder_of(job: Job) -> RunFolder:
+        return RunFolder(places[job.task, job.recipe.name] / f"seed-{job.seed}")
+
+    for job in {(job.task, job.recipe.name): job for job in planned}.values():
+        _require_same_meaning(root, places[job.task, job.recipe.name], job)
+    done = {folder_of(job): folder_of(job).finished(job) for job in planned}
+    missing = sorted((job for job in planned if not done[folder_of(job)]), key=_urgency)
+    count = len(planned) - len(missing)
+    if progress:
+        progress(count, len(planned), None)
+    for job, outcome in workers.outcomes(missing):
+        folder_of(job).claim(job)
+        folder_of(job).finish(outcome)
+        done[folder_of(job)], count = outcome.results, count + 1
         if progress:
-            progress(count, len(planned), None)
-        ending = stack.enter_context(closing(outcomes(missing, jobs, cluster))) if missing else ()
-        for job, outcome in ending:
-            folder = RunFolder(_place(root, job))
-            folder.claim(job)
-            folder.finish(outcome)
-            done[folder.path], count = outcome.results, count + 1
-            if progress:
-                progress(count, len(planned), outcome.results.runs[0])
-        load_results(root / "runs").save_csv(root / "results.csv")
+            progress(count, len(planned), outcome.results.runs[0])
+    load_results(root / "runs").save_csv(root / TABLE)
 
     results = Results()
     for part in filter(None, done.values()):
@@ -74,8 +89,8 @@ def bench(
 
 
 def compare(
-    problem: Any = "LogNormal",
-    agents: Any = COMPARE_AGENTS,
+    problem: Tasks = "LogNormal",
+    agents: Agents = COMPARE_AGENTS,
     *,
     seeds: int | Iterable[int] = 3,
     out: PathLike | None = None,
@@ -85,20 +100,28 @@ def compare(
     from aoi_training.pictures import runs, style
 
     problems = problem if isinstance(problem, dict) and len(problem) == 1 else [problem]
+    (task,) = named_problems(problems)
+    if out is not None:
+        require_ours([picture_path(out, task)])
     results = bench(problems, agents, seeds=seeds, out=out, **options)
     if out is not None:
-        (task,) = results.tasks
         figure = runs.comparison(load_results(Path(out) / "runs"), task)
         write_atomically(picture_path(out, task), style.render(figure, "png"))
     return results
 
 
 def picture_path(out: PathLike, task: str) -> Path:
-    return Path(out) / f"{slug(task)}.png"
+    return Path(out) / f"{folder_names(Path(out) / 'runs', [task])[task]}.png"
 
 
-def _place(root: Path, job: Job) -> Path:
-    return root / "runs" / slug(job.task) / slug(job.recipe.name) / f"seed-{job.seed}"
+def _places(root: Path, planned: list[Job]) -> dict[tuple[str, str], Path]:
+    """The folder for each task and agent."""
+    agents = dict.fromkeys(job.recipe.name for job in planned)
+    return {
+        (task, agent): root / "runs" / outer / inner
+        for task, outer in folder_names(root / "runs", (job.task for job in planned)).items()
+        for agent, inner in folder_names(root / "runs" / outer, agents).items()
+    }
 
 
 def _urgency(job: Job) -> tuple[int, int]:
@@ -106,29 +129,25 @@ def _urgency(job: Job) -> tuple[int, int]:
     return -job.steps, job.seed
 
 
-def _require_same_tasks(root: Path, planned: list[Job]) -> None:
+def _require_same_meaning(root: Path, place: Path, job: Job) -> None:
     """In one folder a name means one problem or one agent, even for runs not asked for now."""
-    for job in {(job.task, job.recipe.name): job for job in planned}.values():
-        place = _place(root, job)
-        path = next(place.parents[1].glob(f"*/*/{RESULT}"), None)
-        if path and job.identity["digest"] not in [
-            t.digest for t in records.read(path).tasks.values()
-        ]:
+    path = next(place.parent.glob(f"*/*/{RESULT}"), None)
+    if path and job.identity["digest"] not in [t.digest for t in records.read(path).tasks.values()]:
+        raise InputError(f"{root} holds another problem called {job.task!r}; choose another --out")
+    for path in root.glob(f"runs/*/{place.name}/*/{RESULT}"):
+        earlier = records.read(path)
+        run = earlier.runs[0]
+        if run.error or run.agent != job.recipe.name:
+            continue
+        old: Json = {"steps": run.steps, "track": run.track}
+        new: Json = {"steps": job.steps, "track": job.track}
+        if run.preset == job.recipe.variant:
+            old, new = old | earlier.settings[run.settings_key], new | job.recipe.settings
+        else:
+            old, new = old | run.overrides, new | job.recipe.overrides
+        if changed := [key for key in old | new if old.get(key) != new.get(key)]:
             raise InputError(
-                f"{root} holds another problem called {job.task!r}; choose another --out"
+                f"{root} holds runs of {run.agent} with {changed[0]}={old.get(changed[0])}, "
+                f"not {new.get(changed[0])}; choose another --out"
             )
-        for path in root.glob(f"runs/*/{place.parent.name}/*/{RESULT}"):
-            earlier = records.read(path)
-            if earlier.failed:
-                continue
-            run = earlier.runs[0]
-            if run.preset != job.recipe.variant:
-                continue
-            old = {"steps": run.steps, "track": run.track} | earlier.settings[run.settings_key]
-            new = {"steps": job.steps, "track": job.track} | job.recipe.settings
-            if changed := [key for key in old | new if old.get(key) != new.get(key)]:
-                raise InputError(
-                    f"{root} holds runs of {run.agent} with {changed[0]}={old.get(changed[0])}, "
-                    f"not {new.get(changed[0])}; choose another --out"
-                )
-            break
+        break

@@ -1,154 +1,151 @@
 """Jobs in processes of their own, on this machine or on a cluster.
 
 Either way a thread hands each job to a child process that runs nothing else meanwhile. So a crash
-is pinned on the job that caused it, and no two jobs share torch's threads or its random state.
-Workers write no files: outcomes go back to the one process that holds the folder's lock.
+or a hang is pinned on the job that caused it, and no two jobs share torch's threads or its random
+state. Outcomes go back to the one process that holds the folder's lock.
 """
 
-import multiprocessing
+import math
 import os
 import pickle
-import signal
+import queue
 import sys
 import threading
-import time
-import traceback
+import uuid
 import warnings
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from contextlib import contextmanager
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from concurrent import futures
+from contextlib import ExitStack, suppress
+from functools import partial
+from typing import Any
 
 import cloudpickle
-from joblib import cpu_count
-from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
 from aoi_gym import InputError
-from aoi_training.run.execution import Outcome, execute
+from aoi_gym.errors import number, whole
+from aoi_training.run.execution import Outcome
 from aoi_training.run.job import Job
+from aoi_training.sweeps import child, own_modules
+from aoi_training.sweeps.parent import Child
 
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-_children: dict[int, ProcessPoolExecutor] = {}  # by the thread that feeds each
+_children: dict[int, Child] = {}  # by the thread that feeds each
+_stopped: set[str] = set()  # the local sweeps that are over
 
 
-def outcomes(
-    jobs: Sequence[Job], processes: int | None, cluster: str | None
-) -> Generator[tuple[Job, Outcome], None, None]:
-    """Runs the jobs, and yields each as it ends. A job that fails has an outcome too."""
-    with _own_modules_by_value(cluster is not None):
+class Workers(ExitStack):
+    """`jobs` processes here, or a Dask `cluster`. They start with the first job."""
+
+    def __init__(self, jobs: int | None, cluster: str | None, timeout: float | None) -> None:
+        from joblib import cpu_count  # slow to import, and knows of containers' limits
+
+        super().__init__()
+        self._count = cpu_count() if jobs is None else whole("jobs", jobs, most=1024)
+        self._timeout = math.inf if timeout is None else number("timeout", timeout, above=0)
+        self._cluster, self._sweep = cluster, uuid.uuid4().hex
+        self._pool: futures.Executor | None = None
+        self._client: Any = None
+
+    def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Outcome]]:
+        """Runs the jobs, and yields each as it ends. A job that fails has an outcome too."""
         one_each = {(job.task, job.recipe.name): job for job in jobs}  # the seeds share a parcel
-        parcels = {key: _pack(job) for key, job in one_each.items()}
-    with _dask(cluster) if cluster is not None else _threads(processes or cpu_count()) as pool:
-        futures = {
-            pool.submit(_in_child, parcels[job.task, job.recipe.name], job.seed): job
-            for job in jobs
-        }
-        for future in as_completed(futures):
-            job = futures.pop(future)
+        parcels = {key: self._pack(job) for key, job in one_each.items()}
+        ended: queue.Queue[tuple[Job, futures.Future[Outcome]]] = queue.Queue()
+        for job in jobs:
+            self._pool = self._pool or (self._threads() if self._cluster is None else self._dask())
+            parcel = parcels[job.task, job.recipe.name]
+            future = self._pool.submit(_in_child, self._sweep, parcel, job.seed, self._timeout)
+            future.add_done_callback(partial(_enqueue, ended, job))
+        for _ in jobs:
+            job, future = self._next(ended)
             if future.cancelled():
-                raise InputError(f"the cluster at {cluster} is gone; repeat the command to go on")
+                raise self._cluster_is_gone()
             error = future.exception()
-            yield job, _failure(job, error) if error else future.result()
+            yield job, child.failure(job, error) if error else future.result()
+
+    def _next(self, ended: queue.Queue[Any]) -> Any:
+        has_told = False
+        while True:
+            with suppress(queue.Empty):
+                return ended.get(timeout=2)
+            if self._client is None:
+                continue
+            if self._client.status == "closed":
+                raise self._cluster_is_gone()
+            with suppress(OSError):
+                if not has_told and not self._client.nthreads():
+                    has_told = True
+                    warnings.warn(
+                        f"the scheduler at {self._cluster} has no workers; waiting for one, as "
+                        f"started by: dask worker {self._cluster}",
+                        stacklevel=1,
+                    )
+
+    def _cluster_is_gone(self) -> InputError:
+        return InputError(f"the cluster at {self._cluster} is gone; repeat the command to go on")
+
+    def _pack(self, job: Job) -> child.Parcel:
+        try:
+            pickled = cloudpickle.dumps(job)
+        except (TypeError, pickle.PicklingError) as error:
+            raise InputError(f"{job.recipe.name} cannot be sent to a worker: {error}") from None
+        if self._cluster is None:
+            return child.Parcel(pickled, [os.path.abspath(path) for path in sys.path], {})
+        code = cloudpickle.dumps((job.recipe.source, job.problem))
+        return child.Parcel(pickled, [], own_modules.sources(code))
+
+    def _threads(self) -> futures.Executor:
+        pool = futures.ThreadPoolExecutor(self._count)
+
+        def stop() -> None:
+            _stopped.add(self._sweep)
+            pool.shutdown(cancel_futures=True)
+            for feeder, own in list(_children.items()):
+                if own.sweep == self._sweep:
+                    _children.pop(feeder).stop()
+
+        self.callback(stop)
+        return pool
+
+    def _dask(self) -> futures.Executor:
+        try:
+            from distributed import Client
+        except ImportError:
+            raise InputError(
+                '--cluster is an extra; add it with pip install "dask[distributed]"'
+            ) from None
+        try:
+            self._client = Client(self._cluster, timeout=10, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot reach a Dask scheduler at {self._cluster}: {error}") from None
+        return self.enter_context(self._client).get_executor(pure=False)
 
 
-def _pack(job: Job) -> bytes:
-    try:
-        return cloudpickle.dumps(job)
-    except (TypeError, pickle.PicklingError) as error:
-        raise InputError(f"{job.recipe.name} cannot be sent to a worker: {error}") from None
+def _enqueue(ended: queue.Queue[Any], job: Job, future: futures.Future[Outcome]) -> None:
+    ended.put((job, future))
 
 
-@contextmanager
-def _own_modules_by_value(wanted: bool) -> Iterator[None]:
-    """A cluster has no shared disk, so code imported from the current folder travels with a job."""
-
-    def is_own(name: str, module: object) -> bool:
-        file = getattr(module, "__dict__", {}).get("__file__")
-        root = name.partition(".")[0]
-        homes = (Path.cwd() / root, Path.cwd() / f"{root}.py")
-        return bool(file) and root != "aoi_gym" and any(map(Path(str(file)).is_relative_to, homes))
-
-    modules = [
-        module for name, module in list(sys.modules.items()) if wanted and is_own(name, module)
-    ]
-    for module in modules:
-        cloudpickle.register_pickle_by_value(module)
-    try:
-        yield
-    finally:
-        for module in modules:
-            cloudpickle.unregister_pickle_by_value(module)
-
-
-@contextmanager
-def _threads(count: int) -> Iterator[Executor]:
-    feeders: list[int] = []
-    pool = ThreadPoolExecutor(count, initializer=lambda: feeders.append(threading.get_ident()))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-        for feeder in feeders:
-            if child := _children.pop(feeder, None):
-                child.shutdown(kill_workers=True)
-
-
-@contextmanager
-def _dask(address: str) -> Iterator[Executor]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            '--cluster is an extra; add it with pip install "dask[distributed]"'
-        ) from None
-    try:
-        client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None
-    with client:
-        yield client.get_executor(pure=False)
-
-
-def _in_child(parcel: bytes, seed: int) -> Outcome:
+def _in_child(sweep: str, parcel: child.Parcel, seed: int, timeout: float) -> Outcome:
+    """A child serves one sweep, since it keeps the modules that it has imported."""
     feeder = threading.get_ident()
-    if feeder not in _children:
-        # Dask's workers are daemons, which may have no children, lest those be left as orphans.
-        # Ours leave by themselves.
-        multiprocessing.current_process().daemon = False
-        warnings.filterwarnings(
-            "ignore", "A worker stopped while"
-        )  # loky mistakes torch for a leak
-        start = {"initializer": _prepare_child, "initargs": (os.getpid(),), "env": _ONE_THREAD}
-        _children[feeder] = ProcessPoolExecutor(1, **start)
+    own = _children.pop(feeder, None)
+    if own and own.sweep != sweep:
+        own.stop()
+    if own is None or not own.is_alive:
+        own = Child(sweep)
     try:
-        return _children[feeder].submit(_attempt, parcel, seed).result()
-    except BrokenProcessPool as error:
-        _children.pop(feeder, None)
-        codes = str(error).partition("exit codes of the workers are ")[2].split("\n")[0]
-        raise ChildProcessError(f"the run killed its worker {codes.strip('{}')}".strip()) from None
+        outcome = own.run(parcel, seed, timeout, lambda: sweep in _stopped or _dask_gave_up())
+    except BaseException:
+        own.kill()
+        raise
+    _children[feeder] = own
+    return outcome
 
 
-def _prepare_child(parent: int) -> None:
-    def leave_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    if os.name == "posix":
-        threading.Thread(target=leave_with_parent, daemon=True).start()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    os.dup2(2, 1)  # what an agent prints must not end up in --json
-
-
-def _attempt(parcel: bytes, seed: int) -> Outcome:
-    job = replace(pickle.loads(parcel), seed=seed)
+def _dask_gave_up() -> bool:
+    """Whether this thread runs a Dask task that its client no longer wants."""
     try:
-        return execute(job)
-    except BaseException as error:  # an agent may raise anything, SystemExit included
-        return _failure(job, error)
-
-
-def _failure(job: Job, error: BaseException) -> Outcome:
-    summary = f"{type(error).__name__}: {error}".strip()[:300]
-    return Outcome(job.results(error=summary), None, "".join(traceback.format_exception(error)))
+        worker = sys.modules["distributed"].get_worker()
+        task = worker.state.tasks.get(worker.get_current_task())
+    except (KeyError, ValueError, AttributeError):
+        return False
+    return task is None or task.state == "cancelled"
