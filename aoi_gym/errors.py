@@ -20,12 +20,6 @@ class InputError(ValueError):
 class UnknownKeyword(InputError, TypeError):
     """Also a `TypeError`, as Python's own is: libraries try keywords, and catch that."""
 
-    def __init__(self, keyword: object, explanation: object = "") -> None:
-        super().__init__(f"{explanation} (got an unexpected keyword argument {brief(keyword)})")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return InputError, self.args
-
 
 class AccuracyWarning(UserWarning):
     """A result's estimated numerical error is above the tolerance."""

@@ -15,7 +15,7 @@ from aoi_gym import files, specs
 from aoi_gym.arrays import Json
 from aoi_gym.delays import make_delay
 from aoi_gym.delays.process import DelayProcess
-from aoi_gym.errors import InputError, UnknownKeyword, number, unknown
+from aoi_gym.errors import InputError, UnknownKeyword, brief, number, unknown
 from aoi_gym.links import Link, link_keywords, make_link
 from aoi_gym.penalties import Penalty, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
@@ -51,9 +51,7 @@ class Problem:
         max_rate: float | None = None,
         **link: Any,
     ) -> None:
-        for keyword in link:
-            if keyword not in link_keywords():
-                raise UnknownKeyword(keyword, unknown("keyword", keyword, keywords()))
+        _require_known("Problem", link)
         delay = make_delay(delay)
         delay.check()
         penalty = make_penalty(penalty, delay.mean or 1.0)
@@ -156,13 +154,21 @@ def keywords() -> list[str]:
 
 def pose(source: str, parts: Json) -> Problem:
     """`Problem(**parts)`, with errors that name where the parts came from."""
-    for keyword in parts:
-        if keyword not in keywords():
-            raise UnknownKeyword(keyword, unknown(f"{source} parameter", keyword, keywords()))
+    _require_known(source, parts)
     try:
         return Problem(**parts)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+
+
+def _require_known(source: str, given: Json) -> None:
+    for keyword in given:
+        if keyword not in keywords():
+            _, _, choices = str(unknown("keyword", keyword, keywords())).rpartition("; ")
+            raise UnknownKeyword(
+                f"{source} got an unexpected keyword argument {brief(keyword)}, an unknown "
+                f"parameter; {choices}"
+            )
 
 
 def _is_ours(part: object) -> bool:

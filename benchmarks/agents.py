@@ -1,20 +1,23 @@
-"""Seconds of training for 100,000 steps on LogNormal, beside PPO as Stable-Baselines3 ships it."""
+"""Seconds of training for 100,000 steps, beside PPO as Stable-Baselines3 ships it."""
 
 from measure import finish, show
 
 from aoi_training import train
 
+PRESETS = ("ppo", "structured", "a2c", "apo", "sac", "rvi-sac", "td3", "ddpg", "robbins-monro")
 
-def training_seconds(agent: str) -> float:
-    return train("LogNormal", agent, curve=False)[1].seconds
+
+def training_seconds(agent: str, task: str = "LogNormal") -> float:
+    return train(task, agent, curve=False)[1].seconds
 
 
 if __name__ == "__main__":
     stock = training_seconds("ppo-stock")
-    show("ppo-stock, seconds", stock)
-    for agent in ("ppo", "structured", "a2c", "sac", "td3", "ddpg", "robbins-monro"):
+    show("ppo-stock on LogNormal, seconds", stock)
+    for agent in PRESETS:
         own = training_seconds(agent)
-        show(f"{agent}, seconds", own, most=60)
+        show(f"{agent} on LogNormal, seconds", own, most=30)
         if agent in ("ppo", "structured"):
             show("  times as fast as ppo-stock", stock / own, least=8)
+        show("  on Harvest, seconds", training_seconds(agent, "Harvest"), most=30)
     finish()

@@ -1,6 +1,7 @@
-"""Steps a second, beside Gymnasium's own environments."""
+"""Steps a second, beside Gymnasium's own environments; and what a meter costs."""
 
-from functools import partial
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import gymnasium as gym
@@ -8,26 +9,27 @@ import numpy as np
 from measure import finish, seconds, show
 
 import aoi_gym
-from aoi_gym.tasks import TASKS
+from aoi_gym.tasks import SUITES, TASKS
 
 COUNT = 4096
 
 
-def single(name: str, steps: int = 10_000) -> float:
+def single(name: str, steps: int = 10_000, metered: bool = False) -> float:
     env = gym.make(name)
     env.reset(seed=0)
     actions = [env.action_space.sample() for _ in range(steps)]
 
     def run() -> None:
-        for action in actions:
-            _, _, terminated, truncated, _ = env.step(action)
-            if terminated or truncated:
-                env.reset()
+        with aoi_gym.Meter(env) if metered else nullcontext():
+            for action in actions:
+                _, _, terminated, truncated, _ = env.step(action)
+                if terminated or truncated:
+                    env.reset()
 
     return steps / seconds(run, 2)
 
 
-def vector(name: str, steps: int = 1500) -> float:
+def vector(name: str, steps: int = 500) -> float:
     envs: Any = gym.make_vec(name, COUNT, vectorization_mode="vector_entry_point")
     envs.reset(seed=0)
     actions = [envs.action_space.sample() for _ in range(50)] * (steps // 50)
@@ -36,29 +38,76 @@ def vector(name: str, steps: int = 1500) -> float:
         for action in actions:
             envs.step(action)
 
-    return COUNT * steps / seconds(run, 5)
+    return COUNT * steps / seconds(run, 3)
 
 
-def bare_delays(steps: int = 1500) -> float:
-    """LogNormal's delays and nothing else: no environment can be faster."""
-    delay, rng = aoi_gym.task("LogNormal").delay, np.random.Generator(np.random.SFC64(0))
-    draw = partial(delay.advance, delay.start(rng, COUNT), rng, 4)
-    return COUNT * steps / seconds(lambda: [draw()[1][0] for _ in range(steps // 4)], 5)
+def random_draws(problem: aoi_gym.Problem) -> Callable[[], object]:
+    """What four steps of many links must draw, and nothing else: no environment can be faster."""
+    delay, rng = problem.delay, np.random.Generator(np.random.SFC64(0))
+    state, waits = delay.start(rng, COUNT), rng.uniform(0, problem.max_wait, COUNT)
+
+    def delays() -> Any:
+        return delay.advance(state, rng, 4)[0]
+
+    def battery() -> None:
+        rate = problem.harvest_rate or 0.0
+        for flights in delays():
+            rng.poisson(rate * waits), rng.standard_exponential(COUNT), rng.poisson(rate * flights)
+
+    def fading() -> None:
+        """A delay is a coin whose bias depends on the wait."""
+        for _ in range(4):
+            is_slow = rng.random(COUNT) < 0.5 + 0.5 * np.exp(-0.1 * waits)
+            np.where(is_slow, 3.0, 0.1)
+
+    draws = {
+        "battery": battery,
+        "fading": fading,
+        "lossy": lambda: (delays(), rng.random((4, COUNT))),
+    }
+    return draws.get(problem.link.name, delays)
+
+
+def drawing_limit(task: str, steps: int = 500) -> float:
+    draw = random_draws(aoi_gym.task(task))
+
+    def run() -> None:
+        for _ in range(steps // 4):
+            draw()
+
+    return COUNT * steps / seconds(run, 3)
+
+
+def meter_error(seed: int) -> float:
+    """Of 10,000 steps of a near-optimal policy on LogNormal, relative to its gap."""
+    best, env = aoi_gym.solve("LogNormal").policy, gym.make("aoi_gym/LogNormal-v0")
+    observation, _ = env.reset(seed=seed)
+    with aoi_gym.Meter(env) as meter:
+        for _ in range(10_000):
+            observation, _, _, truncated, _ = env.step(0.9 * best(observation[None]))
+            observation = env.reset()[0] if truncated else observation
+    return abs(meter.score().gap / aoi_gym.evaluate(env, lambda seen: 0.9 * best(seen)).gap - 1)
 
 
 if __name__ == "__main__":
     # The best of rounds that take turns, so that a slow spell of the machine favours no one.
     names = ["Pendulum-v1", *(f"aoi_gym/{task}-v0" for task in TASKS)]
-    pendulum, *rates = np.max([[single(name) for name in names] for _ in range(5)], axis=0)
+    pendulum, *rates = np.max([[single(name) for name in names] for _ in range(3)], axis=0)
     show("Pendulum-v1, steps a second", pendulum)
     for task, rate in zip(TASKS, rates, strict=True):
-        show(f"{task}, times Pendulum-v1", rate / pendulum, least=2)
-    rounds = [
-        (vector("CartPole-v1"), vector("aoi_gym/LogNormal-v0"), bare_delays()) for _ in range(3)
-    ]
-    cartpole, ours, limit = np.max(rounds, axis=0)
+        show(
+            f"{task}, times Pendulum-v1", rate / pendulum, least=2 if task in SUITES["all"] else 1.5
+        )
+    cartpole = max(vector("CartPole-v1") for _ in range(3))
     show(f"{COUNT} x CartPole-v1, steps a second", cartpole)
-    show(f"{COUNT} x LogNormal, steps a second", ours)
-    show("  times CartPole-v1", ours / cartpole, least=2)
-    show("  share of the limit set by drawing the delays", ours / limit)
+    for task in ("LogNormal", *SUITES["stateful"]):
+        rounds = [(vector(f"aoi_gym/{task}-v0"), drawing_limit(task)) for _ in range(3)]
+        ours, limit = np.max(rounds, axis=0)
+        show(f"{COUNT} x {task}, steps a second", ours)
+        show("  times CartPole-v1", ours / cartpole, least=2 if task == "LogNormal" else None)
+        show(f"  {task}'s share of the limit set by drawing", ours / limit, least=0.5)
+    name = "aoi_gym/LogNormal-v0"
+    bare, watched = np.max([(single(name), single(name, metered=True)) for _ in range(5)], axis=0)
+    show("a bare loop's time with a meter, over that without", bare / watched, most=1.5)
+    show("the meter's worst relative error in 10 runs", max(map(meter_error, range(10))), most=0.1)
     finish()

@@ -1,4 +1,4 @@
-"""The solver against the paper's Algorithm 1, exact scores, a large chain, and the figures."""
+"""The solver against the paper's Algorithm 1, exact scores, large problems, and the figures."""
 
 from functools import partial
 from tempfile import TemporaryDirectory
@@ -8,13 +8,21 @@ from measure import finish, peak_megabytes, seconds, show
 
 import aoi_gym
 import aoi_training
-from aoi_gym.tasks import TASKS
+from aoi_gym.tasks import SUITES
 
 
 def large_chain(states: int = 1000) -> None:
     rng = np.random.default_rng(0)
     chain = aoi_gym.Chain(rng.lognormal(0, 1.5, states), rng.dirichlet(np.ones(states), states))
     aoi_gym.solve(aoi_gym.Problem(chain, "power:alpha=1.5")).policy.wait(1.0)
+
+
+def large_battery() -> None:
+    aoi_gym.solve(aoi_gym.Problem("two-state:rho=0.4", battery=640, harvest_rate=0.25))
+
+
+def curved_policy(observations: np.ndarray) -> np.ndarray:
+    return 4 / (1 + observations[:, 0] / 4) - observations[:, -1]
 
 
 def solve_afresh(task: str, method: str, found: dict[str, float]) -> None:
@@ -24,7 +32,7 @@ def solve_afresh(task: str, method: str, found: dict[str, float]) -> None:
 if __name__ == "__main__":
     show("a dense chain of 1,000 states, seconds", seconds(large_chain, 2), most=1.5)
     show("  peak MB", peak_megabytes(), most=1000)
-    for task in (name for name in TASKS if not aoi_gym.task(name).delay.discrete):
+    for task in (name for name in SUITES["all"] if not aoi_gym.task(name).delay.discrete):
         found: dict[str, float] = {}
         ours = seconds(partial(solve_afresh, task, "dinkelbach", found), 5)
         papers = seconds(partial(solve_afresh, task, "algorithm1", found))
@@ -35,6 +43,13 @@ if __name__ == "__main__":
         show("  times as fast as Algorithm 1", papers / ours, least=5)
         disagreement = abs(found["dinkelbach"] / found["algorithm1"] - 1)
         show("  their difference, in parts per million", 1e6 * disagreement, most=0.1)
+    for task in SUITES["stateful"]:
+        taken = seconds(partial(solve_afresh, task, "dinkelbach", {}), 2)
+        show(f"{task}: solve, seconds", taken, most=2)
+        score = partial(aoi_gym.evaluate, task, curved_policy)
+        show("  exact score, seconds", seconds(score, 3), most=0.2)
+    show("a battery of 640, seconds", seconds(large_battery))
+    show("  peak MB", peak_megabytes(), most=1000)
     with TemporaryDirectory() as folder:
         show("all figures, seconds", seconds(partial(aoi_training.figures, folder)), most=60)
     finish()

@@ -9,18 +9,20 @@ from tempfile import TemporaryDirectory
 
 from measure import finish, peak_megabytes, seconds, show
 
+from aoi_gym.tasks import SUITES
 from aoi_training import bench, load_results, report
 
 
 def write_runs(folder: Path, count: int) -> None:
     """A sweep's folder, with the published blind runs copied under new seeds."""
     published = load_results(baselines=True)
-    runs = [run for run in published.runs if run.track == "blind"]
+    runs = [run for run in published.runs if run.track == "blind" and run.task in SUITES["all"]]
     for n in range(count):
-        run = replace(runs[n % len(runs)], seed=n)
+        run = runs[n % len(runs)]
+        run = replace(run, seed=run.seed + 10 * (n // len(runs)))
         one = replace(published, runs=[run], tasks={run.task: published.tasks[run.task]})
-        one.settings = {run.label: published.settings[run.label]}
-        one.save(folder / "runs" / run.task / run.agent / f"seed-{n}" / "result.json")
+        one.settings = {run.settings_key: published.settings[run.settings_key]}
+        one.save(folder / "runs" / run.task / run.agent / f"seed-{run.seed}" / "result.json")
 
 
 def report_in_new_process(count: int) -> list[float]:

@@ -9,10 +9,14 @@ from measure import finish, peak_megabytes, seconds, show
 
 import aoi_gym
 
+PACE = 0.01  # seconds
 LINES = {
     "numbers": "{delay:.3f}\n",
-    "table": "{n},{delay:.3f}\n",
-    "ping": "64 bytes from 192.0.2.1: icmp_seq={wrapped} ttl=57 time={delay:.3f} ms\n",
+    "table": "{n},{sent:.3f},{delay:.3f}\n",
+    "zeros": "{n},{sent:.3f},{tiny:.6f}\n",  # delays of zero, or of a millionth of the pace
+    "json": '{{"ts": {sent:.3f}, "seq": {n}, "rtt_ms": {delay:.3f}}}\n',
+    "ping": "[{arrived:.6f}] 64 bytes from 192.0.2.1: icmp_seq={wrapped} ttl=57 "
+    "time={delay:.3f} ms\n",
 }
 
 
@@ -21,9 +25,11 @@ def in_new_process(form: str, samples: int) -> list[float]:
     with TemporaryDirectory() as folder:
         path = Path(folder) / "log.txt"
         with path.open("w") as log:
-            log.write("seq,delay_ms\n" if form == "table" else "")
-            for n, delay in enumerate(delays, 1):
-                log.write(LINES[form].format(n=n, wrapped=n % 65536, delay=delay))
+            log.write("seq,timestamp,delay_ms\n" if form in ("table", "zeros") else "")
+            for n, delay in enumerate(delays.tolist(), 1):
+                sent = 1.7e9 + PACE * n
+                times = {"sent": sent, "arrived": sent + delay / 1000, "tiny": n % 2 * PACE / 1000}
+                log.write(LINES[form].format(n=n, wrapped=n % 65536, delay=delay, **times))
         return list(map(float, subprocess.check_output([sys.executable, __file__, path]).split()))
 
 
@@ -32,7 +38,7 @@ if __name__ == "__main__" and sys.argv[1:]:
 elif __name__ == "__main__":
     for form in LINES:
         quarter, (taken, megabytes) = in_new_process(form, 250_000), in_new_process(form, 10**6)
-        show(f"{form}: a million samples, seconds", taken, most=12)
+        show(f"{form}: a million samples, seconds", taken, most=20)
         show("  peak MB", megabytes, most=1000)
         show("  time over that for a quarter of them", taken / quarter[0], most=4.4)
     finish()

@@ -18,7 +18,9 @@ def reinforce(env: TrainingEnv, steps: int, seed: int, rate: float = 0.01) -> It
     torch.manual_seed(seed)
     unit = env.max_wait / 10
     actor, critic = (
-        nn.Sequential(nn.Linear(env.memory, 32), nn.Tanh(), nn.Linear(32, 1), nn.Flatten(0))
+        nn.Sequential(
+            nn.Linear(len(env.state) + env.memory, 32), nn.Tanh(), nn.Linear(32, 1), nn.Flatten(0)
+        )
         for _ in range(2)
     )
     optimiser = torch.optim.Adam([*actor.parameters(), *critic.parameters()], rate)
@@ -37,7 +39,7 @@ def reinforce(env: TrainingEnv, steps: int, seed: int, rate: float = 0.01) -> It
         action = choice.sample()
         rewards, _ = links.step(unit * action.numpy())
 
-        # A wait changes no later delay, so one step's reward is all the return that matters.
+        # On the paper's link one step's reward is all the return that matters.
         surprise = torch.tensor(rewards / unit / max(env.price, 1e-9)) - critic(seen)
         loss = surprise.square() / 100 - choice.log_prob(action) * surprise.detach()
         optimiser.param_groups[0]["lr"] = rate * (1 - update / updates)

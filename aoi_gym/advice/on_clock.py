@@ -18,7 +18,7 @@ from aoi_gym.penalties import Penalty
 from aoi_gym.policies.data import Table
 
 _BINS = (1, 4, 12)
-_MOST_SENDERS, _SENDERS_VISITS = 16, 100_000
+_MOST_SENDERS, _SENDERS_VISITS = 32, 80_000
 _JUDGED_VISITS = 50_000  # of the latest part of a long log, on which fitted policies are compared
 _CAP_ROUNDS = 6
 _ROUNDING = 1e-9  # of the pace: a send this late still meets its probe
@@ -58,16 +58,7 @@ class OnClock:
         return float(costs.sum()) / walk.time if walk.time else np.nan, costs
 
     def average(self, policy: Table) -> float:
-        waits, goal = policy(np.nan_to_num(self.delays)[:, None]), self.goal
-        for _ in range(_CAP_ROUNDS):
-            walks = [self._walk(waits, start) for start in self._starts]
-            time, sends = sum(walk.time for walk in walks), sum(walk.sends for walk in walks)
-            shortfall = goal.min_interval - time / sends if sends else 0.0
-            if shortfall <= 1e-3 * goal.min_interval:
-                break
-            deliveries = sum(walk.deliveries for walk in walks)  # only these are followed by a wait
-            waits = np.minimum(waits + shortfall * sends / deliveries, goal.max_wait)
-        return sum(float(walk.costs.sum()) for walk in walks) / time if time else 0.0
+        return self._within_cap(policy)[0]
 
     def fit(self) -> tuple[Table, int]:
         """A model of the link proposes policies, and the replay itself chooses among them."""
@@ -75,7 +66,24 @@ class OnClock:
         count = len(self.times)
         recent = count * _JUDGED_VISITS // max(self.updates, 1)
         judge = self.part(np.arange(count) >= count - recent) if recent < count else self
-        return min([(ZERO_WAIT, 1), *proposed], key=lambda candidate: judge.average(candidate[0]))
+        tried = [(*judge._within_cap(table), bins) for table, bins in [(ZERO_WAIT, 1), *proposed]]
+        _, best, bins = min(tried, key=lambda candidate: candidate[0])
+        return best, bins
+
+    def _within_cap(self, policy: Table) -> tuple[float, Table]:
+        """The average penalty and the policy, with the extra wait that meets any rate cap."""
+        goal = self.goal
+        for _ in range(_CAP_ROUNDS):
+            waits = policy(np.nan_to_num(self.delays)[:, None])
+            walks = [self._walk(waits, start) for start in self._starts]
+            time, sends = sum(walk.time for walk in walks), sum(walk.sends for walk in walks)
+            shortfall = goal.min_interval - time / sends if sends else 0.0
+            if shortfall <= 1e-3 * goal.min_interval:
+                break
+            deliveries = sum(walk.deliveries for walk in walks)  # only these are followed by a wait
+            longer = policy.waits + shortfall * sends / max(deliveries, 1)
+            policy = Table(policy.delays, np.minimum(longer, goal.max_wait))
+        return sum(float(walk.costs.sum()) for walk in walks) / time if time else 0.0, policy
 
     @cached_property
     def _zero_walk(self) -> _Walk:
@@ -86,15 +94,15 @@ class OnClock:
         """Where probes are quick, one sender meets few of them. Several senders meet more."""
         visits = max(self.updates, 1)
         step = len(self.times) // visits
-        senders = max(min(step, _MOST_SENDERS, _SENDERS_VISITS // visits), 1)
-        return [sender * step // senders for sender in range(senders)]
+        senders = max(min(4 * step - 3, _MOST_SENDERS, _SENDERS_VISITS // visits, visits), 1)
+        return [sender * max(step // senders, 1) for sender in range(senders)]
 
     def _walk(self, waits: Array, start: int) -> _Walk:
         """Updates that meet the same probe are alike and are counted at once, so that the work is
         bounded by the number of probes however short the delays are.
         """
         periods = np.where(np.isnan(self.delays), self.timeout, self.delays + waits)
-        slack = _ROUNDING * np.ptp(self.times) / len(self.times)
+        slack = _ROUNDING * float(np.ptp(self.times)) / len(self.times)
         times, each, count = (self.times + slack).data, periods.data, len(self.times)
         met, firsts, repeats = [], [], []
         now, probe = float(self.times[start]), start

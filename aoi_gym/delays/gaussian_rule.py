@@ -102,7 +102,7 @@ class GaussianRule:
         if eta > _MOST_ETA:
             raise InputError(f"on this link eta must be between -{_MOST_ETA} and {_MOST_ETA}")
         low, high, error = self._low, min(self._high, _MESH_REACH), 0.0
-        edges = edges_between(low, high)
+        edges = edges_between(low, high, cuts)
         if fit is not None:
             _, error, edges = model.integrate(
                 lambda x: fit(model.delay(x)), low, high, 1e-7, 2 * max_nodes, cuts

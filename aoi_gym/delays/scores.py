@@ -63,9 +63,10 @@ class ScoreModel:
         cuts: Array | None = None,
     ) -> Integral:
         """E[function(X); low < X < high], for k functions at once. Panels also end on `cuts`."""
-        edges = edges_between(low, high, _EDGES if cuts is None else np.union1d(_EDGES, cuts))
+        edges = edges_between(low, high, cuts)
         return integrate(lambda x: function(x) * density(x), edges, tolerance, max_points)
 
 
-def edges_between(low: float, high: float, inner: Array = _EDGES) -> Array:
+def edges_between(low: float, high: float, cuts: Array | None) -> Array:
+    inner = _EDGES if cuts is None else np.union1d(_EDGES, cuts)
     return np.concatenate([[min(low, high)], inner[(low < inner) & (inner < high)], [high]])

@@ -5,7 +5,6 @@ Environments, scores, stored policies and pictures know only this interface.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -171,7 +170,7 @@ class Link(ABC):
         rows = np.cumsum(probabilities).searchsorted(np.arange(0.5, 12) / 12)
         return self._at_levels(self.levels(), states[rows]).reshape(len(self.levels()), 12, -1)
 
-    @cached_property
+    @property
     def examples(self) -> Array:
         """Observations to try a policy on: every one, if there are few."""
         seen = self.delay.states()[0]

@@ -178,7 +178,7 @@ def _conversions(observations: Array) -> list[Callable[[Array], Any]]:
 
 
 def _actions(answer: Any, observations: Array, shape: tuple[int, ...]) -> Array:
-    if isinstance(answer, tuple) and getattr(answer[0], "ndim", 0):
+    if isinstance(answer, tuple) and getattr(answer[0], "ndim", 0) > 0:
         answer = answer[0]  # the action, before its log-probability or a value
     if hasattr(answer, "detach"):
         answer = answer.detach().cpu().numpy()

@@ -17,7 +17,7 @@ from aoi_gym.oracle.solver import Solution
 _CAP_SLACK = 1e-6
 _BATCHES = 12  # few and long, so that they stay independent where the state moves slowly
 _RESAMPLES = 2000
-_DRIFT = 8.0  # standard errors between the halves of a rollout that has not settled
+_DRIFT = 6.0  # standard errors between the halves of a rollout that has not settled
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,8 @@ def by_regret(best: Solution, paths: Sequence[tuple[Array, Array]]) -> Score:
 
     gaps = _gap(within_cap, best)
     gap, (low, high) = float(gaps[0]), _interval(gaps, count)
-    _warn_of_drift(each, [len(own) for _, own in paths], (high - low) / 4 / max(gap, 1e-6))
+    if link.stateful:
+        _warn_of_drift(each, link.intervals(observations, waits), [len(own) for _, own in paths])
     low, high = low - best.error, high + best.error
     error = (high - low) / 2 / (1 + gap)
     feasible = bool(link.min_interval <= (1 + _CAP_SLACK) * np.quantile(interval, 0.975))
@@ -156,15 +157,21 @@ def _interval(gaps: Array, batches: int) -> tuple[float, float]:
     return max(float(low), 0.0), float(high)
 
 
-def _warn_of_drift(regrets: Array, lengths: list[int], relative_error: float) -> None:
+def _warn_of_drift(regrets: Array, times: Array, lengths: list[int]) -> None:
     """Many short paths all start alike, and their spread cannot show what that does to the mean."""
-    late = np.concatenate([np.arange(length) >= length / 2 for length in lengths])
-    if len(lengths) > 1 and late.any() and regrets.mean() > 0:
-        change = abs(regrets[late].mean() - regrets[~late].mean()) / regrets.mean()
-        if change > max(_DRIFT * relative_error, 0.02):
-            warnings.warn(
-                f"the regret changes by {change:.0%} from the first half of the steps to the "
-                "second, so the links or the policy had not settled; run each link for longer",
-                AccuracyWarning,
-                stacklevel=4,
-            )
+    if len(lengths) < _BATCHES or min(lengths) < 2:
+        return
+    group = (np.arange(len(lengths)) % _BATCHES).repeat(lengths)
+    half = 2 * group + np.concatenate([np.arange(length) >= length / 2 for length in lengths])
+    early, late = (
+        (np.bincount(half, regrets) / np.bincount(half, times).clip(1e-300)).reshape(-1, 2).T
+    )
+    change, noise = abs(np.mean(late - early)), np.std(late - early, ddof=1) / math.sqrt(_BATCHES)
+    if change > max(_DRIFT * noise, 0.02 * late.mean()):
+        warnings.warn(
+            f"the regret changes by {change / max(late.mean(), early.mean()):.0%} from the first "
+            "half of the steps to the second, so the links or the policy had not settled; run each "
+            "link for longer",
+            AccuracyWarning,
+            stacklevel=4,
+        )

@@ -153,9 +153,8 @@ class Subject:
                 raise InputError(f"the {name} has the {kind} space {own}, not {here}; {mend}")
         # Stable-Baselines3 keeps the last observation from before VecNormalize, and from after.
         raw, seen = (getattr(model, key, None) for key in ("_last_original_obs", "_last_obs"))
-        if raw is not None and not any(
-            type(one).__name__ == "VecNormalize" for one in self.stack.layers
-        ):
+        layers = [*self.stack.layers, *_own_stack(model).layers]
+        if raw is not None and not any(type(one).__name__ == "VecNormalize" for one in layers):
             if not self.stack.changers and np.min(np.asarray(seen)) < 0:
                 raise InputError(f"the {name} was trained behind VecNormalize; {mend}")
             if hasattr(model, "rollout_buffer"):
@@ -183,20 +182,26 @@ def _wrappers_of(policy: Any, given: Stack, through_wrappers: bool | None) -> St
                 "wrapped environment, or False if it was not"
             )
         return Stack()
-    trained_on = policy.get_env() if hasattr(policy, "get_env") else None
-    own = Stack() if trained_on is None else Stack.of(trained_on)
-    if trained_on is not None and not own.is_ours:
+    own = _own_stack(policy)
+    if own.base is not None and not own.is_ours:
         _warn(
             f"the model was trained on a {type(own.base).__name__}, and is scored as if that "
             "showed the link as it is; if not, give a function from raw observations to waits"
         )
     # What was given may be only the inner part of the model's own, or a fresh copy of it.
     is_part = set(given.names) < set(own.names) or given.has_blank_normaliser
-    prefers_own = not given.layers or (own.names and (is_part or given.base is own.base))
-    stack = own if prefers_own and not (through_wrappers and given.layers) else given
+    is_insisted_on = through_wrappers and given.base is not None
+    stack = (
+        own if own.names and (is_part or given.base is own.base) and not is_insisted_on else given
+    )
     if stack.has_blank_normaliser and stack is given:
         _warn("the environment's normaliser has seen next to nothing; load the one from training")
     return stack
+
+
+def _own_stack(policy: Any) -> Stack:
+    trained_on = policy.get_env() if hasattr(policy, "get_env") else None
+    return Stack() if trained_on is None else Stack.of(trained_on)
 
 
 def _probe(link: Link, memory: int) -> Array:

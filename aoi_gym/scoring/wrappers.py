@@ -232,6 +232,8 @@ def _frozen_copy(layer: Any, inner: Any) -> Any:
     """A wrapper's copy around another environment, with any running statistics held still."""
     twin = object.__new__(type(layer))
     replaced = {id(layer): twin, id(_inner(layer)): inner, id(layer.unwrapped): inner.unwrapped}
+    methods = vars(layer).get("class_attributes")  # SB3's list of the class's own
+    replaced[id(methods)] = methods
     try:
         vars(twin).update(copy.deepcopy(vars(layer), replaced))
     except Exception as error:  # whatever the user's wrapper holds

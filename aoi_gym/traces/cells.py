@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from decimal import Decimal
+from itertools import chain
 
 import numpy as np
 
@@ -81,11 +82,12 @@ def delays(
 
 
 def instants(
-    cells: Sequence[str], lines: Sequence[int], delimiter: str | None
+    cells: Sequence[str], lines: Sequence[int], delimiter: str | None, beside: Sequence[str] = ()
 ) -> tuple[list[Decimal | None], set[str]]:
     """A column's timestamps, exactly, with None for a loss; and the kinds among them.
 
     A kind is a unit, "" for a bare number, or "zoned", "local" or "daily" for a clock's seconds.
+    The dates `beside` these are written the same way, and may show whether the day comes first.
     """
     if not any(map(is_clock, cells[:1000])):
         if all(map(str.isdecimal, cells)):
@@ -96,7 +98,8 @@ def instants(
         ]
         return values, set(units.values())
     values, kinds, seconds = [], set(), {}
-    dates = _iso_dates({clock[1] for clock in map(_CLOCK.fullmatch, cells) if clock and clock[1]})
+    every = chain(cells, beside)
+    dates = _iso_dates({clock[1] for clock in map(_CLOCK.fullmatch, every) if clock and clock[1]})
     for cell in cells:
         if clock := _CLOCK.fullmatch(cell):
             day, time, fraction, zone = clock.groups()

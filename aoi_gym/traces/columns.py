@@ -119,8 +119,8 @@ def sequence(layout: Layout) -> int | None:
     )
 
 
-def clock(layout: Layout, taken: list[int]) -> tuple[int, bool | None] | None:
-    """The column of timestamps, and whether they are known to be arrivals or sends."""
+def clock(layout: Layout, taken: list[int]) -> tuple[int | None, bool | None]:
+    """Any column of timestamps, and whether they are known to be arrivals or sends."""
     keys = [words(title) for title in names(layout)]
 
     def is_time(index: int) -> bool:
@@ -139,7 +139,7 @@ def clock(layout: Layout, taken: list[int]) -> tuple[int, bool | None] | None:
         *((i, None) for i in stamps if i not in receives),
         *((i, True) for i in receives),
     ]
-    return ranked[0] if ranked else None
+    return ranked[0] if ranked else (None, None)
 
 
 def holds_words(layout: Layout, index: int) -> bool:

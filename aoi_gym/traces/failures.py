@@ -42,7 +42,9 @@ def failed_rows(
     """None if the column is no status. `key` is its header's words."""
     counts = Counter(column)
     verdicts = {value: _is_failure(value, key) for value in counts}
-    said_good = sum(counts[value] for value, bad in verdicts.items() if bad is False and value)
+    said_good = sum(
+        counts[v] for v, bad in verdicts.items() if bad is False and not cells.is_loss(v)
+    )
     is_blank_if_good = True in verdicts.values() and None not in verdicts.values()
     if not (is_status_header(key) or said_good > len(column) / 4 or is_blank_if_good):
         return None

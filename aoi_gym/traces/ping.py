@@ -36,17 +36,17 @@ class _Run:
 
 
 def recognises(lines: list[str]) -> bool:
-    head = [line for line in lines[:2000] if len(line) < LONGEST]
+    head = [(n, line) for n, line in enumerate(lines[:2000], 1) if len(line) < LONGEST]
     started = any(
         line.lower().startswith(("ping ", "pinging ")) and ping_lines.start_of(line)
-        for line in head
+        for _, line in head
     )
-    probes = [probe for line in head if (probe := ping_lines.probe_of(0, line))]
+    probes = [probe for n, line in head if (probe := ping_lines.probe_of(n, line))]
     replies = [probe for probe in probes if not math.isnan(probe.delay)]
     # A time with neither an address nor a number proves little, unless most lines have one.
     is_sure = any(reply.host or reply.sequence is not None for reply in replies)
-    is_usual = 2 * len(replies) >= sum(bool(line.strip()) for line in head) > 0
-    summed_up = any(" = " in line and "%" in line and ping_lines.end_of(line) for line in head)
+    is_usual = 2 * len(replies) >= sum(bool(line.strip()) for _, line in head) > 0
+    summed_up = any(" = " in line and "%" in line and ping_lines.end_of(line) for _, line in head)
     return started or is_sure or is_usual or summed_up
 
 

@@ -45,7 +45,8 @@ def differences(
     delimiter: str | None,
 ) -> tuple[Array, str | None, Array]:
     """Receive minus send, its unit, and the send times in it. Epochs overflow a float."""
-    (sent, send_kinds), (received, kinds) = (cells.instants(c, lines, delimiter) for c in both)
+    sent, send_kinds = cells.instants(both[0], lines, delimiter, beside=both[1])
+    received, kinds = cells.instants(both[1], lines, delimiter, beside=both[0])
     units = [_unit(sent, send_kinds, stated[0]), _unit(received, kinds, stated[1])]
     kinds |= send_kinds
     if len(kinds) > 1 or (all(units) and units[0] != units[1]):

@@ -87,7 +87,7 @@ class _Rows:
         where = ({known.where[0]: [known.where[1]]} if known.where else {}) | dict(choices.where)
         self._where, self._ok = (self._by_index(given) for given in (where, choices.ok))
         self._sequence = columns.sequence(table)
-        self._clock, self.on_arrival = columns.clock(table, self.chosen) or (None, None)
+        self._clock, self.on_arrival = columns.clock(table, self.chosen)
         if len(self.chosen) == 2:
             self._clock, self.on_arrival = None, False
         elif known.clock in self.titles:

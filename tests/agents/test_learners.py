@@ -1,23 +1,37 @@
+import copy
+import pickle
+
+import gymnasium as gym
 import numpy as np
 import pytest
 import stable_baselines3 as sb3
 from pytest import approx
 
-from aoi_agents import BudgetExceeded, TrainingEnv
+from aoi_agents import (
+    BudgetExceeded,
+    Scaled,
+    ScaledVecEnv,
+    TrainingEnv,
+    best_constant,
+    best_threshold,
+)
 from aoi_agents.registry import AGENTS, REFERENCE
 from aoi_gym import DelayProcess, InputError, Problem, evaluate, task
 from aoi_gym.delays.chain import Chain
 from aoi_gym.delays.continuous import Continuous
 from aoi_gym.oracle import solver
+from aoi_gym.policies.data import Network
 from aoi_training import train
 from aoi_training.run.job import plan
 from aoi_training.run.learning import learn
+
+pytestmark = pytest.mark.filterwarnings("ignore:n_steps is cut")
 
 BLIND = [name for name, recipe in AGENTS.items() if recipe.track == "blind"]
 PROBE = np.linspace(0, 5, 20)[:, None]
 
 
-@pytest.mark.parametrize("agent", ["ppo", "a2c", "sac", "td3", "ddpg", "structured"])
+@pytest.mark.parametrize("agent", ["ppo", "a2c", "sac", "td3", "ddpg", "apo", "structured"])
 def test_a_preset_learns_in_a_unit_of_time_that_it_was_not_tuned_on(agent):
     problem = Problem("two-state:rho=0.6,low=0.001,high=0.03")  # zero-wait's gap is 25%
     _, result = train(problem, agent, steps=20_000, curve=False)
@@ -43,13 +57,13 @@ def test_robbins_monro_finds_the_water_level_and_meets_a_cap():
 @pytest.mark.parametrize("name", ["StairCap", "RateCap"])
 def test_blind_training_needs_neither_the_solver_nor_the_delay_law(agent, name, monkeypatch):
     (job,) = plan(name, agent, [0], 600, None, None)
-    solver.solution_of.cache_clear()
+    solver.remembered.cache_clear()
 
     def forbidden(*args, **kwargs):
         raise AssertionError("the agent was not blind")
 
     monkeypatch.setattr(solver, "solve", forbidden)
-    monkeypatch.setitem(vars(job.problem), "_rule", property(forbidden))
+    monkeypatch.setitem(vars(job.problem.link), "rule", property(forbidden))
     for kind in (DelayProcess, Chain, Continuous):
         for method in ("states", "successors", "rule"):
             monkeypatch.setattr(kind, method, forbidden)
@@ -86,6 +100,7 @@ def test_a_stock_agents_saved_network_acts_as_sb3s_model_does(agent):
     )
     own = learner._model.predict(PROBE.astype(np.float32), deterministic=True)[0][:, 0]
     assert own.max() > 0
+    assert isinstance(learner.policy(), Network)
     assert learner.policy()(PROBE) == approx(own, abs=1e-5)
     assert env.price == approx(4.00270633)
 
@@ -117,6 +132,12 @@ def test_neighbouring_seeds_share_no_delays():
         ("ppo", {"learning_rat": 1}, "did you mean 'learning_rate'"),
         ("ppo", {"learning_rate": -1}, "learning_rate must be"),
         ("ppo", {"n_epochs": "many"}, "cannot use"),
+        ("ppo", {"n_envs": 60_000}, "n_envs=60000 is too large"),
+        ("ppo", {"batch_size": 5000}, "batch_size=5000 is too large"),
+        ("ppo", {"ent_coef": 0.1}, "unknown setting"),
+        ("ppo-stock", {"n_steps": 200_000}, "n_steps=200000 is too large"),
+        ("sac", {"learning_starts": 100_000}, "learning_starts=100000 is too large"),
+        ("sac", {"net_arch": [5000, 5000]}, "past the limit"),
         ("no_such_module:agent", {}, "cannot import"),
         (lambda env: None, {}, "env, steps, seed"),
     ],
@@ -125,3 +146,130 @@ def test_a_bad_agent_or_setting_is_refused_before_any_file_is_made(agent, settin
     with pytest.raises(InputError, match=message):
         train("TwoState", agent, settings=settings, out="run")
     assert not list(here.iterdir())
+
+
+def learner_of(agent, name, steps, **settings):
+    recipe, env = AGENTS[agent].on(task(name)), TrainingEnv(task(name), steps)
+    return recipe.learner()(env, steps, 0, recipe.settings | settings, settings)
+
+
+@pytest.mark.parametrize(
+    ("agent", "key", "value"),
+    [("ppo", "n_envs", 1024), ("ppo", "batch_size", 100), ("sac", "learning_starts", 50_000)],
+)
+def test_a_value_that_the_user_gave_is_the_one_that_is_used(agent, key, value):
+    learner = learner_of(agent, "TwoState", 100_000, **{key: value})
+    learner.learn(1)
+    assert getattr(learner._model, key) == value
+
+
+def test_a_stock_agent_learns_within_a_small_budget_and_a_huge_buffer_costs_nothing():
+    with pytest.warns(UserWarning, match="n_steps is cut to 200"):
+        assert train("TwoState", "ppo-stock", steps=200, curve=False)[1].steps_used == 200
+    assert train("TwoState", "sac-stock", steps=50, settings={"buffer_size": 10**10})[1].gap > 0
+
+
+@pytest.mark.parametrize(
+    ("agent", "settings"),
+    [
+        ("ppo-stock", {"n_steps": 64, "use_sde": True, "policy_kwargs": {"squash_output": True}}),
+        ("sac", {"use_sde": True}),
+    ],
+)
+def test_an_unusual_setting_still_exports_the_models_own_policy(agent, settings):
+    learner = learner_of(agent, "LogNormal", 128, **settings)
+    learner.learn(128)
+    seen = learner._scaling.features(PROBE) if agent == "sac" else PROBE
+    actions = learner._model.predict(seen.astype(np.float32), deterministic=True)[0][:, 0]
+    own = learner._scaling.waits(actions) if agent == "sac" else actions
+    assert own.min() > 0
+    assert learner.policy()(PROBE) == approx(own, rel=1e-4)
+
+
+@pytest.mark.parametrize("agent", ["ppo", "apo", "sac", "rvi-sac"])
+def test_a_preset_learns_to_save_energy_in_a_unit_of_time_that_it_was_not_tuned_on(agent):
+    problem = Problem("two-state:rho=0.4,high=2000", battery=4, harvest_rate=0.00025)
+    assert train(problem, agent, steps=15_000, curve=False)[1].gap < 0.08  # myopic: 21.9%
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem("periodic:values=0/0/20/20", battery=5, harvest_rate=0.03),
+        Problem("constant:value=0", battery=1, harvest_rate=1),
+        Problem("exponential:mean=0.01", loss=0.3, feedback="exponential:mean=0.002"),
+        Problem("fading:low=50,high=9000,fast=9000,slow=300", "power:alpha=2"),
+    ],
+    ids=lambda problem: problem.link.name,
+)
+def test_structured_estimates_a_link_and_plans_on_it(problem, monkeypatch):
+    (job,) = plan(problem, "structured", [0], 20_000, None, None)
+    with monkeypatch.context() as blind:
+        for method in ("solve", "score", "step_costs", "rule"):
+            blind.setattr(problem.link, method, None)
+        *_, last = learn(job)
+    assert evaluate(problem, last.policy).gap < 0.01
+
+
+def test_the_tuned_references_are_another_solvers():
+    assert evaluate("LogNormal", best_constant(task("LogNormal"))).gap == approx(0.138, abs=5e-4)
+    assert evaluate("LogNormal", best_threshold(task("LogNormal"))).gap == approx(0.0077, abs=5e-5)
+    capped = evaluate("RateCap", best_threshold(task("RateCap")))  # optimal, by Theorem 4
+    assert (capped.feasible, capped.gap) == (True, approx(0, abs=1e-6))
+
+
+@pytest.mark.parametrize(
+    "scaled",
+    [lambda: Scaled(gym.make("aoi_gym/TwoState-v0")), lambda: ScaledVecEnv("TwoState", 1)],
+)
+def test_the_public_scaling_lets_a_plain_algorithm_learn_and_be_scored(scaled):
+    model = sb3.PPO(
+        "MlpPolicy", scaled(), gamma=0, n_steps=256, n_epochs=4, learning_rate=3e-3, seed=0
+    )
+    assert evaluate("TwoState", model.learn(2048)).gap < 0.05
+
+
+def test_copies_share_one_budget_and_batches_share_no_delays():
+    env = TrainingEnv(task("LogNormal"), 2)
+    env.reset()
+    for twin in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
+        twin.step(np.ones(1))
+    with pytest.raises(BudgetExceeded):
+        env.step(np.ones(1))
+    assert not set(env.batch(50).observations[:, 0]) & set(env.batch(50).observations[:, 0])
+
+
+def stepping(env, steps, reset_every):
+    for step in range(steps):
+        if step % reset_every == 0:
+            env.reset()
+        env.step(np.zeros(1))
+
+
+@pytest.mark.parametrize(
+    ("work", "free", "reason"),
+    [
+        (lambda env: stepping(env, 500, 1), 500, None),
+        (lambda env: [env.reset() for _ in range(3000)], 3000, "3,000 resets"),
+        (lambda env: env.batch(300_000).observations, 300_000, "300,000 resets or links"),
+        (lambda env: [stepping(copy.deepcopy(env), 500, 500) for _ in range(3)], 3, "1,500 steps"),
+    ],
+)
+def test_a_run_that_saw_far_more_than_its_budget_is_marked(work, free, reason):
+    def agent(env, steps, seed):
+        work(env)
+        return lambda delays: 0.0
+
+    _, result = train("TwoState", agent, steps=500)
+    assert result.free_delays == free
+    assert result.unranked is None if reason is None else reason in result.unranked
+
+
+def test_the_regret_of_training_is_summed_over_the_steps_really_taken():
+    def agent(env, steps, seed):
+        env.batch(100).step(np.full(100, 3.0))
+        stepping(env, 50, 50)
+        return lambda delays: 0.0
+
+    # With delays of 1 the price is 1.5, and a wait z costs z^2 / 2 + z / 2 more than none.
+    assert train(Problem("constant:value=1"), agent, steps=150)[1].regret == approx(100 * 6)

@@ -1,3 +1,4 @@
+import math
 import os
 from pathlib import Path
 
@@ -5,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aoi_gym import InputError, advise, evaluate, read_trace, task
+from aoi_gym import InputError, Problem, Trace, advise, evaluate, read_trace, solve, task
 
 
 def steady(count=6000):
@@ -67,17 +68,107 @@ def test_a_penalty_that_overflows_is_refused():
         advise(np.append(steady(), 9000), "exp:alpha=1")
 
 
+def probed(low, high, fast, slow, pace, count, seed):
+    """A fading channel's delays, at a fixed pace."""
+    spells = np.random.default_rng(seed).exponential([fast, slow], (count, 2))
+    return np.where(np.cumsum(spells).searchsorted(pace * np.arange(count)) % 2, high, low)
+
+
 @pytest.mark.parametrize(
-    ("name", "samples", "mean", "zero_wait"),
+    ("channel", "pace", "least_share"),
+    [((10, 300, 1600, 1600), 10, 0), ((0.1, 3, 4, 1), 0.1, 0), ((0.1, 10, 8, 0.25), 0.1, 0.5)],
+)
+@pytest.mark.parametrize("seed", [0, 1])
+def test_advice_on_a_fading_link_does_no_harm_and_finds_a_real_gain(
+    channel, pace, least_share, seed
+):
+    best = solve(Problem("fading:low={},high={},fast={},slow={}".format(*channel)))
+    advice = advise(probed(*channel, pace, 30_000, seed), interval=pace)
+    saved = best.zero_wait_penalty - evaluate(best.problem, advice.policy).average_penalty
+    assert saved >= least_share * (best.zero_wait_penalty - best.average_penalty) - 1e-9
+    assert advice.conclusive
+    assert advice.zero_wait_penalty == approx(best.zero_wait_penalty, rel=0.15)
+
+
+def test_heavy_tails_call_for_waiting_only_if_the_probes_are_quick_enough_to_tell():
+    delays = Problem("lognormal:sigma=1.2,mean=20").delay.sample(150_000, seed=2)
+    quick = advise(delays, interval=2)
+    assert (quick.recommendation, quick.gain) == ("wait", approx(0.174, abs=0.05))
+    for pace in (30, 1000):
+        slow = advise(delays[:20_000], interval=pace)
+        assert (slow.recommendation, slow.conclusive) == ("zero-wait", False)
+        assert "ping -A" in slow.next_log
+
+
+def test_correlated_delays_with_no_clock_cannot_tell_unless_they_are_said_to_be_in_sequence():
+    delays = probed(10, 300, 1600, 1600, 10, 30_000, 0)
+    advice = advise(delays)
+    assert (advice.recommendation, advice.conclusive) == ("zero-wait", False)
+    assert "--interval" in advice.next_log
+    assert advise(delays, replay="sequence").recommendation == "wait"
+
+
+def test_stalls_too_rare_to_confirm_leave_the_answer_open():
+    delays = steady(12_000)
+    delays[[500, 1500, 6500, 11_000]] = 3000
+    advice = advise(delays, interval=20)
+    assert (advice.recommendation, advice.conclusive) == ("zero-wait", False)
+    assert "too rare" in advice.reason
+
+
+def on_clock(times, probes):
+    return Trace.of(np.array(probes, float), "ms", "table", send_times=np.array(times, float))
+
+
+def test_the_achieved_age_is_that_of_the_logs_own_sender():
+    assert advise([1] * 50, interval=10).achieved_penalty == approx(6)
+    # The second update arrives after the fourth, and the third is lost.
+    advice = advise(on_clock([0, 10, 20, 30, 40], [1, 25, np.nan, 2, 1]))
+    assert advice.achieved_penalty == approx((32**2 - 1 + 11**2 - 2**2) / 2 / 40)
+
+
+@pytest.mark.parametrize("delay", [0.0, 1e-6, 0.37, 2.5])
+def test_the_replay_is_that_of_a_sender_stepped_one_update_at_a_time(delay):
+    probes = np.random.default_rng(0).choice([delay, 1.3, np.nan], 200, p=[0.6, 0.3, 0.1])
+    now, sends = 0.0, []
+    while now <= 199:
+        met = probes[math.ceil(now)]
+        sends += [] if np.isnan(met) else [(now, now + met)]
+        now += 0.71 if np.isnan(met) else max(met, 1e-3)
+    sent, arrived = np.transpose(sends)
+    area = np.sum((arrived[1:] - sent[:-1]) ** 2 - (arrived[:-1] - sent[:-1]) ** 2) / 2
+    advice = advise(on_clock(range(200), probes), timeout=0.71)
+    assert advice.zero_wait_penalty == approx(area / (arrived[-1] - arrived[0]), rel=0.01)
+
+
+def test_the_replay_of_a_lossy_log_agrees_with_the_oracle():
+    probes = np.where(np.random.default_rng(0).random(60_000) < 0.4, np.nan, 1.0)
+    advice = advise(on_clock(0.25 * np.arange(60_000), probes), timeout=1)
+    best = solve(Problem("constant:value=1", loss=0.4))
+    assert advice.zero_wait_penalty == approx(best.zero_wait_penalty, rel=0.02)
+
+
+def test_a_rate_cap_holds_on_the_clock():
+    problem = Problem("lognormal:sigma=1", max_rate=0.25)
+    advice = advise(problem.delay.sample(60_000, seed=0), max_rate=0.25, interval=0.2)
+    score = evaluate(problem, advice.policy)
+    assert (score.mean_interval, score.gap) == (approx(4, rel=0.03), approx(0, abs=0.02))
+
+
+@pytest.mark.parametrize(
+    ("name", "samples", "in_sequence", "on_the_clock", "achieved"),
     [
-        ("5g-urban.txt", 6277, 17.623228, 60.440974),
-        ("5g-rural.txt", 2042, 598.741920, 9006.688059),
-        ("mqtt-tls.csv", 4893, 22.846701, 4575.309194),
+        ("5g-urban.txt", 6277, 60.440974, 26.050387, 47.323292),
+        ("5g-rural.txt", 2042, 9006.688059, 689.789544, 628.300318),
+        ("mqtt-tls.csv", 4893, 4575.309194, 4575.309194, math.nan),
     ],
 )
-def test_public_traces_give_their_known_values(name, samples, mean, zero_wait):
+def test_public_traces_give_their_known_values(name, samples, in_sequence, on_the_clock, achieved):
     if "AOI_GYM_TRACES" not in os.environ:
         pytest.skip("set AOI_GYM_TRACES to a folder with the CICV5G and mqtt-dataset logs")
     trace = read_trace(Path(os.environ["AOI_GYM_TRACES"]) / name)
-    assert (len(trace.delays), trace.delays.mean()) == (samples, approx(mean))
-    assert advise(trace).zero_wait_penalty == approx(zero_wait)
+    advice = advise(trace)
+    assert len(trace.delays) == samples
+    assert advise(trace, replay="sequence").zero_wait_penalty == approx(in_sequence)
+    assert advice.zero_wait_penalty == approx(on_the_clock)
+    assert advice.achieved_penalty == approx(achieved, nan_ok=True)

@@ -1,3 +1,4 @@
+import json
 import pickle
 import subprocess
 import sys
@@ -11,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from pytest import approx
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
-from aoi_gym import InputError, LearnedPrice, solve
+from aoi_gym import InputError, LearnedPrice, Problem, solve
 
 IDS = [name for name in gym.registry if name.startswith("aoi_gym/")]
 ANY = "aoi_gym/UpdateOrWait-v0"
@@ -21,8 +22,8 @@ def walk(env, steps=300):
     return [(env.step(np.float32([0.5]))[0].tolist()) for _ in range(steps)]
 
 
-def test_twelve_tasks_and_the_general_environment_are_registered():
-    assert len(IDS) == 13
+def test_eighteen_tasks_and_the_general_environment_are_registered():
+    assert len(IDS) == 19
 
 
 @pytest.mark.parametrize("name", IDS)
@@ -124,3 +125,75 @@ def test_rendering_draws_the_sawtooth():
     frame = env.render()
     assert (frame.shape, frame.dtype) == ((320, 640, 3), np.uint8)
     assert (frame == [0x00, 0x72, 0xB2]).all(axis=-1).sum() > 200
+
+
+def test_the_papers_tasks_draw_the_delays_that_the_first_release_drew(root):
+    sums = json.loads((root / "tests/data/version-1/delay-sums.json").read_text())
+    for name, (single, vector) in sums.items():
+        env = gym.make(f"aoi_gym/{name}-v0", price=0)
+        envs = gym.make_vec(f"aoi_gym/{name}-v0", 3, price=0, max_episode_steps=100)
+        env.reset(seed=7), envs.reset(seed=7)
+        first, _, second = walk(env), env.reset(), walk(env)
+        assert sum(seen[-1] for seen in first + second) == approx(single, rel=1e-9)
+        seen = [envs.step(np.ones((3, 1)))[0] for _ in range(300)]
+        assert np.sum(seen, dtype=float) == approx(vector, rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["Reservoir", "Lossy", "Fading"])
+def test_a_stateful_link_goes_on_through_a_reset_without_a_seed(name):
+    env, twin = gym.make(f"aoi_gym/{name}-v0"), gym.make(f"aoi_gym/{name}-v0")
+    env.reset(seed=1), twin.reset(seed=1)
+    assert walk(env, 5)[-1] == env.reset()[0].tolist()
+    assert walk(env, 50) == walk(twin, 55)[5:]
+    envs = gym.make_vec(f"aoi_gym/{name}-v0", 50, max_episode_steps=2)
+    envs.reset(seed=1)
+    _, ended, begun = (envs.step(np.ones((50, 1))) for _ in range(3))
+    assert ended[3].all() and (ended[0] == begun[0]).all()
+
+
+@pytest.mark.parametrize("name", ["LogNormal", "Harvest", "Lossy"])
+def test_a_list_of_seeds_and_a_reset_mask_act_as_on_separate_environments(name):
+    modes = ("vector_entry_point", "sync")
+    both = [gym.make_vec(f"aoi_gym/{name}-v0", 3, mode, max_episode_steps=4) for mode in modes]
+
+    def play(envs):
+        seen = [envs.reset(seed=[5, 9, 5])[0]]
+        for step in range(12):
+            observations, rewards, _, truncated, _ = envs.step(np.ones((3, 1)))
+            seen.append(np.column_stack([observations, rewards, truncated]))
+            if step == 1:
+                seen.append(envs.reset(options={"reset_mask": np.array([False, True, False])})[0])
+        return np.hstack(seen)
+
+    assert play(both[0]) == approx(play(both[1]))
+
+
+def test_a_reset_mask_leaves_the_other_links_and_their_episodes_alone():
+    envs, twin = (gym.make_vec("aoi_gym/LogNormal-v0", 3, max_episode_steps=3) for _ in range(2))
+    for one in (envs, twin):
+        one.reset(seed=0)
+        before = one.step(np.ones((3, 1)))[0]
+    after, _ = envs.reset(options={"reset_mask": np.array([True, False, False])})
+    assert (after != before)[:, 0].tolist() == [True, False, False]
+    for _ in range(2):
+        own, other = envs.step(np.ones((3, 1))), twin.step(np.ones((3, 1)))
+        assert (own[0][1:] == other[0][1:]).all()
+    assert own[3].tolist() == [False, True, True]
+    assert envs.step(np.ones((3, 1)))[3].tolist() == [True, False, False]
+
+
+def test_the_conventions_that_other_libraries_count_on():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'frameskip'"):
+        gym.make("aoi_gym/TwoState-v0", frameskip=1)
+    problem = Problem("exponential", loss=0.5, feedback="uniform:low=0,high=1")
+    env = gym.make(ANY, problem=problem, price=1)
+    assert env.reset(seed=0)[1].keys() == env.step(np.ones(1))[4].keys()
+    assert gym.make(EnvSpec.from_json(env.spec.to_json())).unwrapped.problem == problem
+
+
+@pytest.mark.parametrize(("name", "colour"), [("Battery", "009E73"), ("Lossy", "D55E00")])
+def test_rendering_shows_the_charge_and_the_losses(name, colour):
+    env = gym.make(f"aoi_gym/{name}-v0", render_mode="rgb_array")
+    env.reset(seed=0)
+    walk(env, 30)
+    assert (env.render() == list(bytes.fromhex(colour))).all(axis=-1).sum() > 60

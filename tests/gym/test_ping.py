@@ -136,9 +136,38 @@ def test_windows_ping_reads_alike_in_any_language_and_code_page(read, language, 
         (replies((1, 5)) + replies((1, 6), host="192.0.2.9"), "line 2: several hosts"),
         (LINUX + replies((1, 5)) + "PING 192.0.2.9 (192.0.2.9) 56(84) bytes\n", "line 3: several"),
         (LINUX + replies((1, -5)), "line 2.*negative"),
-        (LINUX + summary(3), "no delays: 0 replies, 3 lost"),
+        (LINUX + summary(3), "only ping's summary.*-q"),
     ],
 )
 def test_a_log_that_cannot_be_used_names_the_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+def clock_of(tmp_path, text):
+    (tmp_path / "log").write_text(text)
+    trace = read_trace(tmp_path / "log")
+    return trace.send_times.tolist(), trace.clock
+
+
+def test_the_clock_comes_from_timestamps_less_the_delay_or_from_the_summary(tmp_path):
+    pairs = [(1, 5), (2, 700), (4, 6)]
+    stamped = [f"[{1.7e9 + 0.2 * n + ms / 1000:.6f}] {replies((n, ms))}" for n, ms in pairs]
+    times, source = clock_of(tmp_path, LINUX + "".join(stamped))
+    assert (times, source) == (pytest.approx([0, 200, 400, 600], abs=1e-3), "the lines' timestamps")
+    times, source = clock_of(tmp_path, LINUX + replies(*pairs) + summary(5))
+    assert (times, source) == ([0, 751, 1502, 2253, 3004], "the summary's total time")
+
+
+def test_adaptive_pings_follow_their_replies(tmp_path):
+    text = (
+        LINUX + replies((1, 1000), (2, 2004), (3, 1502)) + summary(3).rstrip() + ", ipg/ewma 1/1 ms"
+    )
+    assert clock_of(tmp_path, text)[0] == pytest.approx([0, 1000, 3004])
+
+
+def test_a_line_that_is_not_understood_is_shown_and_is_no_loss(tmp_path):
+    reply = ENGLISH[1].format("=12")
+    (tmp_path / "log").write_text(f"{reply}\nmoved the laptop upstairs\n{reply}\n")
+    trace = read_trace(tmp_path / "log")
+    assert (trace.lost, trace.lines.example) == (0, "line 2: moved the laptop upstairs")

@@ -21,7 +21,7 @@ def test_a_function_is_saved_as_a_table(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "newer than this release"),
+        ({"version": 99}, "newer than this release"),
         ({"format": "other"}, "not an aoi-gym policy"),
         ({"waits": [1, -1]}, "negative"),
         ({"waits": [1]}, "one wait for each"),

@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from aoi_gym import InputError, Problem, evaluate, simulate
+from aoi_gym import (
+    DelayProcess,
+    InputError,
+    Penalty,
+    Problem,
+    evaluate,
+    load_policy,
+    save_policy,
+    simulate,
+    solve,
+)
 
 
 def exponential_age(pieces):
@@ -63,7 +73,6 @@ def test_breaking_the_cap_is_scored_with_the_wait_that_meets_it():
     [
         (lambda delays: np.full(len(delays), np.nan), "NaN"),
         (lambda delays: np.zeros((3, 3)), "shape"),
-        (lambda delays: np.random.default_rng().random(len(delays)), "simulate"),
         (None, "a policy is a function"),
     ],
 )
@@ -92,3 +101,60 @@ def test_the_confidence_interval_usually_holds_the_truth():
     intervals = [rollout.confidence_interval for rollout in rollouts]
     assert sum(low < 2.4 < high for low, high in intervals) >= 34
     assert max(high - low for low, high in intervals) < 0.12
+
+
+@pytest.mark.parametrize("start", [0.0005, 0.5, 0.777, 3.1, 6.5])
+def test_a_feature_that_covers_a_thousandth_of_the_probability_is_found(start, tmp_path):
+    end = -math.log(math.exp(-start) - 0.001)
+
+    def policy(delays):
+        return 10.0 * ((start < delays[:, -1]) & (delays[:, -1] < end))
+
+    expected = exponential_age([(0, start, 0), (start, end, 10), (end, math.inf, 0)])
+    assert evaluate("Exponential", policy).average_penalty == approx(expected, rel=1e-6)
+    save_policy(policy, tmp_path / "policy.json", "Exponential")
+    assert load_policy(tmp_path / "policy.json").wait((start + end) / 2) == 10
+
+
+def test_a_changed_penalty_gets_a_new_optimum_and_spoils_the_old_problem():
+    class Scaled(Penalty):
+        size = 1.0
+
+        def rate(self, age):
+            return self.size * age
+
+        def area(self, age):
+            return self.size * age * age / 2
+
+    penalty = Scaled()
+    old = Problem("two-state:rho=0.4", penalty)
+    assert evaluate(old, lambda delays: 0.0).average_penalty == approx(2.4)
+    penalty.size = 3.0
+    new = Problem(old.delay, penalty)
+    assert evaluate(new, solve(new).policy).gap == approx(0, abs=1e-9)
+    with pytest.raises(InputError, match="has changed"):
+        evaluate(old, lambda delays: 0.0)
+
+
+def test_a_process_must_keep_its_whole_law_and_not_only_its_mean():
+    class Drifting(DelayProcess):
+        law = np.full(3, 1 / 3)
+
+        def states(self):
+            return np.arange(3.0)[:, None], self.law
+
+        def successors(self, observations):
+            rows = np.array([[0.6, 0.4, 0], [0.05, 0.9, 0.05], [0, 0.4, 0.6]])
+            return np.arange(3.0), rows[observations[:, -1].astype(int)]
+
+    process = Drifting()
+    with pytest.raises(InputError, match="not stationary: the state"):
+        Problem(process)
+    process.law = np.array([0.1, 0.8, 0.1])
+    assert solve(Problem(process)).average_penalty == approx(1.643, abs=5e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-25, 1, 1e9])
+def test_a_bare_penalty_is_integrated_alike_in_any_unit_of_time(unit):
+    problem = Problem(f"exponential:mean={unit}", lambda age: (age > 3 * unit) * age * age)
+    assert solve(problem).average_penalty / unit**2 == approx(3.2058, abs=1e-4)

@@ -1,5 +1,8 @@
 import gzip
+import json
+import time
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +11,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from aoi_gym import InputError, read_trace
-from aoi_gym.traces import reading
+from aoi_gym.traces import reading, records
+from aoi_gym.traces.table import Choices
 
 DELAYS = [12.5, 8, 1250.25, 9.75]
 CLEAN = "id,delay_ms\n1,12.5\n2,8\n3,1250.25\n4,9.75\n"
@@ -163,5 +167,131 @@ PIECES = [
 def test_any_text_is_a_trace_or_a_clear_error(text):
     for column in (None, "1", "1,2"):
         with suppress(InputError):
-            trace = reading.parse(text, column)
+            trace = reading.parse(text, Choices(column))
             assert np.isfinite(trace.delays).all() and trace.delays.min() >= 0 <= trace.lost
+
+
+LOGS = Path(__file__).parents[1] / "data/logs"
+REFUSALS = {
+    "hosts-in-name-column.csv": "several hosts.*--where",
+    "histogram.tsv": "histogram",
+    "mtr.csv": "summaries",
+    "ping-q.txt": "summary",
+}
+
+
+@pytest.mark.parametrize(
+    "log", json.loads((LOGS / "expected.json").read_text()), ids=lambda log: log["file"]
+)
+def test_the_logs_of_common_tools_are_read_or_refused_for_the_true_cause(log):
+    path = LOGS / log["file"]
+    if log["must"] == "refuse":
+        with pytest.raises(InputError, match=REFUSALS[path.name]):
+            read_trace(path)
+        return
+    trace = read_trace(path, unit="ms")
+    if log["must"] == "read or note" and any("--lost 0" in note for note in trace.notes):
+        trace = read_trace(path, lost=0)
+    assert (len(trace.delays), trace.lost) == (log["samples"], log["lost"])
+    assert trace.delays.mean() == approx(log["mean_ms"], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("state", "connected", "Connection refused"),
+        ("success", "1", "0"),
+        ("lost", "False", "True"),
+        ("error", "", "socket hang up"),
+        ("http_code", "200", "503"),
+        ("status", "0", "28"),
+        ("status", "ok", "kaputt"),
+        ("zustand", "ok", "timeout"),
+    ],
+)
+def test_a_failed_probe_is_a_loss_under_any_heading(read, header, good, bad):
+    rows = [f"{d},{good}" for d in (5, 7, 6, 9)] + [f"5000,{bad}"] * 3
+    trace = read("\n".join([f"rtt_ms,{header}", *rows[:2], *rows[4:], *rows[2:4]]))
+    assert (trace.delays.tolist(), trace.lost) == ([5, 7, 6, 9], 3)
+
+
+def test_a_status_of_unknown_meaning_is_asked_about(read):
+    text = "rtt,status\n5,ok\n900,late\n6,ok\n700,late\n"
+    with pytest.raises(InputError, match=r"line 3.*'late'.*--ok 'status=ok'"):
+        read(text)
+    assert read(text, ok={"status": "ok"}).lost == 2
+    assert read(text, ok={"status": ["ok", "late"]}).lost == 0
+
+
+@pytest.mark.parametrize(("header", "names"), [("sensor_id", "12"), ("what", "ab")])
+def test_series_that_take_turns_are_told_apart(read, header, names):
+    text = f"{header},delay_ms\n" + "".join(
+        f"{names[n % 2]},{n % 3 + 50 * (n % 2)}\n" for n in range(12)
+    )
+    with pytest.raises(InputError, match=f"several series.*--where '{header}={names[0]}'"):
+        read(text)
+    trace = read(text, where={header: names[1]})
+    assert (trace.delays.min(), trace.lines.used, trace.lines.skipped) == (50, 6, 6)
+
+
+@pytest.mark.parametrize(
+    "stamp",
+    [
+        lambda t: f"{1772000000 + t:.1f}",
+        lambda t: f"{1772000000 + int(t)}",
+        lambda t: f"2026-03-01T10:{int(t) // 60:02}:{int(t) % 60:02}Z",
+        lambda t: time.strftime("%a %d %b %I:%M:%S %p", time.gmtime(86_390 + int(t))),
+    ],
+)
+def test_timestamps_coarser_than_the_pace_do_not_collapse_it(read, stamp):
+    trace = read("when,rtt_ms\n" + "".join(f"{stamp(0.3 * n)},{5 + n % 7}\n" for n in range(200)))
+    assert np.diff(trace.send_times) == approx(300, rel=0.01)
+
+
+def test_gaps_in_a_numbering_are_losses_with_their_place_on_the_clock(read):
+    trace = read("seq,send_ms,rtt_ms\n1,0,5\n2,110,6\n5,410,7\n")
+    assert trace.send_times == approx([0, 110, 210, 310, 410])
+    assert np.isnan(trace.probes).tolist() == [False, False, True, True, False]
+    assert read("5\nNA\n6\n", unit="ms", interval="0.2s").send_times.tolist() == [0, 200, 400]
+
+
+def test_dates_that_could_be_read_two_ways_are_refused_as_delays(read):
+    row = "{0}/03/2026 23:59:59.5,{1}/03/2026 00:00:00.5\n"
+    assert read("sent,received\n" + row.format(12, 13)).delays.tolist() == [1000]
+    with pytest.raises(InputError, match="day or the month"):
+        read("sent,received\n" + row.format(10, 11))
+
+
+def test_json_is_read_in_its_usual_shapes_and_has_limits(read, monkeypatch):
+    for text in (
+        '{"host": "a", "rtt_ms": [5, null, 6]}',
+        '{"seq": [0, 1, 2], "rtt_ms": [5, null, 6]}',
+        '[{"probe": {"rtt_ms": 5}}, {"error": "timeout"}, {"probe": {"rtt_ms": 6}}]',
+        '{"event": "start"}\n{"rtt_ms": 5}\n{"rtt_ms": null}\n{"rtt_ms": 6}\n{"rtt_',
+    ):
+        trace = read(text)
+        assert (trace.delays.tolist(), trace.lost, trace.unit) == ([5, 6], 1, "ms")
+    assert (trace.lines.skipped, trace.lines.example) == (2, 'line 1: {"event": "start"}')
+    for depth in (30, 100_000):
+        with pytest.raises(InputError, match="limit of 20 levels"):
+            read("[" * depth + "1" + "]" * depth)
+    monkeypatch.setattr(records, "MAX_DOCUMENT", 2**20)
+    with pytest.raises(InputError, match="limited to 1 MB"):
+        read(json.dumps([1] * 2**19))
+
+
+KEYS = st.sampled_from(["rtt_ms", "seq", "ts", "status", "lost", "host", "sent", "received", ""])
+LEAVES = st.none() | st.booleans() | st.floats() | st.integers() | st.sampled_from(PIECES)
+VALUES = st.recursive(
+    LEAVES, lambda inner: st.lists(inner) | st.dictionaries(KEYS, inner), max_leaves=12
+)
+
+
+@settings(max_examples=300)
+@given(st.lists(VALUES | st.dictionaries(KEYS, LEAVES), max_size=6), st.booleans())
+def test_any_json_is_a_trace_or_a_clear_error(values, as_lines):
+    text = "\n".join(map(json.dumps, values)) if as_lines else json.dumps(values)
+    with suppress(InputError):
+        trace = reading.parse(text, Choices())
+        assert np.isfinite(trace.delays).all() and trace.delays.min() >= 0
+        assert trace.send_times is None or (np.diff(trace.send_times) >= 0).all()

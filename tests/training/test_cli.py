@@ -1,5 +1,8 @@
 import csv
 import io
+import json
+import os
+import resource
 import subprocess
 import sys
 
@@ -34,9 +37,9 @@ def test_solve_takes_a_task_flags_or_a_file(cli, here):
 def test_list_names_everything(cli):
     lists = cli("list --json").json
     assert {kind: len(rows) for kind, rows in lists.items()} == {
-        "tasks": 12,
-        "agents": 14,
-        "delays": 12,
+        "tasks": 18,
+        "agents": 19,
+        "delays": 13,
         "penalties": 4,
     }
     assert "erlang:k=" in cli("list").stdout
@@ -105,6 +108,14 @@ def test_a_short_trace_on_standard_input_is_still_reported(cli, monkeypatch):
         ("solve --problem empty", "is empty"),
         ("trace empty", "is empty"),
         ("trace empty --unit hours", "unknown unit"),
+        ("solve --delay exponential --loss 1", "loss must be"),
+        ("solve TwoState --battery 2.5 --harvest-rate 1", "whole number"),
+        ("solve Battery --max-rate 1", "cannot be combined"),
+        ("solve Battery --method algorithm1", "not a battery link"),
+        ("solve TwoState --where a=b", "needs --trace"),
+        ("bench --timeout 0", "timeout must be"),
+        ("tune ppo --space gama=0:1", "did you mean 'gamma'"),
+        ("tune ppo --space gamma=1:0", "cannot search"),
         ("compare --agents ppoo", "did you mean 'ppo'"),
         ("compare --seeds 0", "--seeds"),
         ("compare --steps -5", "steps must be"),
@@ -139,3 +150,69 @@ def test_the_figures_hold_the_papers_numbers(cli, here):
     assert rows(14)[-1] == approx([2, 87.5906487, 464.720517])
     assert rows(15)[-1] == approx([1, 11.8905489, 16.4815413])
     assert all(best <= zero * (1 + 1e-9) for n in (9, 11, 13, 16) for _, best, zero in rows(n))
+
+
+def test_the_links_flags_pose_the_stateful_tasks(cli):
+    battery = cli("solve --delay two-state:rho=0.4 --battery 4 --harvest-rate 0.25 --json").json
+    assert (battery["task"], battery["policy"][0]["charge"]) == ("Battery", 0)
+    lossy = cli("solve --delay exponential --loss 0.2 --feedback exponential:mean=1 --json").json
+    assert lossy["average_penalty"] == approx(2.956370943)
+    assert "age" in cli("solve --delay exponential --feedback 0.2").stdout
+
+
+def test_trace_names_its_clock_and_other_commands_warn_of_its_pace(cli, here):
+    (here / "log.txt").write_text("1\n2\n" * 200)
+    found = cli("trace log.txt --interval 100 --json").json
+    assert (found["replay"], found["conclusive"], found["lines"]["used"]) == ("clock", False, 400)
+    assert "Inconclusive" in cli("trace log.txt --interval 100").stdout
+    rows = (f"{100 * n},{1 + n % 2}\n" for n in range(400))
+    (here / "log.csv").write_text("send_ms,rtt_ms\n" + "".join(rows))
+    assert "probes left every 100" in cli("solve --trace log.csv").stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("report run --out link.html", "link.csv"),
+        ("report run --out link.html", "link.json"),
+        ("report run --out link.html", "link.html"),
+        ("report run --out link.html", "link.tex"),
+        ("bench --tasks TwoState --agents oracle --out .", "results.csv"),
+        ("compare TwoState --agents oracle --out .", "TwoState.png"),
+        ("trace log.txt --out link.json", "link.png"),
+        ("trace log.txt --picture link.csv", "link.csv"),
+        ("train TwoState --agent oracle --out .", "traceback.txt"),
+    ],
+)
+def test_no_command_replaces_a_file_that_it_did_not_write(cli, here, command, name):
+    cli("train TwoState --agent oracle --out run")
+    (here / "log.txt").write_text("1\n2\n")
+    (here / name).write_text("mine")
+    before = {path: path.read_bytes() for path in here.glob("[a-zT]*.*")}
+    assert name in cli(command, status=2).stderr
+    assert {path: path.read_bytes() for path in here.glob("[a-zT]*.*")} == before
+
+
+def test_a_divergence_is_one_line_and_an_agents_own_error_keeps_its_traceback(cli, here):
+    done = cli("train TwoState --agent sac-stock --steps 400 --set learning_rate=50", status=1)
+    assert "diverged" in done.stderr.splitlines()[-1]
+    (here / "mine.py").write_text("def agent(env, steps, seed):\n    open('missing')\n")
+    with pytest.raises(FileNotFoundError):
+        cli("train TwoState --agent mine:agent")
+
+
+def test_small_inputs_need_little_memory(here):
+    def solve(problem):
+        (here / "p.json").write_text(json.dumps(problem))
+        return subprocess.run(
+            [sys.executable, "-m", "aoi_training", "solve", "--problem", "p.json"],
+            capture_output=True,
+            text=True,
+            env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+            preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (700 * 2**20,) * 2),
+        )
+
+    assert "1.901201" in solve({"delay": "exponential"}).stdout
+    ones = [1] * 40_000
+    binned = {"name": "binned", "levels": ones, "bin_of": [0] * 40_000, "counts": [ones]}
+    assert "past the limit" in solve({"delay": binned}).stderr

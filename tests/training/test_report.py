@@ -3,9 +3,10 @@ import re
 from dataclasses import replace
 
 import pytest
+from pytest import approx
 
-from aoi_gym import InputError
-from aoi_training import Result, Results, bench, load_results, report
+from aoi_gym import InputError, solve
+from aoi_training import Result, Results, bench, load_results, plot_policies, report
 from aoi_training.cli import tables
 from aoi_training.reporting.boards import boards, sections
 
@@ -28,6 +29,12 @@ def test_names_stay_text_in_the_page_the_terminal_and_the_csv(here, capsys):
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     with (here / "report/report.csv").open() as file:
         assert {row["agent"] for row in csv.DictReader(file)} >= {"'=1+1", "[red]", "<b>x</b>"}
+    assert "\x1b" not in (here / "report/report.csv").read_text()
+    latex = (here / "report/report.tex").read_text()
+    assert r"\$\textbackslash{}oops\$" in latex and "{[}red{]}" in latex
+    assert all(path.read_bytes().startswith(b"%PDF") for path in here.glob("report/*/*.pdf"))
+    assert len(list(here.glob("report/*/*.pdf"))) == 4
+    report(results)  # its own files may be written again
     tables.by_agent(results), tables.by_task(results)
     shown = capsys.readouterr().out
     assert [shown.count(name) for name in [*NAMES[:3], "\x1b"]] == [2, 2, 2, 0]
@@ -50,7 +57,10 @@ def test_tracks_and_budgets_are_never_pooled():
 def test_agents_are_ranked_only_on_tasks_that_all_of_them_ran():
     runs = [run("TwoState"), run("Stair", gap=0.5), run("Stair", "b", gap=0.2)]
     ranked = [(b.title, [(e.label, e.median.value) for e in b.entries]) for b in boards(runs)]
-    assert ranked == [("TwoState, Stair", [("a", 0.3)]), ("Stair", [("b", 0.2), ("a", 0.5)])]
+    assert ranked == [
+        ("TwoState, Stair", [("a", approx(0.3))]),
+        ("Stair", [("b", approx(0.2)), ("a", approx(0.5))]),
+    ]
 
 
 def test_an_entry_counts_steps_violations_and_failures():
@@ -96,3 +106,21 @@ def test_a_damaged_results_file_is_a_clear_error(change, root, here):
     replace(results, runs=[replace(results.runs[0], **change)]).save("bad.json")
     with pytest.raises(InputError, match=r"bad\.json is damaged"):
         load_results("bad.json")
+
+
+def test_an_unfair_agent_is_unranked_and_a_duplicate_reference_left_off():
+    reference = {"track": "reference", "steps": 0, "gap": 0.3}
+    runs = [run(agent="cheat", gap=0.0, unranked="saw too much"), run(agent="fair")]
+    runs += [run(agent="constant-wait", **reference), run(agent="zero-wait", **reference)]
+    (board,) = boards(runs)
+    assert [entry.label for entry in board.entries] == ["fair", "zero-wait", "cheat"]
+    assert board.duplicates == {"constant-wait": "zero-wait"}
+
+
+def test_a_notebook_gets_a_short_view_and_a_picture_of_policies():
+    assert len(repr(load_results(baselines=True))) < 2000
+    figure = plot_policies("Battery", {"best": solve("Battery").policy, "none": lambda seen: 0.0})
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert labels[-2:] == ["best: gap 0.000%", "none: gap 38.5%"]
+    assert figure.axes[1].get_xlabel() == "charge"
+    assert figure._repr_png_().startswith(b"\x89PNG")

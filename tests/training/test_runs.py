@@ -7,9 +7,12 @@ import signal
 import numpy as np
 import pytest
 from pytest import approx
+from stable_baselines3 import PPO
+from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from aoi_agents import training_env
-from aoi_gym import InputError, load_policy
+from aoi_gym import InputError, evaluate, load_policy
+from aoi_gym.links import paper
 from aoi_training import evaluate_run, train
 from aoi_training.run.folder import RunFolder, locked
 from aoi_training.run.job import plan
@@ -37,13 +40,15 @@ def test_a_folder_holds_the_run_and_is_scored_without_pickle(here, monkeypatch):
     assert evaluate_run("run").row() == result.row()
 
 
-@pytest.mark.parametrize("agent", ["ppo", "sac", "td3", "structured", "robbins-monro"])
+@pytest.mark.parametrize(
+    "agent", ["ppo", "sac", "td3", "apo", "rvi-sac", "structured", "robbins-monro"]
+)
 def test_a_learner_is_restored_whole(agent, here):
     interrupted(agent)
     saved = RunFolder(here / "run").load_checkpoint()["state"]
     (job,) = plan("RateCap", agent, [0], 2000, None, None)
     env = training_env.TrainingEnv(job.problem, 2000)
-    env._restore(saved["env"])
+    env.resume(saved["env"])
     learner = job.recipe.learner()(env, 2000, 0, job.recipe.settings)
     learner.restore(saved["learner"])
 
@@ -51,19 +56,19 @@ def test_a_learner_is_restored_whole(agent, here):
         return json.dumps(value, default=lambda array: array.tolist())
 
     assert plain(learner.state()) == plain(saved["learner"])
-    assert env._state() == saved["env"]
+    assert env.checkpoint() | {"free_delays": 0} == saved["env"] | {"free_delays": 0}
     assert env.price > 1
 
 
 @pytest.mark.parametrize("agent", ["ppo", "sac", "structured", "sac-stock"])
 def test_a_resumed_run_spends_the_rest_of_its_budget_on_fresh_delays(agent, here, monkeypatch):
-    seen, outcome = [], training_env.core.outcome
+    seen, step = [], paper._step
 
-    def spy(problem, last, wait, following):
+    def spy(link, last, wait, following):
         seen.extend(np.ravel(following))
-        return outcome(problem, last, wait, following)
+        return step(link, last, wait, following)
 
-    monkeypatch.setattr(training_env.core, "outcome", spy)
+    monkeypatch.setattr(paper, "_step", spy)
     steps = 220 if agent == "sac-stock" else 2000
     interrupted(agent, steps)
     _, result = train("RateCap", agent, steps=steps, out="run", curve=False)
@@ -133,3 +138,47 @@ def test_a_users_function_is_saved_as_a_policy_that_needs_none_of_its_code(here)
     train("Exponential", agent, settings={"level": 0.9012}, out="run")
     assert load_policy("run/policy.json").wait(0.4) == approx(0.5012, abs=1e-5)
     assert evaluate_run("run").gap == approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("agent", ["apo", "sac", "structured"])
+def test_a_run_on_a_stateful_link_resumes_with_its_regret_so_far(agent, here):
+    def stop(used, gap):
+        if used >= 1000:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        train("Battery", agent, steps=2000, out="run", progress=stop, curve=False)
+    so_far = RunFolder(here / "run").load_checkpoint()["regret"]
+    _, result = train("Battery", agent, steps=2000, out="run", curve=False)
+    assert result.resumed and result.regret >= 0.999 * so_far > 0
+    assert evaluate_run("run").gap == approx(result.gap)
+
+
+def test_an_agents_own_normaliser_is_followed_into_its_result(here):
+    waits = []
+
+    def agent(env, steps, seed):
+        envs = VecNormalize(DummyVecEnv([lambda: env]))
+        model = PPO("MlpPolicy", envs, n_steps=64, seed=0).learn(128)
+        model.policy.action_net.weight.data *= 50
+        model.policy.action_net.bias.data += 1
+        waits.extend(
+            model.predict(envs.normalize_obs(np.array([[0.0], [2]])), deterministic=True)[0][:, 0]
+        )
+        return model
+
+    policy, result = train("TwoState", agent, steps=128)
+    assert [policy.wait(0), policy.wait(2)] == approx(waits, abs=1e-6)
+    assert result.gap == approx(evaluate("TwoState", policy).gap)
+
+
+def test_a_random_policy_gets_a_row_with_an_interval_and_no_policy_file(here):
+    def agent(env, steps, seed):
+        return lambda delays: np.random.uniform(0, 2, len(delays))
+
+    row = train("Exponential", agent, out="run", curve=False)[1].row()
+    assert row["method"] == "regret"
+    assert row["gap_low"] < (1 + 4 / 3) / 1.9012010317 - 1 < row["gap_high"]
+    assert train("Exponential", agent, out="run")[0] is None
+    with pytest.raises(InputError, match="no fixed function"):
+        evaluate_run("run")

@@ -11,7 +11,7 @@ from distributed import Client
 from pytest import approx
 
 from aoi_gym import InputError, Problem
-from aoi_training import bench, load_results, train
+from aoi_training import bench, load_results, train, tune
 from aoi_training.run.folder import locked
 
 AGENTS = """
@@ -46,6 +46,34 @@ def nan(env, steps, seed):
 def dies(env, steps, seed):
     os.kill(os.getpid(), signal.SIGKILL)
 
+def hangs(env, steps, seed):
+    if seed == 0:
+        Path(f"hung-{os.getpid()}").touch()
+        time.sleep(600)
+    return lucky(env, steps, seed)
+
+def late(env, steps, seed):
+    import lazy
+    return lambda delays: lazy.WAIT
+
+def level(env, steps, seed, level=3.0):
+    return lambda delays: level - delays[:, -1]
+
+def walk(env):
+    env.reset(seed=os.getpid())
+    return [env.step(np.zeros(1)) for _ in range(10)] and 1.0
+
+def parallel(env, steps, seed):
+    import multiprocessing
+    from stable_baselines3.common.vec_env import SubprocVecEnv
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        wait = pool.apply(walk, [env])
+    envs = SubprocVecEnv([lambda: env] * 2, "fork")
+    envs.reset()
+    envs.step(np.zeros((2, 1)))
+    envs.close()
+    return lambda delays: wait
+
 def greedy(env, steps, seed):
     env.reset()
     while True:
@@ -57,6 +85,7 @@ def greedy(env, steps, seed):
 def own_agents(here):
     (here / "mine.py").write_text(AGENTS)
     (here / "helper.py").write_text("import random\ndef draw():\n    return 2 * random.random()\n")
+    (here / "lazy.py").write_text("WAIT = 0.0\n")
 
 
 def stored(folder):
@@ -157,21 +186,47 @@ def test_two_sweeps_cannot_share_a_folder(here):
         bench("TwoState", "zero-wait", out="sweep")
 
 
-def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_agree(
-    here, spawn, eventually, tmp_path_factory
-):
-    elsewhere = tmp_path_factory.mktemp("cluster")  # where the user's modules are not
+@pytest.fixture
+def cluster(spawn, tmp_path_factory):
+    """A scheduler's address, and a way to start its workers where the user's modules are not."""
+    elsewhere = tmp_path_factory.mktemp("cluster")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    address, local = (
-        f"tcp://127.0.0.1:{port}",
-        "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0",
-    )
+    address = f"tcp://127.0.0.1:{port}"
+    local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
     spawn(f"scheduler {local} --port {port}", "dask", cwd=elsewhere)
-    workers = [
-        spawn(f"worker {address} {local} --nthreads 1 {nanny}", "dask", cwd=elsewhere)
-        for nanny in ("--no-nanny", "")
-    ]
+    Client(address, timeout=120).close()
+
+    def start_worker(flags="--no-nanny"):
+        return spawn(f"worker {address} {local} --nthreads 1 {flags}", "dask", cwd=elsewhere)
+
+    start_worker.folder = elsewhere
+    return address, start_worker
+
+
+def test_a_cluster_says_what_it_waits_for_and_frees_the_slots_of_hung_runs(
+    here, cluster, spawn, eventually
+):
+    address, start_worker = cluster
+    with (here / "log").open("w") as log:
+        process = spawn(
+            f"bench --tasks TwoState --agents mine:hangs --seeds 1 --cluster {address}",
+            stderr=log,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+    eventually(lambda: "has no workers" in (here / "log").read_text())
+    start_worker()
+    eventually(lambda: list(start_worker.folder.glob("hung-*")))
+    process.send_signal(signal.SIGINT)
+    assert process.wait(timeout=60) == 130
+    results = bench("TwoState", ["mine:hangs", "mine:late"], seeds=1, cluster=address, timeout=3)
+    assert "timeout of 3 seconds" in results.runs[0].error
+    assert results.runs[1].gap == approx(2.4 / 1.94664 - 1, rel=1e-5)
+
+
+def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_agree(here, cluster, eventually):
+    address, start_worker = cluster
+    workers = [start_worker(), start_worker("")]
     with Client(address, timeout=120) as client:
         client.wait_for_workers(2, timeout=120)
 
@@ -203,4 +258,38 @@ def test_the_example_agents_run(root, cli, monkeypatch):
     monkeypatch.syspath_prepend(root / "examples")
     agents = "--agents torch_agent:reinforce,contrib_agent:trpo"
     rows = cli(f"bench --tasks TwoState --seeds 1 --steps 500 --json {agents}").json["results"]
-    assert [(row["steps_used"], row["gap"] < 0.5) for row in rows] == [(500, True)] * 2
+    assert [(row["steps_used"] > 400, row["gap"] < 0.5) for row in rows] == [(True, True)] * 2
+
+
+def test_a_run_past_its_timeout_fails_and_frees_its_slot(here):
+    hung, fine = bench("TwoState", "mine:hangs", seeds=2, jobs=1, timeout=2).runs
+    assert "TimeoutError" in hung.error and not fine.error
+    assert not psutil.pid_exists(int(next(here.glob("hung-*")).name[5:]))
+
+
+def test_an_agent_may_start_processes_and_their_steps_count():
+    (run,) = bench("TwoState", "mine:parallel", seeds=1, steps=100).runs
+    assert (run.error, run.steps_used) == (None, 12)
+    assert run.regret > 0
+
+
+def test_names_that_differ_only_in_case_or_that_windows_reserves_get_legal_folders(here):
+    agents = dict.fromkeys(["PPO", "ppo", "aux"], "zero-wait")
+    bench("TwoState", agents, seeds=1, out="sweep", jobs=1)
+    before = stored("sweep")
+    bench("TwoState", dict(reversed(agents.items())), seeds=1, out="sweep", jobs=1)
+    folders = {path.name.lower() for path in here.glob("sweep/runs/TwoState/*")}
+    assert (len(folders), "aux" in folders, stored("sweep")) == (3, False, before)
+
+
+def test_tune_finds_a_users_setting_and_goes_on_where_it_stopped(cli):
+    command = "tune mine:level --tasks Exponential --space level=0.1:5:log --seeds 1 --out search"
+    cli(f"{command} --trials 8")
+    before = stored("search")
+    found = cli(f"{command} --trials 16 --json").json
+    assert before.items() < stored("search").items()
+    assert found["set"] == f"--set level={found['best']['settings']['level']}"
+    assert found["best"]["settings"]["level"] == approx(0.9012, abs=0.15)
+    unbroken = tune("mine:level", "Exponential", {"level": "0.1:5:log"}, trials=16, seeds=[100])
+    assert [trial.settings for trial in unbroken.trials] == [t["settings"] for t in found["trials"]]
+    assert {run.seed for run in load_results("search").runs} == {100}

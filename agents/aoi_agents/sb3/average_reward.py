@@ -21,8 +21,8 @@ class APO(PPO):
     ) -> None:
         self.means = {"reward": 0.0, "value": 0.0}
         rates = {"means": self.means, "mean_rate": mean_rate, "anchor": anchor}
-        ours: Any = {"gamma": 1, "rollout_buffer_class": _Centred, "rollout_buffer_kwargs": rates}
-        super().__init__(*args, **ours, **kwargs)
+        kwargs.update(gamma=1, rollout_buffer_class=_Centred, rollout_buffer_kwargs=rates)
+        super().__init__(*args, **kwargs)
 
 
 class _Centred(RolloutBuffer):
@@ -48,8 +48,8 @@ class RVISAC(SAC):
 
     def __init__(self, *args: Any, mean_rate: float = 0.005, **kwargs: Any) -> None:
         self.means, self._rate = {"value": 0.0}, mean_rate
-        ours: Any = {"gamma": 1}
-        super().__init__(*args, **ours, **kwargs)
+        kwargs["gamma"] = 1
+        super().__init__(*args, **kwargs)
 
     def train(self, gradient_steps: int, batch_size: int = 64) -> None:
         """SAC's own update, on replayed rewards that have f taken off."""

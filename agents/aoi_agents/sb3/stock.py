@@ -56,8 +56,9 @@ class Stock(Learner):
         return super().accepts(preset) | set(_defaults(ALGORITHMS[preset["algorithm"]]))
 
     def rehearse(self) -> None:
-        self.learn(1)
-        if self._off_policy:
+        self._model = self._start()
+        self.learn(self.env.steps_used + 1)
+        if self._off_policy and self._model.replay_buffer.size():
             self._model.train(1, self._model.batch_size)
 
     def learn(self, until: int) -> None:

@@ -1,7 +1,7 @@
 """A Stable-Baselines3 algorithm on many scaled links, with its step size and noise annealed."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import pairwise
 from typing import Any
 
@@ -74,6 +74,8 @@ class Tuned(Stock):
             self._scaling = scaling.measure(
                 env, batch, self.steps, settings["headroom"], settings["rest"]
             )
+            # The pull out of the band of no wait also blurs its edge, which a long run can resolve.
+            self._scaling = replace(self._scaling, pull=self._scaling.pull / self._surplus() ** 3)
         links = LinksVecEnv(env, batch, self._scaling, priced=not self._off_policy)
         overrides: Json = {"policy_kwargs": self._policy_keywords()}
         if self._off_policy:
@@ -109,13 +111,13 @@ class Tuned(Stock):
         return count
 
     def _surplus(self) -> int:
-        """How many times larger a large budget makes each on-policy update.
+        """How many times larger a large budget makes an on-policy update, and finer its last noise.
 
-        More updates of the same size would only wander further on the same noise.
+        Many more updates of the same size would only wander further on the same noise.
         """
         if self._off_policy or "n_envs" in self.given:
             return 1
-        return min(max(self.steps // TUNED_BUDGET, 1), 100)
+        return min(math.isqrt(self.steps // TUNED_BUDGET) or 1, 30)
 
     def _policy_keywords(self) -> Json:
         settings, own = self.settings, self.settings.get("policy_kwargs") or {}
@@ -132,7 +134,10 @@ class Tuned(Stock):
         model, settings = self._model, self.settings
         left = self.env.steps_left / self.steps
         model.lr_schedule = lambda _: settings["learning_rate"] * left
-        explore = settings["explore"] ** left * settings["final_explore"] ** (1 - left)
+        final = settings["final_explore"] / (
+            1 if "final_explore" in self.given else self._surplus()
+        )
+        explore = settings["explore"] ** left * final ** (1 - left)
         if isinstance(model, sb3.SAC):
             model.ent_coef_tensor = torch.tensor(explore)
         elif self._off_policy:

@@ -4,7 +4,7 @@ One preset then fits every task and every unit of time. No scaling moves the opt
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Scaling(ABC):
     reach: float  # the wait at action +1
     rest: float  # the action at and below which the wait is zero
     unit: float  # a typical penalty rate
+    pull: float = field(default=0.5, kw_only=True)  # the strength of `drift`
 
     def features(self, observations: Array) -> Array:
         return (np.log1p(observations / self.scale) - self.centre) / self.spread
@@ -46,7 +47,7 @@ class Scaling(ABC):
 
     def drift(self, actions: Array) -> Array:
         """A cost for sinking deep into that band, where no gradient would lead back out."""
-        return 0.5 * (self.rest - actions).clip(0) ** 2
+        return self.pull * (self.rest - actions).clip(0) ** 2
 
     @abstractmethod
     def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:

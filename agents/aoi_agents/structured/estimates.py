@@ -13,7 +13,8 @@ from aoi_gym.arrays import Array, Json
 from aoi_gym.binning import round_to_levels
 
 _FLOAT32 = 1e-6  # what an observation's rounding may hide, relatively
-_LEVELS, _FEW_LEVELS = 96, 32
+_LEVELS = 96
+_DELAY_LEVELS, _FEEDBACK_LEVELS = 32, 10  # a lossy link is summed over every pair of these
 _STEPS_A_BIN, _MOST_BINS = 3000, 24
 
 
@@ -68,9 +69,9 @@ def lossy(log: Log, env: TrainingEnv) -> Json:
     feedback = log.other_time
     is_constant = feedback.std() <= 1e-3 * trips.mean()
     return {
-        "delay": _independent(log.delays),
+        "delay": _independent(log.delays, _DELAY_LEVELS),
         "loss": lost.sum() / (len(lost) + 1),
-        "feedback": feedback.mean() if is_constant else _independent(feedback),
+        "feedback": feedback.mean() if is_constant else _independent(feedback, _FEEDBACK_LEVELS),
     }
 
 
@@ -111,8 +112,8 @@ def _rounded(delays: Array, levels: int) -> Array:
     return (np.bincount(level, delays) / np.bincount(level))[level]
 
 
-def _independent(delays: Array) -> Chain:
-    values, counts = np.unique(_rounded(delays, _FEW_LEVELS), return_counts=True)
+def _independent(delays: Array, levels: int) -> Chain:
+    values, counts = np.unique(_rounded(delays, levels), return_counts=True)
     return Chain(values, np.tile(counts / counts.sum(), (len(values), 1)))
 
 

@@ -110,7 +110,8 @@ class BatteryLink(Link):
         return self._evaluate(mesh, self._waits(policy, mesh.given.observations))[0]
 
     def solve(self) -> Optimum:
-        mesh = self.rule.mesh()
+        # The best waits bend at some delay. Many charges average that out; few need finer nodes.
+        mesh = self.rule.mesh(cuts=np.arange(-2 + 1 / 6, 3, 1 / 3) if self.size <= 32 else None)
         waits: Array = np.zeros((len(mesh.probabilities), self.size + 1))
         at_once = self.score(no_wait)
         if not math.isfinite(at_once.cost):

@@ -23,6 +23,8 @@ from aoi_gym.penalties import Penalty
 
 _KNOTS = 768
 _FEW_STATES = 32  # a law with no more is listed, not sampled
+_FEW_PAIRS = 256  # of a delay and a feedback; with no more, likely ages are followed exactly
+_KNOT_ERROR = 4e-9  # that interpolation adds at each loss, as measured against closed forms
 _SCORES = np.arcsinh(np.array([-6.5, 11]) / 1.5)  # the lattice is even in arcsinh(score / 1.5)
 _GOLDEN, _SILVER, _BRONZE = (5**0.5 - 1) / 2, 2**0.5 - 1, (13**0.5 - 3) / 2
 _NEARLY_ONE = 0.98  # a cost that shrinks more slowly than this from loss to loss is not summed
@@ -56,7 +58,9 @@ class Cycle:
         self.on_loss = Averaged(*laws[1], self.trip, self.on_delivery)  # E[G(s + D)]
         self._a_trip_on = Averaged(*laws[0], self.trip, self.on_loss)  # E[F(s + D)]
         self.error = self.on_delivery.error + self.on_loss.error + self._a_trip_on.error
-        self.is_discrete = all(map(_is_listed, self._laws))
+        self.error += _KNOT_ERROR / (1 - loss)
+        pairs = math.prod(len(law.states()[0]) if law.discrete else math.inf for law in self._laws)
+        self.is_discrete = pairs <= _FEW_PAIRS
         nodes = [
             (m.given.observations[:, -1], m.probabilities) for m in (r.mesh() for _, r in laws)
         ]
@@ -100,7 +104,7 @@ class Cycle:
         length = self.trip - weights @ totals
 
         # The knots blur a kink or a jump that discrete ages can sit on, so follow the likely ones.
-        for _ in range(400 if self.is_discrete and weights.size <= 256 else 0):
+        for _ in range(400 if self.is_discrete else 0):
             rounded = np.round(np.log1p(ages / self.trip), 12)
             _, first, same = np.unique(rounded, return_index=True, return_inverse=True)
             ages, weights = ages[first], np.bincount(same, weights).astype(float)
@@ -182,8 +186,8 @@ class Cycle:
 
     def _trips(self, rows: int, count: int) -> Trips:
         """Laws with few states are listed. The others share a lattice of about `count` points."""
-        sampled = sum(not _is_listed(law) for law in self._laws)
-        listed = math.prod(len(law.states()[0]) for law in self._laws if _is_listed(law))
+        sampled = sum(not self._is_listed(law) for law in self._laws)
+        listed = math.prod(len(law.states()[0]) for law in self._laws if self._is_listed(law))
         count = max(count * sampled**2 // listed, 32)
         steps, row = np.arange(count), np.arange(rows)[:, None]
         lattice = [
@@ -193,7 +197,7 @@ class Cycle:
         values = []
         weights: Array = np.ones((rows, 1, 1, 1))
         for law, shape in zip(self._laws, [(1, 1, -1, 1), (1, 1, 1, -1)], strict=True):
-            if _is_listed(law):
+            if self._is_listed(law):
                 delays, chances = (part.reshape(shape) for part in law.states())
             else:
                 turns = (_SCORES[0] + np.ptp(_SCORES) * lattice.pop())[:, :, None, None]
@@ -202,12 +206,11 @@ class Cycle:
             values.append(delays)
             weights = weights * chances
         delays, feedbacks = (np.broadcast_to(v, weights.shape).reshape(rows, -1) for v in values)
-        weights = weights.reshape(rows, -1)
-        return Trips(delays, delays + feedbacks, weights / weights.sum(axis=1, keepdims=True))
+        flat = weights.reshape(rows, -1)
+        return Trips(delays, delays + feedbacks, flat / flat.sum(axis=1, keepdims=True))
 
-
-def _is_listed(law: DelayProcess) -> bool:
-    return law.discrete and len(law.states()[0]) <= _FEW_STATES
+    def _is_listed(self, law: DelayProcess) -> bool:
+        return self.is_discrete or (law.discrete and len(law.states()[0]) <= _FEW_STATES)
 
 
 def _waits(policy: Policy, ages: Array, delays: Array) -> Array:

@@ -39,7 +39,7 @@ def policies(axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[st
         axes.plot(at, middle, markersize=4.5 if task.discrete else 3.5, markevery=marked, **look)
         if all(run.visits for run in seeds):
             visits = np.mean([run.visits for run in seeds], axis=0)
-            strip.plot(at, visits, **look | {"linewidth": 1, "markersize": 3 * task.discrete})
+            strip.plot(at, visits, linewidth=1, markersize=3 * task.discrete, **look)
     top = top or seen[:, -1].max() or 1
     axes.set(ylim=(-0.04 * top, 1.15 * top), ylabel="wait")
     strip.set_ylim(0, 1.15 * min(strip.dataLim.y1, 3 * max(task.probabilities)) or 1)
@@ -88,7 +88,9 @@ def curves(axes: Axes, runs: list[Result], looks: Mapping[str, Json]) -> None:
         )
         axes.plot(steps, middle, color=look["color"], linestyle=look["linestyle"], linewidth=1.3)
         axes.vlines(at, low_at, high_at, look["color"], linewidth=1.1)
-        axes.plot(at, at_middle, markersize=3.5, **look | {"linestyle": "none"})
+        axes.plot(
+            at, at_middle, ls="none", marker=look["marker"], color=look["color"], markersize=3.5
+        )
     axes.set_xlim(0, 1.03 * max(max(run.steps for run in runs), 1))
     axes.set_ylim(lowest / 1.5, 2 * highest)
     style.count_axis(axes)

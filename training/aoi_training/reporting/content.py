@@ -86,7 +86,7 @@ class Content:
     @property
     def figures(self) -> dict[str, Figure]:
         """By a name that is safe for a file."""
-        found = {}
+        found: dict[str, Figure] = {}
         for section in self.sections:
             own = {"final-gaps": section.final_gaps, "curves": section.curves}
             own |= {"policies": section.policies}

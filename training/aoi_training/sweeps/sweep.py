@@ -99,7 +99,7 @@ def compare(
     """`bench` on one problem, with its options. Also draws all of `out`'s runs on that problem."""
     from aoi_training.pictures import runs, style
 
-    problems = problem if isinstance(problem, dict) and len(problem) == 1 else [problem]
+    problems: Any = problem if isinstance(problem, dict) and len(problem) == 1 else [problem]
     (task,) = named_problems(problems)
     if out is not None:
         require_ours([picture_path(out, task)])
