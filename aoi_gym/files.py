@@ -133,7 +133,7 @@ def csv_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
     def cell(value: Any) -> Any:
         if isinstance(value, str):
             is_formula = value.lstrip().startswith(tuple("=+-@"))
-            return "'" * is_formula + printable(value)
+            return "'" + printable(value) if is_formula else printable(value)
         return None if isinstance(value, float) and math.isnan(value) else value
 
     text = io.StringIO()

@@ -119,20 +119,34 @@ def best_at_interval(
         blend = Blend.across(low, high, interval)
         if blend.error <= tolerance or high.interval <= interval:
             break
-        price = guess or (high.cost - low.cost) / (high.interval - low.interval)
-        if high.price == math.inf and not guess:
-            price = min(price, 2 * low.price or price, 1e300)
+        price = guess or _chord_price(low, high)
         if not low.price < price < high.price:
-            price = (low.price + min(high.price, 3 * low.price + 1e-300)) / 2 * (1 + 1e-15)
-            if not low.price < price < high.price:
-                break
+            price = _middle_price(low, high)
+        if not low.price < price < high.price:  # the bracket is as narrow as floats allow
+            break
         point = respond(price)
         low, high = (point, high) if point.interval < interval else (low, point)
-        miss, last_miss = point.interval - interval, last.interval - interval
-        secant = price - miss * (price - last.price) / (miss - last_miss or math.inf)
-        closing_in = abs(miss) < abs(last_miss) / 2 and low.price < secant < high.price
-        guess, last = secant if closing_in else None, point
+        secant = _secant_price(last, point, interval)
+        guess, last = secant if secant and low.price < secant < high.price else None, point
     return blend
+
+
+def _chord_price(low: Point, high: Point) -> float:
+    """The slope between two responses. Towards an infinite price, at most a doubling."""
+    slope = (high.cost - low.cost) / (high.interval - low.interval)
+    return min(slope, 2 * low.price or slope, 1e300) if high.price == math.inf else slope
+
+
+def _middle_price(low: Point, high: Point) -> float:
+    return (low.price + min(high.price, 3 * low.price + 1e-300)) / 2 * (1 + 1e-15)
+
+
+def _secant_price(before: Point, point: Point, interval: float) -> float | None:
+    """None unless the last step at least halved the miss."""
+    miss, earlier_miss = point.interval - interval, before.interval - interval
+    if not abs(miss) < abs(earlier_miss) / 2:
+        return None
+    return point.price - miss * (point.price - before.price) / (miss - earlier_miss)
 
 
 def search(respond: Respond, start: float, min_interval: float, tolerance: float) -> Blend:

@@ -13,11 +13,11 @@ import numpy as np
 
 from aoi_gym import files, specs
 from aoi_gym.arrays import Json
-from aoi_gym.delays import make_delay
+from aoi_gym.delays import DelayLike, make_delay
 from aoi_gym.delays.process import DelayProcess
 from aoi_gym.errors import InputError, UnknownKeyword, brief, number, unknown
 from aoi_gym.links import Link, link_keywords, make_link
-from aoi_gym.penalties import Penalty, make_penalty
+from aoi_gym.penalties import Penalty, PenaltyLike, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
 
 
@@ -45,13 +45,24 @@ class Problem:
 
     def __init__(
         self,
-        delay: Any,
-        penalty: Any = "linear",
+        delay: DelayLike,
+        penalty: PenaltyLike = "linear",
         max_wait: float | None = None,
         max_rate: float | None = None,
-        **link: Any,
+        *,
+        battery: int | None = None,
+        harvest_rate: float | None = None,
+        loss: float | None = None,
+        feedback: float | DelayLike | None = None,
+        **link: Any,  # the keywords of any further kind of link
     ) -> None:
         _require_known("Problem", link)
+        link |= {
+            "battery": battery,
+            "harvest_rate": harvest_rate,
+            "loss": loss,
+            "feedback": feedback,
+        }
         delay = make_delay(delay)
         delay.check()
         penalty = make_penalty(penalty, delay.mean or 1.0)

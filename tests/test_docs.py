@@ -7,12 +7,16 @@ from pathlib import Path
 import pytest
 import typer
 
-from aoi_gym import Problem, solve
-from aoi_gym.tasks import TASKS
+from aoi_gym import Problem, solve, task
+from aoi_gym.tasks import SUITES, TASKS
 from aoi_training.cli import app
+from aoi_training.results.task_record import in_words
 
 ROOT = Path(__file__).parents[1]
-PAGES = {page.name: page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    page.name: page
+    for page in [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 def blocks(name, language):
@@ -54,12 +58,19 @@ def test_the_problem_file_and_the_table_of_tasks_are_right(here):
     assert solve(Problem.load("link.toml")).converged
     row = r"^\| \w+ \| (\w+) \| `(.*?)` \| `(.*?)` \| ?([\d.]*) \|"
     listed = {
-        task: {
+        name: {
             "delay": delay,
             "penalty": penalty,
             "max_wait": 10,
             "max_rate": float(cap or 0) or None,
         }
-        for task, delay, penalty, cap in re.findall(row, PAGES["model.md"].read_text(), re.M)
+        for name, delay, penalty, cap in re.findall(row, PAGES["model.md"].read_text(), re.M)
     }
-    assert listed == TASKS
+    assert listed == {name: TASKS[name] for name in SUITES["all"]}
+    stateful = re.findall(
+        r"^\| (\w+) \| `(.*, .*?)` \| [^`\n]*$", PAGES["links.md"].read_text(), re.M
+    )
+    described = {
+        name: in_words(task(name)).replace(", max wait 10", "") for name in SUITES["stateful"]
+    }
+    assert dict(stateful) == described

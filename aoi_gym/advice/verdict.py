@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from aoi_gym.arrays import Array
 from aoi_gym.delays.chain import constant
 from aoi_gym.errors import InputError, non_negative, unknown
 from aoi_gym.fitting import Goal, Pairs
+from aoi_gym.penalties import PenaltyLike
 from aoi_gym.policies.data import Table
 from aoi_gym.problem import Problem
 from aoi_gym.traces.trace import Trace, duration
@@ -64,7 +64,7 @@ class Advice:
 
 def advise(
     trace: Trace | Sequence[float] | Array,
-    penalty: Any = "linear",
+    penalty: PenaltyLike = "linear",
     max_wait: float | None = None,
     max_rate: float | None = None,
     *,
@@ -110,7 +110,9 @@ def advise(
     return _judged(plain, trace, log, costs, is_asked_for=replay is not None)
 
 
-def _goal(delays: Array, penalty: Any, max_wait: float | None, max_rate: float | None) -> Goal:
+def _goal(
+    delays: Array, penalty: PenaltyLike, max_wait: float | None, max_rate: float | None
+) -> Goal:
     if not delays.any():
         raise InputError("every delay is zero; log them with more digits")
     problem = Problem(constant(delays.mean()), penalty, max_wait, max_rate)  # checks the limits

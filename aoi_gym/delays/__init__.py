@@ -1,7 +1,7 @@
 """Delay processes, and the registry that builds them from specs."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -28,7 +28,16 @@ DELAYS: dict[str, Callable[..., DelayProcess]] = {
 }
 
 
-def make_delay(spec: Any) -> DelayProcess:
+class Distribution(Protocol):
+    """A frozen distribution of scipy.stats."""
+
+    def ppf(self, q: Any) -> Any: ...
+
+
+DelayLike = str | Mapping[str, Any] | DelayProcess | Distribution
+
+
+def make_delay(spec: DelayLike) -> DelayProcess:
     """A delay process from a spec, a frozen scipy.stats distribution, or a `DelayProcess`."""
     if isinstance(spec, DelayProcess):
         return spec

@@ -23,7 +23,7 @@ from aoi_gym.penalties import Penalty
 from aoi_gym.quadrature import gauss_panels
 
 _BATCH = 1024  # rows at a time, to stay in cache and bound the memory
-_MESH_REACH = 16.0  # the largest score in a mesh, whose functions grow like g and not like G
+_MESH_TOP = 16.0  # the largest score in a mesh, whose functions grow like g and not like G
 _MOST_ETA = 0.999  # past it a mesh needs thousands of hidden states
 
 
@@ -101,7 +101,7 @@ class GaussianRule:
         model, eta = self._model, abs(self._model.eta)
         if eta > _MOST_ETA:
             raise InputError(f"on this link eta must be between -{_MOST_ETA} and {_MOST_ETA}")
-        low, high, error = self._low, min(self._high, _MESH_REACH), 0.0
+        low, high, error = self._low, min(self._high, _MESH_TOP), 0.0
         edges = edges_between(low, high, cuts)
         if fit is not None:
             _, error, edges = model.integrate(
@@ -113,7 +113,7 @@ class GaussianRule:
             edges = np.union1d(edges, np.arange(edges[0], edges[-1], 1.5 * math.sqrt(1 - eta)))
         scores, widths = gauss_panels(edges)
         probabilities = widths * density(scores) / (widths @ density(scores))
-        given = self._at(np.minimum(scores, model.marginal.reach), self._delays(scores))
+        given = self._at(np.minimum(scores, model.marginal.max_score), self._delays(scores))
         if not eta:
             return Mesh(given, probabilities, np.ones((len(scores), 1)), probabilities[None], error)
         centres = math.copysign(math.sqrt(eta), model.eta) * self._hidden_scores
@@ -138,8 +138,8 @@ class GaussianRule:
     def _hidden_scores(self) -> Array:
         """Evenly spaced, since the trapezoid rule is all but exact on a Gaussian."""
         eta = abs(self._model.eta)
-        reach = min(max(-self._low, self._extent.scores[1]), _MESH_REACH) + 1
-        return np.arange(-reach, reach, 0.9 * math.sqrt((1 - eta) / (1 + eta)))
+        widest = min(max(-self._low, self._extent.scores[1]), _MESH_TOP) + 1
+        return np.arange(-widest, widest, 0.9 * math.sqrt((1 - eta) / (1 + eta)))
 
     def _to_hidden(self, scores: Array) -> Array:
         eta = abs(self._model.eta)

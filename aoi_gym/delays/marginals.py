@@ -11,7 +11,7 @@ from scipy.optimize.elementwise import find_root
 from aoi_gym.arrays import Array
 from aoi_gym.errors import InputError, non_negative
 
-REACH = 35.0
+MAX_SCORE = 35.0
 """The largest score that we integrate to. Its tail probability, 1e-268, still fits a float."""
 
 
@@ -19,7 +19,7 @@ class Marginal(Protocol):
     mean: float
     lowest: float
 
-    reach: float
+    max_score: float
     """The largest score at which `delay` is accurate."""
 
     decay: float
@@ -31,7 +31,7 @@ class Marginal(Protocol):
 
 
 class LogNormal:
-    lowest, reach, decay = 0.0, REACH, 0.0
+    lowest, max_score, decay = 0.0, MAX_SCORE, 0.0
 
     def __init__(self, sigma: float, mean: float) -> None:
         self.mean, self._sigma = mean, sigma
@@ -45,7 +45,7 @@ class LogNormal:
 
 
 class Exponential:
-    lowest, reach = 0.0, REACH
+    lowest, max_score = 0.0, MAX_SCORE
 
     def __init__(self, mean: float) -> None:
         self.mean, self.decay = mean, 1 / mean
@@ -69,7 +69,7 @@ class Tabulated:
             raise InputError(f"delays must not be negative, but these reach {self.lowest:g}")
         bulk = np.arange(-8 * 64, 8 * 64) / 64
         scores = np.concatenate(
-            [np.arange(-12, -8, 1 / 8), bulk, np.arange(8, REACH + 0.01, 1 / 8)]
+            [np.arange(-12, -8, 1 / 8), bulk, np.arange(8, MAX_SCORE + 0.01, 1 / 8)]
         )
         with np.errstate(all="ignore"):
             scores, logs = self._trusted(scores)
@@ -80,10 +80,10 @@ class Tabulated:
             far = 1e100 * math.exp(logs[len(logs) // 2])
             self.decay = float(np.nan_to_num(-distribution.logsf(far) / far, nan=np.inf))
         self._spline = CubicSpline(scores, logs)
-        self._bottom, self.reach = float(scores[0]), float(scores[-1])
+        self._bottom, self.max_score = float(scores[0]), float(scores[-1])
 
     def delay(self, score: Array) -> Array:
-        return np.exp(self._spline(np.clip(score, self._bottom, self.reach)))
+        return np.exp(self._spline(np.clip(score, self._bottom, self.max_score)))
 
     def score(self, delay: Array) -> Array:
         below, above = self._distribution.cdf(delay), self._distribution.sf(delay)

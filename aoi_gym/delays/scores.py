@@ -7,13 +7,15 @@ import numpy as np
 from scipy import special
 
 from aoi_gym.arrays import Array
-from aoi_gym.delays.marginals import REACH, Marginal
+from aoi_gym.delays.marginals import MAX_SCORE, Marginal
 from aoi_gym.quadrature import Integral, gauss_panels, integrate
 
 NEAR_CAP = 2e-7
 """A delay this near the cap, relatively, is the cap as a float32 observation shows it."""
 
-_EDGES = np.concatenate([np.arange(-REACH, -4, 1), np.arange(-4, 5, 1 / 3), np.arange(5, REACH)])
+_EDGES = np.concatenate(
+    [np.arange(-MAX_SCORE, -4, 1), np.arange(-4, 5, 1 / 3), np.arange(5, MAX_SCORE)]
+)
 
 
 def density(score: Array) -> Array:
@@ -26,10 +28,10 @@ class ScoreModel:
     def __init__(self, marginal: Marginal, eta: float, cap: float) -> None:
         self.marginal, self.eta, self.cap = marginal, eta, cap
         self.spread = math.sqrt(1 - eta * eta)
-        self.top = marginal.reach
+        self.top = marginal.max_score
         if cap < math.inf:
             self.top = float(self.score(np.array(cap)))
-        self.capped = self.top < marginal.reach
+        self.capped = self.top < marginal.max_score
 
     def delay(self, score: Array) -> Array:
         delay = self.marginal.delay(score)
@@ -37,7 +39,7 @@ class ScoreModel:
 
     def score(self, delay: Array) -> Array:
         with np.errstate(all="ignore"):
-            return np.clip(self.marginal.score(delay), -REACH, self.top)
+            return np.clip(self.marginal.score(delay), -MAX_SCORE, self.top)
 
     def successors(self, scores: Array, edges: Array) -> tuple[Array, Array]:
         """Nodes and weights for the delay after each score, from panels over the noise W.

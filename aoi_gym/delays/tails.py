@@ -7,13 +7,21 @@ import numpy as np
 from scipy import special
 
 from aoi_gym.arrays import Array
-from aoi_gym.delays.marginals import REACH
+from aoi_gym.delays.marginals import MAX_SCORE
 from aoi_gym.delays.process import DelayProcess
 from aoi_gym.delays.scores import ScoreModel
 from aoi_gym.errors import InputError
 from aoi_gym.penalties import Penalty
 
-_NEGLIGIBLE = math.log(1e-12)
+_NEGLIGIBLE = math.log(1e-12)  # beside the integrand's peak
+_LIKELY = -19  # the log density within which scores count whatever the penalty: about 6 deviations
+_MOST_DOUBT = 1e-3  # the tail's relative error, past which a mean is too near infinite
+_LEAST_DECAY = 1e-6  # of a tail's terms, as a power of its probability; a slower one never sums
+
+# Over the last octave before overflow an exponential's log doubles, while a power's hardly moves.
+_OCTAVES = 2.0 ** np.arange(-120, 1000)  # from below any unit of time to where floats end
+_LARGE_LOG = 50  # past which the "- 1" of exp(age) - 1 and its like no longer shows
+_NEARLY_DOUBLE, _NEAR_OVERFLOW = 1.9, 300
 
 
 @dataclass(frozen=True)
@@ -33,14 +41,13 @@ def infinite_mean(penalty: Penalty, delay: DelayProcess, advice: str, certain: b
 
 def growth_rate(penalty: Penalty) -> float:
     """The limit of log g(age) / age: zero for any penalty slower than an exponential."""
-    ages = 2.0 ** np.arange(-120, 1000)
-    logs = np.log(penalty.rate(ages))
-    usable = np.flatnonzero(np.isfinite(logs) & (logs > 50))
+    logs = np.log(penalty.rate(_OCTAVES))
+    usable = np.flatnonzero(np.isfinite(logs) & (logs > _LARGE_LOG))
     if len(usable) < 2:
         return 0.0
     before, last = usable[-2:]
-    # Over the last octave before overflow an exponential's log doubles; a power's hardly moves.
-    return float(logs[last] / ages[last]) if logs[last] > 1.9 * logs[before] > 300 else 0.0
+    is_exponential = logs[last] > _NEARLY_DOUBLE * logs[before] > _NEAR_OVERFLOW
+    return float(logs[last] / _OCTAVES[last]) if is_exponential else 0.0
 
 
 def extent(model: ScoreModel, penalty: Penalty, delay: DelayProcess) -> Extent:
@@ -57,7 +64,7 @@ def extent(model: ScoreModel, penalty: Penalty, delay: DelayProcess) -> Extent:
     if model.cap == math.inf and growth > 0 and growth >= model.marginal.decay * (1 - 1e-12):
         raise refusal(certain=True)
 
-    grid = np.arange(-REACH, REACH + 1)
+    grid = np.arange(-MAX_SCORE, MAX_SCORE + 1)
     score, noise = grid[:, None], grid[None, :]
     last = model.delay(np.minimum(score, model.top))
     following = model.delay(np.minimum(model.eta * score + model.spread * noise, model.top))
@@ -65,7 +72,7 @@ def extent(model: ScoreModel, penalty: Penalty, delay: DelayProcess) -> Extent:
     logs = np.log(penalty.area(last + following + delay.mean)) + log_density
     finite = logs < np.inf
     peak = logs[finite].max(initial=-np.inf)
-    weighty = (finite & (logs > peak + _NEGLIGIBLE)) | (log_density > -19)
+    weighty = (finite & (logs > peak + _NEGLIGIBLE)) | (log_density > _LIKELY)
     rows, columns = _span(weighty.any(axis=1)), _span(weighty.any(axis=0))
     if not finite[rows, columns].all():
         raise refusal(certain=False)
@@ -73,10 +80,10 @@ def extent(model: ScoreModel, penalty: Penalty, delay: DelayProcess) -> Extent:
     remainder = error = 0.0
     if not model.capped and peak > -np.inf:
         total = np.exp(special.logsumexp(logs[rows, columns])) / (2 * math.pi)
-        remainder, doubt = _beyond_reach(model, penalty, peak)
+        remainder, doubt = _beyond_top(model, penalty, peak)
         # The outer integral stops at `top`, which is near if SciPy's quantiles give out early.
         error = doubt / (total + remainder) + 2 * float(special.ndtr(-model.top))
-        if not error < 1e-3:
+        if not error < _MOST_DOUBT:
             raise refusal(certain=False)
     scores, noises = grid[rows], grid[columns]
     return Extent((scores[0], scores[-1]), (noises[0], noises[-1]), remainder, error)
@@ -87,7 +94,7 @@ def _span(marked: Array) -> slice:
     return slice(max(where[0] - 1, 0), where[-1] + 2)
 
 
-def _beyond_reach(model: ScoreModel, penalty: Penalty, peak: float) -> tuple[float, float]:
+def _beyond_top(model: ScoreModel, penalty: Penalty, peak: float) -> tuple[float, float]:
     """What scores past `top` add to E[q], and how far off that may be.
 
     Under a polynomial tail G(y) P(Y > y) falls as a power of P(Y > y), and its integral has a
@@ -100,12 +107,12 @@ def _beyond_reach(model: ScoreModel, penalty: Penalty, peak: float) -> tuple[flo
     if not peak + 2 * _NEGLIGIBLE < terms[-1] < np.inf:
         return 0.0, 0.0
     powers = np.diff(terms) / np.diff(log_tails)
-    if powers.min() < 1e-6:
+    if powers.min() < _LEAST_DECAY:
         return 0.0, math.inf
     rough, remainder = np.exp(terms[-1]) * (1 / powers - 1).clip(0)
 
     # The closed form covers a huge Y' after an ordinary Y. Both being huge is left out.
-    following, weights = model.successors(scores[-1:], np.arange(-8.0, REACH))
+    following, weights = model.successors(scores[-1:], np.arange(-8.0, MAX_SCORE))
     cross = penalty.area(delays[-1] + following) - areas[-1] - penalty.area(following)
     both = abs(np.sum(cross * weights * np.exp(log_tails[-1]))) * (1 / powers[-1] - 1)
     return float(remainder), float(abs(remainder - rough) * model.top + 2 * abs(both))

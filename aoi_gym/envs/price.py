@@ -15,6 +15,10 @@ _PROPORTIONAL = 2.0
 _RECENT_STEPS = 1000
 _ASCENT_STEPS = 6000  # a shortfall of 100% takes this long to raise the price e-fold
 
+# A long run meets delays so rare that one alone would move the price for the rest of it.
+_SETTLED_STEPS = 100_000
+_LARGEST_RISE = 0.02
+
 
 @dataclass
 class PriceLearner:
@@ -43,7 +47,10 @@ class PriceLearner:
         self.steps += count
         # Step t weighs t^2, which forgets early blunders and still averages over half the run.
         weight = 1 - (1 - count / self.steps) ** 3
-        self.penalty += weight * (penalty - self.penalty)
+        change = weight * (penalty - self.penalty)
+        if self.steps > _SETTLED_STEPS and self.penalty:
+            change = min(change, max(_LARGEST_RISE, weight) * self.penalty)
+        self.penalty += change
         self.interval += weight * (interval - self.interval)
         if cost:
             shortfall = cost / (cost + interval)

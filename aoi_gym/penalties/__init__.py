@@ -1,6 +1,6 @@
 """Age penalties, and the registry that builds them from specs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from aoi_gym import specs
@@ -15,8 +15,10 @@ PENALTIES: dict[str, Callable[..., Penalty]] = {
     "stair": Stair,
 }
 
+PenaltyLike = str | Mapping[str, Any] | Penalty | Callable[[Any], Any]
 
-def make_penalty(spec: Any, scale: float = 1.0) -> Penalty:
+
+def make_penalty(spec: PenaltyLike, scale: float = 1.0) -> Penalty:
     """A penalty from a spec, a non-decreasing function of the age, or a `Penalty`.
 
     A function is integrated most carefully around ages of `scale`.

@@ -160,7 +160,7 @@ def _spelled(
         if not valid.fullmatch(written):
             raise _at(cells, lines, cell, f"does not fit the other cells' decimal mark, {point!r}")
         digits[cell] = written.replace(group, "").replace(",", ".")
-    return digits, signs, units, ["commas were read as decimal marks"] * (point == ",")
+    return digits, signs, units, ["commas were read as decimal marks"] if point == "," else []
 
 
 def _decimal_mark(numbers: list[str], delimiter: str | None) -> str | None:

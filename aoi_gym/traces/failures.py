@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -41,6 +42,8 @@ def failed_rows(
 ) -> Mask | None:
     """None if the column is no status. `key` is its header's words."""
     counts = Counter(column)
+    if _is_measurement(key, counts):
+        return None
     verdicts = {value: _is_failure(value, key) for value in counts}
     said_good = sum(
         counts[v] for v, bad in verdicts.items() if bad is False and not cells.is_loss(v)
@@ -72,23 +75,28 @@ def failed_rows(
     return np.array([verdicts[value] is True for value in column], dtype=bool)
 
 
+def _is_measurement(key: str, values: Iterable[str]) -> bool:
+    """Such as a percentage under "loss", or a speed under "up", in which 0 and 1 are no truths."""
+    is_code = _SAYS_EITHER.fullmatch(key) or key.startswith("err")
+    numbers = (value for value in values if cells.is_number(value.rstrip("%")))
+    others = [value for value in numbers if not (_YES.fullmatch(value) or _NO.fullmatch(value))]
+    return any(not (is_code and value.lstrip("-").isdigit()) for value in others)
+
+
 def _is_failure(value: str, key: str) -> bool | None:
     if cells.is_failure(value) or FAILURE.search(value):
         return True
     if _GOOD.fullmatch(value) or (cells.is_loss(value) and not _BAD.search(value)):
         return False
     if _SAYS_BAD.fullmatch(key):
-        is_share = (
-            cells.is_number(value.rstrip("%")) and not _YES.fullmatch(value) and "code" not in key
-        )
-        return not (_NO.fullmatch(value) or is_share)
+        return not _NO.fullmatch(value)
     if _BAD.search(value):
         return True
     is_bit = value[:1].isdigit()  # which under "status" may be either an exit code or a truth
     if _SAYS_GOOD.fullmatch(key) or (_SAYS_EITHER.fullmatch(key) and not is_bit):
         if _YES.fullmatch(value) or _NO.fullmatch(value):
             return bool(_NO.fullmatch(value))
-        if is_bit:  # a count or a time of what was received
+        if is_bit:  # such as the time at which it was received
             return False
     if _SAYS_EITHER.fullmatch(key) and re.match(r"[1-5]\d\d\b|000$", value):  # HTTP
         return value[0] in "045"
@@ -105,7 +113,7 @@ def suspects(delays: Array, lines: Sequence[int]) -> list[str]:
     is_ceiling = (
         counts[-1] > 1 and values[-1] > 2 * values[-2] and values[-1] > 5 * np.median(values)
     )
-    for place in [0] * bool(is_lone_zero) + [-1] * bool(is_ceiling):
+    for place in compress((0, -1), (is_lone_zero, is_ceiling)):
         line = lines[int(np.argmax(delays == values[place]))]
         notes.append(
             f"{counts[place]:,} delays are exactly {values[place]:g}, from line {line}, far from "

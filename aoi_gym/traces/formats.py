@@ -1,6 +1,8 @@
 """What the headers of some tools' tables leave unsaid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+from aoi_gym.traces.columns import words
 
 
 @dataclass(frozen=True)
@@ -29,4 +31,13 @@ FORMATS = (
 
 
 def format_of(titles: list[str]) -> Format:
-    return next((one for one in FORMATS if set(one.marks) <= set(titles)), Format("", ()))
+    """With its columns spelled as these titles spell them."""
+    spelled = {words(title).replace(" ", ""): title for title in titles}
+
+    def own(name: str | None) -> str | None:
+        return spelled.get(words(name).replace(" ", "")) if name else None
+
+    for known in FORMATS:
+        if all(map(own, known.marks)):
+            return replace(known, delay=own(known.delay), clock=own(known.clock))
+    return Format("", ())

@@ -83,8 +83,11 @@ def read(lines: list[str]) -> Trace:
 
     again = [p for run in runs for p in run.replies if p.line not in counted]
     duplicates = [probe.line for probe in again if not math.isnan(probe.delay)]
-    notes = [f"{len(runs):,} runs of ping were joined"] * (len(runs) > 1)
-    notes += [f"{len(duplicates):,} duplicate replies were left out"] * bool(duplicates)
+    notes = []
+    if len(runs) > 1:
+        notes.append(f"{len(runs):,} runs of ping were joined")
+    if duplicates:
+        notes.append(f"{len(duplicates):,} duplicate replies were left out")
     used = int(np.isfinite(delays).sum())
     tally = Lines.of(
         lines, used, len(counted) - used + len(again) - len(duplicates), skipped + duplicates
@@ -104,6 +107,7 @@ def _runs(lines: list[str]) -> tuple[list[_Run], list[int], bool]:
     for number, line in enumerate(lines, 1):
         if not line or line.isspace():
             continue
+        line = line.replace("\u00a0", " ")
         probe = ping_lines.probe_of(number, line) if len(line) < LONGEST else None
         if probe is None:
             if len(line) >= LONGEST:

@@ -19,7 +19,7 @@ MAX_LINES = 5_000_000
 MAX_LINE = 10_000
 
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
-_FPING_LIST = re.compile(r"^(\S+) +: ((?:\d+\.\d+|\d+|-)(?: (?:\d+\.\d+|\d+|-))++) *\r?$", re.M)
+_FPING_LIST = re.compile(r"^(\S+) +: ((?:\d+\.\d+|\d+|-)(?: (?:\d+\.\d+|\d+|-))++) *$", re.M)
 
 Values = str | float | Iterable[str | float]
 
@@ -75,9 +75,11 @@ def parse(text: str, choices: Choices) -> Trace:
 
 
 def _read(text: str, choices: Choices) -> Trace:
-    if records.recognises(text):
-        is_lines = records.is_lines(text)
-        sheet = records.from_lines(_lines(text)) if is_lines else records.from_document(text)
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if value := records.json_in(text):
+        is_lines = records.is_lines(value)
+        sheet = records.from_lines(_lines(text)) if is_lines else records.from_document(value)
         return replace(table.read(sheet, choices), format="json")
     if _FPING_LIST.match(text.lstrip()) and (listed := _fping_list(text)):
         return listed
@@ -119,8 +121,6 @@ def _lines(text: str) -> list[str]:
     text = text.rstrip("\0\x1a")  # what a crash or DOS leaves at the end
     if "\0" in text[:4096]:
         raise InputError("this is not a text file; save a spreadsheet as CSV")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"it is past the limit of {MAX_LINES:,} lines; split it")
     lines = text.replace("\ufeff", "").split("\n")  # joined files keep each one's mark

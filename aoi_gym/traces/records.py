@@ -16,12 +16,18 @@ MAX_KEYS = 200
 _START = re.compile(
     r'\s*(?:\{\s*["}]|' r'\[\s*(?:[\[{"\]]|(?:null|NaN|-?[\d.eE+-]+)\s*(?:,|\]\s*\Z)))'
 )
+_PREAMBLE = re.compile(r"(?:\s*+(?:#|//|```).*+)*+")
 _UNSAFE = re.compile(r'[\t\r\n"]')
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)  # keeps all digits
 
 
-def recognises(text: str) -> bool:
-    return bool(_START.match(text))
+def json_in(text: str) -> str | None:
+    """The text from where its JSON starts, past any comments and out of any Markdown fence."""
+    preamble = _PREAMBLE.match(text)
+    assert preamble
+    if not _START.match(text, preamble.end()):
+        return None
+    return text[preamble.end() :].rstrip().removesuffix("```")
 
 
 def is_lines(text: str) -> bool:
@@ -114,7 +120,9 @@ def _table(records: Iterable[Any], name: str) -> tuple[Layout, list[str]]:
         rows.append("\t".join((keys | cells).values()) if cells else "")
     if not keys:
         raise InputError("it holds no delays: its records are empty")
-    rows = [row and row + f"\t{ABSENT}" * (len(keys) - 1 - row.count("\t")) for row in rows]
+    for index, row in enumerate(rows):
+        if row:  # later records may have added keys
+            rows[index] = row + f"\t{ABSENT}" * (len(keys) - 1 - row.count("\t"))
     sample = [row.split("\t") for row in rows[:300] if row]
     return Layout("\t", [_UNSAFE.sub(" ", key) for key in keys], len(keys), 0, sample), rows
 

@@ -122,23 +122,37 @@ class _Rows:
         failed = self._matches(self.chosen[-1], self._choices.lost)
         for index, values in self._ok.items():
             failed |= ~self._matches(index, values)
-        for index in self._labels.copy():
-            title, key = self.titles[index], self._keys[index]
-            if self._ok or series.is_series_header(key):
-                continue
-            own = failures.failed_rows(title, key, self._cells[index], delays, self.numbers)
-            if own is None:
-                continue
-            self._labels.remove(index)
-            if (own & ~failed).any():
-                self.notes.append(f"the column {brief(title)} marks {own.sum():,} as lost")
-                failed |= own
+        if not self._ok:
+            failed |= self._failed_by_status(delays)
         for row in np.flatnonzero(failed):
             delays[row] = ""
         if cells.ABSENT in delays:  # a record with no delay, no failure and no number is no probe
             numbers = self._cells.get(-1 if self._sequence is None else self._sequence)
             is_numbered = [not cells.is_loss(cell) for cell in numbers] if numbers else False
             self._keep(np.array([cell != cells.ABSENT for cell in delays]) | is_numbered)
+
+    def _failed_by_status(self, delays: list[str]) -> Mask:
+        """A column that is understood and tells of failures excuses others that are not."""
+        failed, questions, is_settled = np.zeros(len(delays), dtype=bool), [], False
+        for index in [i for i in self._labels if not series.is_series_header(self._keys[i])]:
+            title, key = self.titles[index], self._keys[index]
+            try:
+                own = failures.failed_rows(title, key, self._cells[index], delays, self.numbers)
+            except InputError as question:
+                questions.append(question)
+                self._labels.remove(index)
+                continue
+            if own is not None:
+                self._labels.remove(index)
+                if (own & ~failed).any():
+                    self.notes.append(f"the column {brief(title)} marks {own.sum():,} as lost")
+                failed, is_settled = (
+                    failed | own,
+                    is_settled or bool(own.any()) or bool(self._format.name),
+                )
+        if questions and not is_settled:
+            raise questions[0]
+        return failed
 
     def delays_and_times(self) -> tuple[Array, str | None, Array | None, str]:
         """The delays and their unit; the timestamps in that unit, and where those are from."""

@@ -13,6 +13,7 @@ from pytest import approx
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from aoi_gym import InputError, LearnedPrice, Problem, solve
+from aoi_gym.envs.price import PriceLearner
 
 IDS = [name for name in gym.registry if name.startswith("aoi_gym/")]
 ANY = "aoi_gym/UpdateOrWait-v0"
@@ -197,3 +198,10 @@ def test_rendering_shows_the_charge_and_the_losses(name, colour):
     env.reset(seed=0)
     walk(env, 30)
     assert (env.render() == list(bytes.fromhex(colour))).all(axis=-1).sum() > 60
+
+
+def test_one_freak_delay_late_in_a_long_run_hardly_moves_the_learned_price():
+    learner = PriceLearner()
+    learner.update(4.0, 1.0, 0.0, count=500_000)
+    learner.update(1e7, 1.0, 0.0)
+    assert learner.price == approx(4.08)

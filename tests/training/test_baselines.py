@@ -1,5 +1,6 @@
 """The published baselines are whole, are today's agents', and are what the manual says."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -11,7 +12,8 @@ from pytest import approx
 from scipy import stats
 
 from aoi_agents.registry import AGENTS
-from aoi_gym.tasks import SUITES
+from aoi_gym import task
+from aoi_gym.tasks import SUITES, TASKS
 from aoi_training import load_results, train
 
 
@@ -25,14 +27,21 @@ def values(published, agent, task, field="gap"):
 
 
 def test_every_agent_ran_every_seed_with_todays_preset(published):
-    assert not published.failed
-    assert published.settings == {name: recipe.settings for name, recipe in AGENTS.items()}
-    assert Counter((run.agent, run.task, run.seed) for run in published.runs) == {
-        (agent, task, seed): 1
-        for agent in AGENTS
-        for task in SUITES["core" if "stock" in agent else "all"]
-        for seed in range(3 if "stock" in agent else 5)
-    }
+    assert not published.failed and not any(run.unranked for run in published.runs)
+    for run in {run.settings_key: run for run in published.runs}.values():
+        assert published.settings[run.settings_key] == AGENTS[run.agent].on(task(run.task)).settings
+    expected = {}
+    for agent in AGENTS.keys() - {"constant-wait", "minimum-wait", "epsilon-wait"}:
+        seeds = 1 if AGENTS[agent].track == "reference" else 3 if "stock" in agent else 10
+        tasks = (
+            SUITES["core"]
+            if "stock" in agent
+            else SUITES["all"]
+            if agent == "robbins-monro"
+            else TASKS
+        )
+        expected |= dict.fromkeys(itertools.product([agent], tasks, range(seeds)), 1)
+    assert Counter((run.agent, run.task, run.seed) for run in published.runs) == expected
 
 
 def test_a_published_run_can_be_made_again(published):
@@ -54,6 +63,17 @@ def test_the_presets_meet_their_targets_on_the_core_suite(published, agents, ove
         assert np.median(gaps, axis=1).max() <= worst
 
 
+def test_the_presets_meet_their_targets_on_the_stateful_suite(published):
+    def gaps(agent):
+        return np.array([values(published, agent, name) for name in SUITES["stateful"]])
+
+    assert stats.trim_mean(gaps("structured").ravel(), 0.25) <= 0.0005
+    assert np.median(gaps("structured"), axis=1).max() <= 0.005
+    deep = [gaps(agent) for agent in ("ppo", "sac", "apo", "rvi-sac")]
+    assert max(stats.trim_mean(own.ravel(), 0.25) for own in deep) <= 0.02
+    assert np.median(deep, axis=2).min(axis=0).max() <= 0.03
+
+
 @pytest.mark.parametrize("agent", ["structured", "ppo", "sac"])
 def test_the_best_agents_keep_within_two_percent_of_the_rate_cap(published, agent):
     assert np.median(values(published, agent, "RateCap", "cap_violation")) <= 0.02
@@ -64,10 +84,10 @@ def test_the_manual_shows_the_published_figures(root):
     page = (root / "docs/baselines.md").read_text()
     assert [table for table in tables.split("\n\n") if table not in page] == []
 
-    core = tables.split("\n\n")[0]
-    headlines = re.findall(
-        r"^\| (`[\w-]+`).*?([\d.]+%) \| ([\d.]+%) \|$", (root / "README.md").read_text(), re.M
-    )
+    core, _, stateful = tables.split("\n\n")[:3]
+    row = r"^\| (`[\w-]+`).*\| ([\d.]+%) \| ([\d.]+%|) ?\|$"
+    headlines = re.findall(row, (root / "README.md").read_text(), re.M)
     assert headlines
-    for agent, mean, worst in headlines:
-        assert re.search(rf"{agent} \|[^|]*\| {mean} .*\| {worst} ", core)
+    for agent, *means in headlines:
+        for mean, table in zip(means, (core, stateful), strict=True):
+            assert not mean or re.search(rf"{agent} \|[^|]*\| {mean} ", table)

@@ -29,7 +29,8 @@ def _layers(policy: Any) -> list[Json] | None:
     """From the observation to the deterministic action, before SB3 clips or stretches it."""
     if hasattr(policy, "mlp_extractor"):  # PPO, A2C
         modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-        modules += [nn.Tanh()] * policy.squash_output
+        if policy.squash_output:
+            modules.append(nn.Tanh())
     elif hasattr(policy.actor, "latent_pi"):  # SAC
         modules = [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
     else:  # TD3, DDPG

@@ -15,20 +15,27 @@ from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import number
 from aoi_gym.tasks import as_problem
 
-HEADROOM, REST = 1.1, -0.6
+HEADROOM, ZERO_ACTION = 1.1, -0.6
 MEASURED_STEPS = 4096
 
 
 def measure(
-    env: TrainingEnv, batch: Batch, budget: int, headroom: float = HEADROOM, rest: float = REST
+    env: TrainingEnv,
+    batch: Batch,
+    budget: int,
+    headroom: float = HEADROOM,
+    zero_action: float = ZERO_ACTION,
 ) -> Scaling:
     """Spends a twentieth of the budget, or `MEASURED_STEPS` if that is less."""
     kind = BanditScaling if env.kind == "paper" else StatefulScaling
-    headroom, rest = number("headroom", headroom, above=0), number("rest", rest, least=-1, below=1)
-    return kind.measure(env, batch, min(budget // 20, MEASURED_STEPS), headroom, rest)
+    number("headroom", headroom, above=0)
+    number("rest", zero_action, least=-1, below=1)  # as the presets call it
+    return kind.measure(env, batch, min(budget // 20, MEASURED_STEPS), headroom, zero_action)
 
 
 def restored(fields: Json) -> Scaling:
+    older_names = {"reach": "longest_wait", "rest": "zero_action"}  # of version 1's checkpoints
+    fields = {older_names.get(name, name): value for name, value in fields.items()}
     return StatefulScaling(**fields) if "kind" in fields else BanditScaling(**fields)
 
 

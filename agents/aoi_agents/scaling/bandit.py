@@ -18,7 +18,7 @@ from aoi_gym.arrays import Array
 class BanditScaling(Scaling):
     @classmethod
     def measure(
-        cls, env: TrainingEnv, batch: Batch, steps: int, headroom: float, rest: float
+        cls, env: TrainingEnv, batch: Batch, steps: int, headroom: float, zero_action: float
     ) -> "Scaling":
         """Spends `steps` at the least constant wait that seems to meet the rate cap."""
         min_interval = 1 / env.max_rate if env.max_rate else 0.0
@@ -36,10 +36,10 @@ class BanditScaling(Scaling):
         # policy's average penalty is above the price unless a cap binds.
         ratio = float(penalty / time) if time else 0.0
         age = age_at_rate(env, ratio, scale)
-        reach = min(headroom * max(age, scale, 1.5 * min_interval), env.max_wait)
+        longest_wait = min(headroom * max(age, scale, 1.5 * min_interval), env.max_wait)
         unit = ratio or 1.0
         spread = max(float(logs.std()), 0.05)
-        return cls(scale, float(logs.mean()), spread, reach, rest, unit)
+        return cls(scale, float(logs.mean()), spread, longest_wait, zero_action, unit)
 
     def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:
         """What the wait gains over a fixed guess, on the same two delays.
@@ -59,8 +59,8 @@ class BanditScaling(Scaling):
 
     def _guess(self, last: Array) -> Array:
         """A rough wait to measure rewards from. The nearer the best one, the less their noise."""
-        return (self.reach / 2 - last).clip(0)
+        return (self.longest_wait / 2 - last).clip(0)
 
     def _weights(self, penalty: Penalty, last: Array) -> Array:
         """Scales rewards to about 1, and less after a long delay, where they are huge and noisy."""
-        return 1 / self.reach / (self.unit + penalty.rate(last + self.reach))
+        return 1 / self.longest_wait / (self.unit + penalty.rate(last + self.longest_wait))

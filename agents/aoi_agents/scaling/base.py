@@ -33,8 +33,8 @@ class Scaling(ABC):
     scale: Any
     centre: Any
     spread: Any
-    reach: float  # the wait at action +1
-    rest: float  # the action at and below which the wait is zero
+    longest_wait: float  # the wait at action +1
+    zero_action: float  # the action at and below which the wait is zero
     unit: float  # a typical penalty rate
     pull: float = field(default=0.5, kw_only=True)  # the strength of `drift`
 
@@ -43,11 +43,12 @@ class Scaling(ABC):
 
     def waits(self, actions: Array) -> Array:
         """Zero has a band of actions to itself, which a squashed policy can reach."""
-        return self.reach * ((actions - self.rest) / (1 - self.rest)).clip(0, 1)
+        share = (actions - self.zero_action) / (1 - self.zero_action)
+        return self.longest_wait * share.clip(0, 1)
 
     def drift(self, actions: Array) -> Array:
         """A cost for sinking deep into that band, where no gradient would lead back out."""
-        return self.pull * (self.rest - actions).clip(0) ** 2
+        return self.pull * (self.zero_action - actions).clip(0) ** 2
 
     @abstractmethod
     def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:
@@ -58,9 +59,9 @@ class Scaling(ABC):
         first, *later = layers
         weight = first["weight"] / self.spread
         first = first | {"weight": weight, "bias": first["bias"] - (self.centre * weight).sum(1)}
-        slope = self.reach / (1 - self.rest)
-        final = {"weight": [[slope]], "bias": [-slope * self.rest], "activation": "identity"}
-        return Network([first, *later, final], self.scale, self.reach, state)
+        slope = self.longest_wait / (1 - self.zero_action)
+        final = {"weight": [[slope]], "bias": [-slope * self.zero_action], "activation": "identity"}
+        return Network([first, *later, final], self.scale, self.longest_wait, state)
 
 
 def age_at_rate(env: TrainingEnv, rate: float, scale: float) -> float:

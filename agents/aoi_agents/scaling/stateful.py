@@ -41,7 +41,7 @@ class StatefulScaling(Scaling):
 
     @classmethod
     def measure(
-        cls, env: TrainingEnv, batch: Batch, steps: int, headroom: float, rest: float
+        cls, env: TrainingEnv, batch: Batch, steps: int, headroom: float, zero_action: float
     ) -> "Scaling":
         """Spends `steps` without waiting."""
         waits, seen, totals = np.zeros(batch.count), [], np.zeros(4)
@@ -60,18 +60,19 @@ class StatefulScaling(Scaling):
         logs = np.log1p(observations / scale)
         spread = np.maximum(logs.std(axis=0), _LEAST_SPREAD)
         unit = float(penalty / interval) or 1.0
-        reach = min(headroom * max(age_at_rate(env, unit, interval), 1.5 * interval), env.max_wait)
+        longest_wait = min(
+            headroom * max(age_at_rate(env, unit, interval), 1.5 * interval), env.max_wait
+        )
         columns = scale.tolist(), logs.mean(axis=0).tolist(), spread.tolist()
         offset = float(totals[2]), float(totals[3])
-        return cls(*columns, float(reach), rest, unit, env.kind, offset)
+        return cls(*columns, float(longest_wait), zero_action, unit, env.kind, offset)
 
     def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:
         luck = _luck(self.kind, penalty, step, self.waits(step.actions))
         cost = step.info["penalty"] - luck[0] + self.offset[0]
         interval = step.info["interval"] - luck[1] + self.offset[1]
-        return (price * interval - cost) / (self.unit * self.reach) - _DRIFT * self.drift(
-            step.actions
-        )
+        reward = (price * interval - cost) / (self.unit * self.longest_wait)
+        return reward - _DRIFT * self.drift(step.actions)
 
 
 def _luck(kind: str, penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Array]:

@@ -18,8 +18,8 @@ from aoi_gym.delays.process import DelayProcess
 from aoi_gym.delays.rule import Given, Mesh
 from aoi_gym.errors import InputError, number, whole
 from aoi_gym.links.battery.charge import ChargeChain, after_sending
+from aoi_gym.links.battery.motion import BatteryMotion
 from aoi_gym.links.link import Link, Optimum, no_wait
-from aoi_gym.links.motion import DelayStream, Values, outcome
 from aoi_gym.links.paper.integrals import measure
 from aoi_gym.oracle.averaging import Averaged
 from aoi_gym.oracle.minimising import minimise, scan_points
@@ -73,8 +73,8 @@ class BatteryLink(Link):
     def levels(self) -> Array:
         return np.arange(self.size + 1.0)
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Motion":
-        return _Motion(self, rng, count, memory)
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> BatteryMotion:
+        return BatteryMotion(self, self.size, self.rate, rng, count, memory)
 
     def with_memory(self, memory: int) -> Link | None:
         delay = chain.with_memory(self.delay, memory)
@@ -283,34 +283,3 @@ class _Optimum(Optimum):
         rows, charges = np.arange(len(waits)), observations[:, 0].astype(np.intp)
         later = _after_wait(link, hidden @ self.values, rows, charges, waits)
         return link.step_costs(observations, waits, self.best.price) + later
-
-
-class _Motion:
-    def __init__(
-        self, link: BatteryLink, rng: np.random.Generator, count: int | None, memory: int
-    ) -> None:
-        self._size, self._rate, self._area = link.size, link.rate, link.penalty.area
-        self._rng, self._count = rng, count
-        self._least = min if count is None else np.minimum
-        self._delays = DelayStream(link.delay, rng, count, memory + 1)  # a column for the charge
-        self._charge: Values = rng.integers(link.size + 1, size=count)
-        if count is None:
-            self._charge = int(self._charge)
-
-    def observations(self) -> Array:
-        seen = self._delays.observations()
-        seen[..., 0] = self._charge
-        return seen
-
-    def step(self, waits: Values) -> Json:
-        last, following = self._delays.advance()
-        charge = self._charged(self._charge, waits)
-        empty = charge == 0
-        idle = waits + empty * self._rng.standard_exponential(self._count) / self._rate
-        self._charge = self._charged(charge + empty - 1, following)
-        penalty = self._area(last + idle + following) - self._area(last)
-        return outcome(penalty, last + idle, idle + following)
-
-    def _charged(self, charge: Values, time: Values) -> Values:
-        mean = self._least(self._rate * time, 1e9)  # enough to fill it, and within NumPy's limit
-        return self._least(charge + self._rng.poisson(mean), self._size)

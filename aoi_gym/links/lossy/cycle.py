@@ -205,9 +205,8 @@ class Cycle:
                 delays, chances = law.quantiles(scores), np.cosh(turns) * np.exp(-0.5 * scores**2)
             values.append(delays)
             weights = weights * chances
-        delays, feedbacks = (np.broadcast_to(v, weights.shape).reshape(rows, -1) for v in values)
-        flat = weights.reshape(rows, -1)
-        return Trips(delays, delays + feedbacks, flat / flat.sum(axis=1, keepdims=True))
+        forth, back, shares = (v.reshape(rows, -1) for v in np.broadcast_arrays(*values, weights))
+        return Trips(forth, forth + back, shares / shares.sum(axis=1, keepdims=True))
 
     def _is_listed(self, law: DelayProcess) -> bool:
         return self.is_discrete or (law.discrete and len(law.states()[0]) <= _FEW_STATES)

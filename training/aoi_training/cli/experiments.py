@@ -56,7 +56,9 @@ def compare(
     """
     name, posed = o.problem_of(locals(), _DEFAULT_TASK)
     changes = o.settings_of(settings)
-    out = out or o.default_folder(f"compare-{name}", steps, track, changes, trace and posed.spec)
+    out = out or o.default_folder(
+        f"compare-{name}", steps, track, changes, posed.spec if trace else None
+    )
     with _sweep_progress() as progress:
         results = aoi_training.compare(
             {name: posed},
@@ -159,7 +161,7 @@ def train(
     """Train one agent. Repeat the command to resume, which unpickles the checkpoint."""
     name, posed = o.problem_of(locals(), _DEFAULT_TASK)
     changes = o.settings_of(settings)
-    mark = (track, changes, trace and posed.spec)
+    mark = (track, changes, posed.spec if trace else None)
     out = out or o.default_folder(f"{agent}-{name}-seed{seed}", steps, *mark)
     with output.progress("steps") as update:
 
@@ -218,9 +220,8 @@ def _sweep_progress() -> Iterator[sweep.Progress]:
 
         def progress(done: int, total: int, run: Result | None) -> None:
             if run is None:
-                news = f"{total - done} runs to do" + (
-                    f"; {done} are kept from before" * (done > 0)
-                )
+                kept = f"; {done} are kept from before" if done else ""
+                news = f"{total - done} runs to do{kept}"
             else:
                 outcome = f"FAILED, {run.error}" if run.error else f"gap {percent(run.gap)}"
                 news = f"[{done}/{total}] {run.task}, {run.label}, seed {run.seed}: {outcome}"

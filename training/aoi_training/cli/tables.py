@@ -72,8 +72,12 @@ def by_task(results: Results) -> None:
 
 def _gap(runs: list[Result]) -> str:
     failed = sum(bool(run.error) for run in runs)
-    mark = "*" if summary.median_of(runs, "cap_violation") > 0 else ""
-    mark += "~" * any(run.method == "regret" for run in runs) + "!" * any(r.unranked for r in runs)
+    applies = {
+        "*": summary.median_of(runs, "cap_violation") > 0,
+        "~": any(run.method == "regret" for run in runs),
+        "!": any(run.unranked for run in runs),
+    }
+    mark = "".join(mark for mark in _MARKS if applies[mark])
     gap = percent(float(np.median(summary.gaps(runs)))) + mark
     return "failed" if failed == len(runs) else f"{gap} ({failed} failed)" if failed else gap
 

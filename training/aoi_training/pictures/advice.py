@@ -20,7 +20,7 @@ def picture(name: str, trace: Trace, advice: Advice) -> Figure:
     verdict = "too short for advice" if advice.too_short else advice.recommendation
     verdict += "" if advice.conclusive or advice.too_short else " for now; the log is inconclusive"
     key: Json = {"advised wait": _ADVISED}
-    if advice.fitted not in (None, advice.policy):
+    if advice.fitted and advice.fitted is not advice.policy and advice.fitted.waits.any():
         key["fitted wait, not advised"] = _REJECTED
     count, title = 1 if advice.too_short else 3, f"{style.text(name, 30)}: {verdict}"
     size = (7.0, 3.4) if advice.too_short else (4.0, 3.4)

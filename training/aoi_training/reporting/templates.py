@@ -50,7 +50,7 @@ def _render(name: str, content: Content, options: dict[str, Any], **more: object
         **options,
     )
     environment.filters |= {"percent": summary.percent, "json": strict_json, "plain": printable}
-    environment.filters |= {"svg": _svg, "amount": _amount}
+    environment.filters |= {"svg": _svg, "amount": summary.amount}
     environment.tests["finite"] = math.isfinite
     return environment.get_template(name).render(**vars(content), **more)
 
@@ -59,13 +59,6 @@ def _tex(value: object) -> str:
     """What pdfLaTeX has no glyph for is spelled as its code point."""
     text = unicodedata.normalize("NFC", printable(str(value)))
     return "".join(_TEX.get(c, c if ord(c) < 256 else f"U+{ord(c):04X}") for c in text)
-
-
-def _amount(value: float) -> str:
-    """To three digits."""
-    if not math.isfinite(value):
-        return summary.percent(value)
-    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
 
 
 def _svg(figure: Figure) -> str:

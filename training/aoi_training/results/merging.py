@@ -10,7 +10,7 @@ from aoi_gym.files import PathLike
 from aoi_training.results import records
 from aoi_training.results.records import RESULT, Result, Results
 
-BASELINES = Path(__file__).with_name("baselines.json")
+BASELINES = Path(__file__).with_name("baselines.json.gz")
 
 
 def load_results(*sources: PathLike, baselines: bool = False) -> Results:

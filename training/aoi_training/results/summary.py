@@ -59,3 +59,10 @@ def percent(fraction: float) -> str:
         return f"{100 * fraction:.1e}%"
     digits = 0 if size >= 100 else 1 if size >= 10 else 2 if size >= 0.1 else 3
     return f"{100 * fraction:z,.{digits}f}%"
+
+
+def amount(value: float) -> str:
+    """To three digits."""
+    if not math.isfinite(value):
+        return percent(value)
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
