@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 .PHONY: demo test benchmarks
 
 demo: .venv/installed
-	$(BIN)/aoi-gym compare LogNormal
+	$(BIN)/aoi-gym compare Battery
 
 test: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -158,8 +158,8 @@ class ModelCaller:
         answer = self._model.predict(observations, deterministic=True, **memory)
         if was_training:
             network.train()
-        if isinstance(answer, tuple):
-            answer, self.state = answer[0], answer[-1]
+        if isinstance(answer, tuple | list):
+            answer, self.state = answer[0], answer[1] if len(answer) > 1 else None
         return _actions(answer, observations, self._shape)
 
 

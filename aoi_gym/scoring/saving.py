@@ -42,7 +42,7 @@ def save_policy(
 
 
 def as_data(subject: Subject) -> DataPolicy | None:
-    if isinstance(subject.policy, DataPolicy):
+    if isinstance(subject.policy, DataPolicy) and not subject.stack.changers:
         return subject.policy
     with own_randomness(0):
         if subject.integrable is None:

@@ -49,7 +49,7 @@ class Subject:
             memory = ask_links(source, "describe_link")[0][1]
         stack = _wrappers_of(policy, Stack.of(source) if is_env else Stack(), through_wrappers)
         named, shown = problem.link.state, getattr(policy, "observation_space", None)
-        if isinstance(policy, DataPolicy):
+        if isinstance(policy, DataPolicy) and not stack.changers:
             if policy.state and tuple(policy.state) != named:
                 raise InputError(
                     f"the policy reads a link's {policy.state[0]}, which {problem} lacks"
@@ -63,6 +63,16 @@ class Subject:
         if calling.is_model(policy):
             subject._require_own_spaces()
         return subject
+
+    @classmethod
+    def of_agent(cls, problem: Problem, answer: PolicyLike | tuple[PolicyLike, Any]) -> "Subject":
+        """An agent gives its policy, or that and the wrapped environment which it acts on."""
+        if not (isinstance(answer, tuple) and len(answer) == 2):
+            return cls.of(problem, answer)  # type: ignore[arg-type]
+        policy, env = answer
+        if not (hasattr(env, "step") and (callable(policy) or calling.is_model(policy))):
+            raise InputError(f"an agent returns a policy, or (policy, env), not {brief(answer)}")
+        return cls(problem, policy, problem.delay.order, Stack.of(env))
 
     @cached_property
     def outer_spaces(self) -> tuple[Any, Any]:
@@ -86,7 +96,7 @@ class Subject:
     def fixed(self) -> tuple[Policy, int] | None:
         """Waits as a fixed function of the link's observations, and the memory that it takes."""
         maps, link = self.stack.as_maps(), self.problem.link
-        if isinstance(self.policy, DataPolicy):
+        if isinstance(self.policy, DataPolicy) and not self.stack.changers:
             return self.as_waits(self.policy), self.memory
         depth = self.stack.depth
         if maps is None or (depth > 1 and link.state):  # older states are no part of any state

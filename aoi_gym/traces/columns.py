@@ -143,9 +143,9 @@ def clock(layout: Layout, taken: list[int]) -> tuple[int | None, bool | None]:
 
 
 def holds_words(layout: Layout, index: int) -> bool:
-    """Or nothing at all, as a column of error messages may at first."""
+    """Or only 0 and 1; or nothing at all, as a column of error messages may at first."""
     sample = [row[index] for row in layout.sample if not cells.is_loss(row[index])]
-    return not _mostly(
+    return set(sample) <= {"0", "1"} or not _mostly(
         lambda cell: cells.is_number(cell) or clocks.time_of_day(cell[:48]) >= 0, sample
     )
 

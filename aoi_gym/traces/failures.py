@@ -32,6 +32,11 @@ _SAYS_EITHER = re.compile(
     r"(.* )?(status|result|outcome)( code)?|(response |http |exit |return )?code|rc"
 )
 
+_DIGITS = re.compile(r"-?\d{1,30}(?:[.,]\d{1,30})?")
+_MOST_STATES = 4  # of a column that only its delays show to be a status
+_MOST_UNKNOWN = 20  # values of one column that are looked into
+_VARIED = 3  # distinct delays that the other rows must have, for one value to be a stand-in
+
 
 def is_status_header(key: str) -> bool:
     return any(header.fullmatch(key) for header in (_SAYS_GOOD, _SAYS_BAD, _SAYS_EITHER))
@@ -49,21 +54,13 @@ def failed_rows(
         counts[v] for v, bad in verdicts.items() if bad is False and not cells.is_loss(v)
     )
     is_blank_if_good = True in verdicts.values() and None not in verdicts.values()
-    if not (is_status_header(key) or said_good > len(column) / 4 or is_blank_if_good):
+    is_status = is_status_header(key) or said_good > len(column) / 4 or is_blank_if_good
+    if not is_status and len(counts) > _MOST_STATES:
         return None
-    unknown = [value for value, bad in verdicts.items() if bad is None]
-    logged: dict[str, set[str]] = {value: set() for value in unknown}
-    for value, delay in zip(column, delays, strict=True) if unknown else ():
-        if value in logged and len(logged[value]) < 2:
-            logged[value].add(delay)
-    for value in unknown:  # a word that always comes with the same stand-in for a delay
-        (delay, *others) = logged[value]
-        if not others and (
-            cells.is_loss(delay)
-            or re.fullmatch(r"-1|0\D*0*\D*", delay)
-            or 2 < counts[value] < len(column) / 2
-        ):
-            verdicts[value] = True
+    verdicts |= dict.fromkeys(_with_stand_ins(verdicts, column, delays, is_status), True)
+    if not is_status:  # then only the delays themselves are evidence
+        failed = np.array([verdicts[value] is True for value in column], dtype=bool)
+        return failed if failed.any() else None
     unknown = [value for value, bad in verdicts.items() if bad is None]
     if len(unknown) + bool(said_good) > 1 and unknown:
         rarest, usual = min(unknown, key=counts.__getitem__), counts.most_common(1)[0][0]
@@ -73,6 +70,28 @@ def failed_rows(
             f"--ok {brief(f'{title}={usual}')}"
         )
     return np.array([verdicts[value] is True for value in column], dtype=bool)
+
+
+def _with_stand_ins(
+    verdicts: dict[str, bool | None], column: list[str], delays: Sequence[str], is_status: bool
+) -> list[str]:
+    """The unknown values whose rows all log nothing, or zero, or about the same long time."""
+    logged: dict[str, list[float]] = {value: [] for value in verdicts}
+    for value, delay in zip(column, delays, strict=True) if None in verdicts.values() else ():
+        digits = _DIGITS.match(delay)
+        logged[value].append(float(digits[0].replace(",", ".")) if digits else -1.0)
+    found = []
+    for value in [value for value, bad in verdicts.items() if bad is None][:_MOST_UNKNOWN]:
+        own, others = (
+            logged[value],
+            [d for v, more in logged.items() if v != value for d in more if d > 0],
+        )
+        if len(set(others)) < _VARIED or (len(own) < 2 and not is_status):
+            continue
+        is_timeout = len(own) > 1 and min(own) > max(max(others), 0.99 * max(own))
+        if max(own) <= 0 or is_timeout:
+            found.append(value)
+    return found
 
 
 def _is_measurement(key: str, values: Iterable[str]) -> bool:

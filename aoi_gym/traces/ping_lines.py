@@ -36,6 +36,9 @@ _FORMS = [
         # fping -l, -c or -C
         r"(?<!\S)(?P<host>\S+) +: \[(?P<seq>\d{1,10})\], "
         r"(?:\d+ bytes, (?P<ms>\d+\.?\d*) ms|timed out)",
+        # PsPing
+        r"^(?:Connecting to|Reply from) (?P<host>[\d.]{7,15})(?::\d+)?(?P<seq>)"
+        r"(?:: from \S+)?: (?P<ms>\d+\.\d+)ms$",
         # MikroTik
         r"^ *(?P<seq>\d{1,10}) (?P<host>[\d.]{7,15}) {10,}(?:\d+ +\d+ (?P<ms>\d+)ms *|timeout *)$",
     )
@@ -87,7 +90,8 @@ def probe_of(number: int, line: str) -> Probe | None:
     for form in _FORMS:
         if found := form.search(line):
             delay, stamp = float(found["ms"] or "nan"), stamp_of(line)
-            return Probe(number, int(found["seq"]), delay, found["host"], False, stamp)
+            place = int(found["seq"]) if found["seq"] else None
+            return Probe(number, place, delay, found["host"], False, stamp)
     sequence, address = _SEQUENCE.search(line), ADDRESS.search(line)
     label, delay = _delay_of(line)
     is_reply = label in _DELAY_LABELS or (address and label is not None)

@@ -18,7 +18,7 @@ _HOST = re.compile(
 )
 _SERIES = re.compile(
     r"(metric|series|label|url|endpoint|name|device|sensor|node|topic|flow|stream|link|probe|hop"
-    r"|client|source|src|site)( name| id)?"
+    r"|client|source|src|site|region|direction|dir)( name| id)?"
 )
 _NAMED_HOST = re.compile(r"(\w+://)?([\w-]+\.)+[a-z]{2,}(:\d+)?(/\S*)?", re.I)
 _TALLY = re.compile(
@@ -85,7 +85,9 @@ def require_single_probes(keys: list[str], sample: list[list[str]], is_whole: bo
     rises = [bool((np.diff(column) > 0).all()) for column in numbers]
     is_delay = [bool(re.search(r"delay|laten|rtt|value|\bms\b", key)) for key in keys]
     is_named = any(map(_TALLY.fullmatch, " ".join(keys).split())) and any(map(min, rises, is_delay))
-    if is_named or (is_whole and any(rises) and any(map(_is_distribution, numbers))):
+    is_shaped = any(rises) and any(map(_is_distribution, numbers))
+    is_counted = len(keys) == 2 and not any(is_delay) and _is_binned(*numbers)
+    if is_named or (is_whole and (is_shaped or is_counted)):
         raise InputError(
             "it seems to be a histogram of delays, which does not show their order; give the "
             "delays themselves, or insist with --column"
@@ -96,3 +98,13 @@ def _is_distribution(column: Array) -> bool:
     """Shares that sum to 1, or that climb to it."""
     climbs = (np.diff(column) >= 0).all() and column[-1] == 1 and len(set(column)) > 2
     return bool(column.min() >= 0 and (climbs or abs(column.sum() - 1) < 1e-3))
+
+
+def _is_binned(edges: Array, counts: Array) -> bool:
+    """Even bins, with whole counts that rise to one high peak and fall away."""
+    steps, peak = np.diff(edges), int(np.argmax(counts))
+    is_even = steps[0] > 0 and np.allclose(steps, steps[0]) and not (counts % 1).any()
+    has_peak = (np.diff(counts[: peak + 1]) > 0).all() and (np.diff(counts[peak:]) <= 0).all()
+    return bool(
+        is_even and has_peak and 0 < peak < len(counts) - 3 and counts[peak] > 10 * counts[-1]
+    )

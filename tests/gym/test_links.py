@@ -14,7 +14,17 @@ from pytest import approx
 from scipy import integrate
 
 from aoi_agents import myopic
-from aoi_gym import InputError, Problem, evaluate, load_policy, save_policy, simulate, solve, task
+from aoi_gym import (
+    AccuracyWarning,
+    InputError,
+    Problem,
+    evaluate,
+    load_policy,
+    save_policy,
+    simulate,
+    solve,
+    task,
+)
 
 ROWS = json.loads((Path(__file__).parents[1] / "data/stateful_optima.json").read_text())
 TWO_STATE = "two-state:rho=0.4"
@@ -209,3 +219,8 @@ def test_a_policy_that_waits_for_ever_longer_runs_of_losses_scores_infinity():
 def test_a_policy_for_one_kind_of_link_is_refused_on_another():
     with pytest.raises(InputError, match="charge"):
         evaluate("Lossy", solve("Battery").policy)
+
+
+def test_a_policy_that_gets_stuck_at_either_end_of_the_battery_is_not_scored_silently():
+    with pytest.warns(AccuracyWarning):
+        evaluate("Reservoir", lambda seen: 10.0 * (seen[:, 0] > 30))

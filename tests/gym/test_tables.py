@@ -123,6 +123,7 @@ def test_the_column_and_the_unit_can_be_chosen(read):
         ("", "is empty"),
         ("just words\n", "no delays"),
         ("rtt,latency\n1,2\n3,4\n", "several columns.*--column"),
+        ("10 5\n20 50\n30 310\n40 90\n50 20\n60 3\n", "histogram"),
         ("5 7\n3 2\n6 9\n", "several columns.*--column"),
         ("host,rtt\na,1\na,2\nb,3\n", "line 4: several hosts"),
         ("delay\n5\n\n-1\n", "line 4.*negative"),
@@ -207,6 +208,8 @@ def test_the_logs_of_common_tools_are_read_or_refused_for_the_true_cause(log):
         ("status", "0", "28"),
         ("status", "ok", "kaputt"),
         ("zustand", "ok", "timeout"),
+        ("erreichbar", "ja", "nein"),
+        ("valid", "1", "0"),
     ],
 )
 def test_a_failed_probe_is_a_loss_under_any_heading(read, header, good, bad):

@@ -58,11 +58,12 @@ def test_a_model_behind_normalize_observation_is_scored_through_it_and_changes_n
     model, statistics = model_on(env), env.obs_rms
     expected = gap_of(*act(model, (STATES - statistics.mean) / np.sqrt(statistics.var + 1e-8)))
     before = pickle.dumps(env)
+    model.policy.train()
     for source in (env, "TwoState", gym.make(NAME), wrappers.NormalizeObservation(gym.make(NAME))):
         score = evaluate(source, model)
         assert (score.gap, score.method) == (approx(expected, rel=1e-5), "integration")
-    assert expected != approx(gap_of(*act(model, STATES)), rel=0.01)
     assert pickle.dumps(env) == before and model.policy.training
+    assert expected != approx(gap_of(*act(model, STATES)), rel=0.01)
 
 
 def test_an_untrained_model_behind_rescale_action_waits_half_the_maximum(tmp_path):
@@ -157,7 +158,8 @@ def test_a_longer_memory_of_continuous_delays_takes_regret_only_if_it_is_used():
 def test_a_recurrent_model_keeps_its_state_as_in_its_own_loop():
     env = gym.make(NAME)
     model = model_on(env, RecurrentPPO, "MlpLstmPolicy", policy_kwargs={"lstm_hidden_size": 4})
-    model.policy.action_net.weight.data *= 30
+    model.policy.action_net.weight.data *= -30
+    model.policy.lstm_actor.bias_ih_l0.data[4:8] = 4  # the forget gates: a long memory
     envs, state = make_vec_env(NAME, 8, seed=1), None
     seen, starts = envs.reset(), np.ones(8, dtype=bool)
     with Meter(envs) as meter:

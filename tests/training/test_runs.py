@@ -6,6 +6,7 @@ import signal
 
 import numpy as np
 import pytest
+from gymnasium.wrappers import RescaleAction
 from pytest import approx
 from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
@@ -182,3 +183,10 @@ def test_a_random_policy_gets_a_row_with_an_interval_and_no_policy_file(here):
     assert train("Exponential", agent, out="run")[0] is None
     with pytest.raises(InputError, match="no fixed function"):
         evaluate_run("run")
+
+
+def test_an_agent_may_return_its_policy_with_the_wrappers_that_it_acts_through():
+    def agent(env, steps, seed):
+        return lambda seen: 0.0, RescaleAction(env, np.float32(-1), np.float32(1))
+
+    assert train("TwoState", agent)[0].wait(0) == approx(5)

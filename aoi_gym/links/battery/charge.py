@@ -6,6 +6,7 @@ choice have shape (nodes, B + 1). Both linear systems are solved by GMRES. The c
 so a direct solve of the same chain with few hidden states goes first.
 """
 
+import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -16,6 +17,7 @@ from aoi_gym.arrays import Array, Indices
 from aoi_gym.delays.rule import Mesh
 
 _DEVIATIONS, _MARGIN = 8, 10  # so many from its mean, a Poisson count has a chance below 1e-14
+_ROUNDING = 1e-16
 _DIRECT_STATES, _MOST_GROUPS = 1300, 8
 
 
@@ -53,7 +55,7 @@ def _by_node(rows: sparse.csr_array, nodes: int) -> sparse.csr_array:
 
 
 class ChargeChain:
-    """`error` is the largest relative residual of its solves so far."""
+    """`error` is the relative error of its solves so far: their rounding, or their residual."""
 
     def __init__(self, mesh: Mesh, rate: float, waits: Array) -> None:
         nodes, size = len(waits), waits.shape[1] - 1
@@ -86,9 +88,6 @@ class ChargeChain:
             return linalg.lu_solve(self._factors, shares * laws, trans=1) / shares
 
         laws = self._solve(system, coarse, np.full((len(hidden), self._size), 1 / self._size))
-        # A policy that can stay for ages in either of two ranges of charge makes the system all
-        # but singular, and then the solution strays from being a law.
-        self.error = max(self.error, float(np.sum(hidden * (-laws).clip(0))))
         joint = at_choice(laws.clip(0)).reshape(-1, self._size + 1)
         return joint * (mesh.probabilities / np.maximum(joint.sum(axis=1), 1e-300))[:, None]
 
@@ -128,7 +127,13 @@ class ChargeChain:
         matrix = -blocks.reshape(size, size, count, count).transpose(2, 0, 3, 1)
         matrix = matrix.reshape(count * size, -1) + self._group_shares.repeat(size) / size
         matrix[np.diag_indices_from(matrix)] += 1
-        self._factors = linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+        norm = np.linalg.norm(matrix, 1)
+        with warnings.catch_warnings(action="ignore"):  # of a singular one, which `error` tells
+            self._factors = linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+        # A policy that can stay for ages in either of two ranges of charge makes this all but
+        # singular: rounding then decides how the time is shared between them.
+        conditioning, _ = linalg.lapack.dgecon(self._factors[0], norm)
+        self.error = _ROUNDING / max(conditioning, _ROUNDING)
 
     def _solve(
         self, system: Callable[[Array], Array], coarse: Callable[[Array], Array], target: Array

@@ -156,7 +156,7 @@ def read(path: files.PathLike) -> Results:
 
 def _with_interval(run: Result) -> Result:
     """An integrated gap is its own interval, which version 1 did not store."""
-    return replace(run, gap_low=run.gap, gap_high=run.gap) if run.method == "integration" else run
+    return replace(run, gap_low=run.gap, gap_high=run.gap) if math.isnan(run.gap_low) else run
 
 
 def extend(results: Results, more: Results) -> None:

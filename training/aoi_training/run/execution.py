@@ -60,14 +60,14 @@ def execute(
         if with_curve:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)  # a curve needs few digits
-                subject = Subject.of(job.problem, last.policy)
+                subject = Subject.of_agent(job.problem, last.policy)
                 so_far.curve[last.steps_used] = evaluation.score(subject, _CURVE_STEPS).gap
         if on_pause:
             on_pause(last, so_far)
     if last is None:
         raise InputError("the agent yielded no policy")
 
-    subject = Subject.of(job.problem, last.policy)
+    subject = Subject.of_agent(job.problem, last.policy)
     score, policy = evaluation.score(subject), as_data(subject)
     so_far.curve[last.steps_used] = score.gap
     drawn: Json = sketch(job.problem, policy) if policy else {}
@@ -88,7 +88,8 @@ def execute(
 
 def scored(problem: Problem, score: Score) -> dict[str, Any]:
     """The fields of a `Result` that come from its score."""
-    low, high = score.confidence_interval if score.method == "regret" else (score.gap, score.gap)
+    is_exact = score.method == "integration" and score.error <= problem.link.tolerance
+    low, high = (score.gap, score.gap) if is_exact else score.confidence_interval
     return {
         "average_penalty": float(score.average_penalty),
         "gap": float(score.gap),

@@ -65,6 +65,7 @@ def main(parent: int) -> None:
                 reply(execute(job))
             except BaseException as error:  # an agent may raise anything, SystemExit included
                 reply(failure(job, error))
+    os._exit(0)  # unloading torch would keep the parent waiting
 
 
 def _unpack(parcel: Parcel, modules: Path) -> Job:
