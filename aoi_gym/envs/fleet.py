@@ -1,4 +1,7 @@
-"""Many links, which step as one array for as long as they are reset together."""
+"""Many links, which step as one array for as long as they share their episodes."""
+
+import copy
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -7,64 +10,86 @@ from aoi_gym.links import Link
 from aoi_gym.links.motion import Motion
 
 
-class Fleet:
-    """A link that has a seed of its own, or an episode of its own, leaves the array.
+@dataclass
+class _Group:
+    """Links that share their episodes. The motion has a row for every link, used or not."""
 
-    It then steps on plain floats, exactly as a single environment with that seed does.
-    """
+    motion: Motion
+    rng: np.random.Generator
+    rows: Mask
+
+
+class Fleet:
+    """A link with a seed of its own steps alone, exactly as a single environment would."""
 
     def __init__(self, link: Link, count: int, memory: int) -> None:
         self._link, self._count, self._memory = link, count, memory
-        self._together: Motion | None = None
+        self._groups: list[_Group] = []
         self._alone: dict[int, tuple[Motion, np.random.Generator]] = {}
-        self._rng = np.random.default_rng()
 
     @property
     def has_started(self) -> bool:
-        return self._together is not None or len(self._alone) == self._count
+        return bool(self._groups or self._alone)
 
-    def restart(self, mask: Mask, rng: np.random.Generator, afresh: bool) -> None:
-        """Unless `afresh`, a link that has its own generator goes on drawing from that."""
-        if mask.all() and (afresh or not self._alone):
-            # Random numbers are half of a step's cost, and this generator is NumPy's quickest.
-            self._rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
-            self._together, self._alone = self._link.start(self._rng, self._count, self._memory), {}
-            return
-        for row in np.flatnonzero(mask).tolist():
-            if afresh or row not in self._alone:
-                self.start_alone(row, np.random.default_rng(rng.integers(2**63)))
-            else:
-                self.start_alone(row, self._alone[row][1])
+    def restart(self, mask: Mask, rng: np.random.Generator, is_seeded: bool) -> None:
+        """Without a seed, a link that has its own generator goes on drawing from that."""
+        mask = mask.copy()
+        for row, (_, own) in list(self._alone.items()):
+            if mask[row] and is_seeded:
+                del self._alone[row]
+            elif mask[row]:
+                self.start_alone(row, own)
+                mask[row] = False
+        if mask.any():
+            own = _quick_generator(rng)
+            self._leave_groups(mask)
+            self._groups.append(_Group(self._link.start(own, self._count, self._memory), own, mask))
+
+    def set_apart(self, mask: Mask, rng: np.random.Generator) -> None:
+        """These links go on from where they stand, in episodes of their own."""
+        for group in self._groups.copy():
+            if (group.rows & mask).any() and (group.rows & ~mask).any():
+                own, link = _quick_generator(rng), self._link
+                shared = {id(part): part for part in (link, link.delay, link.penalty)}
+                motion = copy.deepcopy(group.motion, shared | {id(group.rng): own})
+                self._groups.append(_Group(motion, own, group.rows & mask))
+                group.rows = group.rows & ~mask
 
     def start_alone(self, row: int, rng: np.random.Generator) -> None:
         self._alone[row] = (self._link.start(rng, None, self._memory), rng)
-        if len(self._alone) == self._count:
-            self._together = None
+        self._leave_groups(np.arange(self._count) == row)
 
     def observations(self) -> Array:
-        if self._together:
-            seen = self._together.observations()
-        else:
-            seen = np.empty((self._count, len(self._link.state) + self._memory), dtype=np.float32)
+        if len(self._groups) == 1 and not self._alone:
+            return self._groups[0].motion.observations()
+        seen = np.empty((self._count, len(self._link.state) + self._memory), dtype=np.float32)
+        for group in self._groups:
+            seen[group.rows] = group.motion.observations()[group.rows]
         for row, (motion, _) in self._alone.items():
             seen[row] = motion.observations()
         return seen
 
-    def step(self, waits: Array, moving: Mask | None) -> Json:
-        """Links that are not `moving` stay as they are, and their entries in the info are zero.
-
-        Those in the array share their episodes, so they all move or all stay.
-        """
-        if self._together and not self._alone:
-            return self._together.step(waits)
-        info: Json = {}
-        in_array = next((row for row in range(self._count) if row not in self._alone), None)
-        if self._together and (moving is None or moving[in_array]):
-            info = {key: np.array(values) for key, values in self._together.step(waits).items()}
+    def step(self, waits: Array, moving: Mask | None, blanks: Json) -> Json:
+        """Links that are not `moving` stay as they are, and keep the `blanks` in the info."""
+        if moving is None and len(self._groups) == 1 and not self._alone:
+            return self._groups[0].motion.step(waits)
+        info = {key: np.full(self._count, blank) for key, blank in blanks.items()}
+        for group in self._groups:
+            if moving is None or moving[group.rows].any():
+                for key, values in group.motion.step(waits).items():
+                    info[key][group.rows] = values[group.rows]
         for row, (motion, _) in self._alone.items():
             if moving is None or moving[row]:
                 for key, value in motion.step(waits.item(row)).items():
-                    info.setdefault(key, np.zeros(self._count, np.asarray(value).dtype))[row] = (
-                        value
-                    )
-        return info if moving is None else {key: v * moving for key, v in info.items()}
+                    info[key][row] = value
+        return info
+
+    def _leave_groups(self, mask: Mask) -> None:
+        for group in self._groups:
+            group.rows = group.rows & ~mask
+        self._groups = [group for group in self._groups if group.rows.any()]
+
+
+def _quick_generator(rng: np.random.Generator) -> np.random.Generator:
+    """Random numbers are half of a step's cost, and this generator is NumPy's quickest."""
+    return np.random.Generator(np.random.SFC64(rng.integers(2**63)))

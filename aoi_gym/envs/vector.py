@@ -53,11 +53,11 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
         mask = self._checked_mask((options or {}).get("reset_mask"))
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
-            self._restart(mask, afresh=seed is not None)
+            self._restart(mask, is_seeded=seed is not None)
         elif len(seed) != self.num_envs:
             raise InputError(f"give one seed or a list of {self.num_envs}, not {len(seed)}")
         else:
-            self._restart(mask & [one is None for one in seed], afresh=False)
+            self._restart(mask & [one is None for one in seed], is_seeded=False)
             for row in np.flatnonzero(mask).tolist():
                 if seed[row] is not None:
                     self._fleet.start_alone(row, np.random.default_rng(seed[row]))
@@ -69,14 +69,10 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
             raise InputError("call reset before step")
         never = np.zeros(self.num_envs, dtype=bool)
         moving = None if self._clock < self._next_end else self._ends > self._clock
-        info = (
-            self._blanks()
-            if moving is not None and not moving.any()
-            else self._move(actions, moving)
-        )
+        info = self._move(actions, moving)
         self._clock += 1
         if moving is not None:
-            self._restart(~moving, afresh=False)
+            self._restart(~moving, is_seeded=False)
             self._begin_episodes(~moving)
         truncated = never.copy() if self._clock < self._next_end else self._ends == self._clock
         rewards = core.reward(info, self.price)
@@ -84,15 +80,19 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
         return self._fleet.observations(), rewards, never, truncated, info
 
     def _move(self, actions: Array, moving: Mask | None) -> Json:
+        if moving is not None and not moving.any():
+            return self._blanks()
         waits = core.clipped_waits(actions, self.num_envs, self.problem.max_wait)
         for tap in self._taps.values():
             taken = waits if moving is None else np.where(moving, waits, np.nan)
             tap.append((self._fleet.observations(), taken))
-        return self._fleet.step(waits, moving)
+        return self._fleet.step(waits, moving, self._blank)
 
-    def _restart(self, mask: Mask, afresh: bool) -> None:
-        if mask.any() and (afresh or not self._fleet.has_started or not self.problem.link.stateful):
-            self._fleet.restart(mask, self.np_random, afresh)
+    def _restart(self, mask: Mask, is_seeded: bool) -> None:
+        if self.problem.link.stateful and self._fleet.has_started and not is_seeded:
+            self._fleet.set_apart(mask, self.np_random)
+        else:
+            self._fleet.restart(mask, self.np_random, is_seeded)
 
     def _begin_episodes(self, mask: Mask) -> None:
         self._ends[mask] = self._clock + self.max_episode_steps

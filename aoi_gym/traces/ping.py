@@ -53,49 +53,60 @@ def recognises(lines: list[str]) -> bool:
 def read(lines: list[str]) -> Trace:
     whole_runs, skipped, stamps_are_sends = _runs(lines)
     runs = [part for run in whole_runs for part in _split_at_restarts(run)]
-    parts, known, counted, total = [], set[str](), set[int](), 0
-    for run in runs:
-        firsts, sent = _in_order(run)
-        if (total := total + sent) > MAX_PROBES:
-            raise InputError(f"line {run.line}: the run is past the limit of {MAX_PROBES:,} probes")
-        hosts = _hosts(run, [probe for probe in firsts.values() if not math.isnan(probe.delay)])
-        if known and hosts and not known & hosts:
-            raise _several_hosts(run.line, min(known), min(hosts))
-        known |= hosts
-        if skipped and run.names and run.end and run.end.received > len(run.replies):
-            raise InputError(
-                f"ping's summary tells of {run.end.received:,} replies, but only "
-                f"{len(run.replies):,} were understood, and line {skipped[0]} was not; give the "
-                "delays one a line"
-            )
-        columns = np.full((2, sent), np.nan)
-        columns[:, list(firsts)] = [
-            [p.delay for p in firsts.values()],
-            [p.stamp for p in firsts.values()],
-        ]
-        parts.append(columns)
-        counted.update(probe.line for probe in firsts.values())
+    _require_replies(runs, skipped)
+    ordered = [_in_order(run) for run in runs]
+    if sum(sent for _, sent in ordered) > MAX_PROBES:
+        raise InputError(f"its numbering is past the limit of {MAX_PROBES:,} probes")
+    _require_one_host(runs, [firsts for firsts, _ in ordered])
+    parts = [_delays_and_stamps(firsts, sent) for firsts, sent in ordered]
     delays, stamps = np.hstack([np.zeros((2, 0)), *parts])
-    if np.isnan(delays).all() and any(
-        run.end and run.end.received and not run.replies for run in runs
-    ):
-        raise InputError("it holds no delays, only ping's summary of them; run ping without -q")
 
-    again = [p for run in runs for p in run.replies if p.line not in counted]
-    duplicates = [probe.line for probe in again if not math.isnan(probe.delay)]
+    counted = {probe.line for firsts, _ in ordered for probe in firsts.values()}
+    repeats = [probe for run in runs for probe in run.replies if probe.line not in counted]
+    duplicates = [probe.line for probe in repeats if not math.isnan(probe.delay)]
+    used = int(np.isfinite(delays).sum())
+    lost = len(counted) + len(repeats) - used - len(duplicates)
     notes = []
     if len(runs) > 1:
         notes.append(f"{len(runs):,} runs of ping were joined")
     if duplicates:
         notes.append(f"{len(duplicates):,} duplicate replies were left out")
-    used = int(np.isfinite(delays).sum())
-    tally = Lines.of(
-        lines, used, len(counted) - used + len(again) - len(duplicates), skipped + duplicates
-    )
     times, clock = _clock(runs, [part[0] for part in parts], stamps, stamps_are_sends)
+    tally = Lines.of(lines, used, lost, skipped + duplicates)
     return Trace.of(
         delays, "ms", "ping", notes=tuple(notes), send_times=times, clock=clock, lines=tally
     )
+
+
+def _require_replies(runs: list[_Run], skipped: list[int]) -> None:
+    """A summary counts the replies, and so shows whether lines for them are missing."""
+    for run in runs:
+        if not (run.end and run.end.received > len(run.replies)):
+            continue
+        if skipped and run.names:
+            raise InputError(
+                f"ping's summary tells of {run.end.received:,} replies, but only "
+                f"{len(run.replies):,} were understood, and line {skipped[0]} was not; give the "
+                "delays one a line"
+            )
+        if not any(other.replies for other in runs):
+            raise InputError("it holds no delays, only ping's summary of them; run ping without -q")
+
+
+def _require_one_host(runs: list[_Run], firsts: list[dict[int, Probe]]) -> None:
+    known: set[str] = set()
+    for run, own in zip(runs, firsts, strict=True):
+        hosts = _hosts(run, [probe for probe in own.values() if not math.isnan(probe.delay)])
+        if known and hosts and not known & hosts:
+            raise _several_hosts(run.line, min(known), min(hosts))
+        known |= hosts
+
+
+def _delays_and_stamps(firsts: dict[int, Probe], sent: int) -> Array:
+    rows = np.full((2, sent), np.nan)
+    rows[0, list(firsts)] = [probe.delay for probe in firsts.values()]
+    rows[1, list(firsts)] = [probe.stamp for probe in firsts.values()]
+    return rows
 
 
 def _runs(lines: list[str]) -> tuple[list[_Run], list[int], bool]:

@@ -205,3 +205,16 @@ def test_one_freak_delay_late_in_a_long_run_hardly_moves_the_learned_price():
     learner.update(4.0, 1.0, 0.0, count=500_000)
     learner.update(1e7, 1.0, 0.0)
     assert learner.price == approx(4.08)
+
+
+def test_a_masked_reset_of_a_battery_keeps_its_charge_and_gives_it_its_own_episode():
+    envs = gym.make_vec("aoi_gym/Reservoir-v0", 40, max_episode_steps=3)
+    mask, waits = np.arange(40) < 20, np.ones((40, 1))
+    envs.reset(seed=0)
+    before = envs.step(waits)[0]
+    assert (envs.reset(options={"reset_mask": mask})[0] == before).all()
+    _, ended, paused, other = (envs.step(waits) for _ in range(4))
+    assert (ended[3] == ~mask).all() and (paused[3] == mask).all()
+    for rows, (earlier, later) in ((~mask, (ended, paused)), (mask, (paused, other))):
+        assert (earlier[0][rows] == later[0][rows]).all()
+        assert ((later[4]["elapsed"] == 0) == rows).all()
