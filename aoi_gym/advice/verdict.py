@@ -74,11 +74,12 @@ def advise(
 ) -> Advice:
     """Backtests waiting on a `Trace` or a sequence of delays. All times are in the trace's unit.
 
-    `replay` is "clock" where there is one, and else "sequence". `interval` makes a clock.
+    `replay` is "clock" where there is one, and else "sequence". `interval` makes a clock,
+    on which NaN among bare delays is a loss.
     On the clock, a lost update costs the sender `timeout`: by default twice the 99th percentile.
     """
     if not isinstance(trace, Trace):
-        trace = Trace(non_negative("delays", trace).ravel(), 0, None, "numbers")
+        trace = _as_trace(trace, has_clock=interval is not None)
     trace = replace(trace, delays=non_negative("delays", trace.delays).ravel())
     trace = trace if interval is None else trace.at_interval(interval)
     goal = _goal(trace.delays, penalty, max_wait, max_rate)
@@ -108,6 +109,12 @@ def advise(
             plain, reason=reason, too_short=True, conclusive=False, next_log=doubts.quick_log(trace)
         )
     return _judged(plain, trace, log, costs, is_asked_for=replay is not None)
+
+
+def _as_trace(delays: Sequence[float] | Array, has_clock: bool) -> Trace:
+    """On a clock, NaN is a lost probe."""
+    checked = non_negative("delays", np.nan_to_num(delays, posinf=np.inf) if has_clock else delays)
+    return Trace.of(np.asarray(delays, dtype=float).reshape(checked.size), None, "numbers")
 
 
 def _goal(

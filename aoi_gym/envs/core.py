@@ -86,7 +86,7 @@ class LinkEnv:
         self.price = (
             solution_of(problem).price if price is None else number("price", price, least=0)
         )
-        self._taps: dict[str, list[tuple[Array, Any]]] = {}
+        self._taps: dict[str, list[Any]] = {}  # each step's observation as bytes, then its wait
         self._blank = blank_info(problem)
 
     @property
@@ -116,8 +116,8 @@ class LinkEnv:
             self._taps[key] = []
         if not steps:
             return None
-        observations, waits = (np.array(part, dtype=float) for part in zip(*steps, strict=True))
-        waits = waits.reshape(len(steps), -1)
+        observations = np.frombuffer(b"".join(steps[::2]), dtype=np.float32).astype(float)
+        waits = np.array(steps[1::2], dtype=float).reshape(len(steps) // 2, -1)
         return observations.reshape(*waits.shape, -1), waits
 
 

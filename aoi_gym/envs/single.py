@@ -63,7 +63,7 @@ class UpdateOrWaitEnv(core.LinkEnv, gym.Env[Array, Array]):
         if self._taps or self.render_mode:
             seen = motion.observations()
             for tap in self._taps.values():
-                tap.append((seen, wait))
+                tap += seen.tobytes(), wait
         info = motion.step(wait)
         info["penalty"] = float(info["penalty"])
         if self.render_mode:

@@ -85,7 +85,7 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
         waits = core.clipped_waits(actions, self.num_envs, self.problem.max_wait)
         for tap in self._taps.values():
             taken = waits if moving is None else np.where(moving, waits, np.nan)
-            tap.append((self._fleet.observations(), taken))
+            tap += self._fleet.observations().tobytes(), taken
         return self._fleet.step(waits, moving, self._blank)
 
     def _restart(self, mask: Mask, is_seeded: bool) -> None:

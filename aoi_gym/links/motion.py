@@ -58,6 +58,18 @@ class DelayStream:
     def observations(self) -> Array:
         return self._visible[..., self._now + 1 - self._memory : self._now + 1].copy()
 
+    def observations_with(self, state: Values) -> Array:
+        """With a link's state in place of the oldest delay."""
+        if self._single:
+            seen = self.observations()
+            seen[0] = state
+            return seen
+        seen = np.empty((len(self._visible), self._memory), dtype=np.float32)
+        seen[:, 0] = state
+        for column in range(1, self._memory):  # far quicker than one strided copy
+            seen[:, column] = self._visible[:, self._now + 1 - self._memory + column]
+        return seen
+
     def _hold(self, delays: Array, state: Any) -> None:
         self._delays, self._state, self._now = delays, state, self._memory - 1
         visible = delays if delays.max() <= LARGEST else np.minimum(delays, LARGEST)

@@ -68,7 +68,7 @@ class Subject:
     def of_agent(cls, problem: Problem, answer: PolicyLike | tuple[PolicyLike, Any]) -> "Subject":
         """An agent gives its policy, or that and the wrapped environment which it acts on."""
         if not (isinstance(answer, tuple) and len(answer) == 2):
-            return cls.of(problem, answer)  # type: ignore[arg-type]
+            return cls.of(problem, answer)
         policy, env = answer
         if not (hasattr(env, "step") and (callable(policy) or calling.is_model(policy))):
             raise InputError(f"an agent returns a policy, or (policy, env), not {brief(answer)}")

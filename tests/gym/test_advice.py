@@ -143,7 +143,7 @@ def test_the_replay_is_that_of_a_sender_stepped_one_update_at_a_time(delay):
 
 def test_the_replay_of_a_lossy_log_agrees_with_the_oracle():
     probes = np.where(np.random.default_rng(0).random(60_000) < 0.4, np.nan, 1.0)
-    advice = advise(on_clock(0.25 * np.arange(60_000), probes), timeout=1)
+    advice = advise(probes, interval=0.25, timeout=1)
     best = solve(Problem("constant:value=1", loss=0.4))
     assert advice.zero_wait_penalty == approx(best.zero_wait_penalty, rel=0.02)
 

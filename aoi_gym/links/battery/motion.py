@@ -20,15 +20,13 @@ class BatteryMotion:
         self._size, self._rate, self._area = size, rate, link.penalty.area
         self._rng, self._count = rng, count
         self._least = min if count is None else np.minimum
-        self._delays = DelayStream(link.delay, rng, count, memory + 1)  # a column for the charge
+        self._delays = DelayStream(link.delay, rng, count, memory + 1)
         self._charge: Values = rng.integers(size + 1, size=count)
         if count is None:
             self._charge = int(self._charge)
 
     def observations(self) -> Array:
-        seen = self._delays.observations()
-        seen[..., 0] = self._charge
-        return seen
+        return self._delays.observations_with(self._charge)
 
     def step(self, waits: Values) -> Json:
         last, following = self._delays.advance()

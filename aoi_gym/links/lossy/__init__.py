@@ -174,17 +174,16 @@ class _Motion:
         self, link: LossyLink, rng: np.random.Generator, count: int | None, memory: int
     ) -> None:
         self._loss, self._area, self._rng, self._count = link.loss, link.penalty.area, rng, count
-        self._delays = DelayStream(link.delay, rng, count, memory + 1)  # a column for the age
+        self._delays = DelayStream(link.delay, rng, count, memory + 1)
         self._feedbacks, self._feedback = None, link.feedback.mean
         if not _is_constant(link.feedback):
             self._feedbacks = DelayStream(link.feedback, rng, count, 1)
             self._feedback = self._feedbacks.last
         self._age = self._trip = self._delays.last + self._feedback
+        self._reached = self._area(self._age)  # G of the age
 
     def observations(self) -> Array:
-        seen = self._delays.observations()
-        seen[..., 0] = self._age
-        return seen
+        return self._delays.observations_with(self._age)
 
     def step(self, waits: Values) -> Json:
         area, interval, sent_at = self._area, self._trip + waits, self._age + waits
@@ -195,8 +194,9 @@ class _Motion:
         # The age climbs until the update is due. Unless it is lost, the age then starts afresh.
         due, restart = sent_at + delay, delay + lost * sent_at
         age = restart + self._feedback
-        penalty = area(due) - area(self._age) + area(age) - area(restart)
-        self._age, self._trip = age, delay + self._feedback
+        reached = area(age)
+        penalty = area(due) - self._reached + reached - area(restart)
+        self._age, self._reached, self._trip = age, reached, delay + self._feedback
         info = outcome(penalty, interval, waits + self._trip)
         info["lost"] = lost
         return info

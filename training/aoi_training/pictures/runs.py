@@ -82,9 +82,12 @@ def final_gaps(
     figure, every = style.panels(
         len(gaps), 4, (3.4, 1.1 + 0.27 * len(labels)), {}, indent=0.075 * max(map(len, names)) - 0.5
     )
+    drawn = [
+        one for by_agent in gaps.values() for label, one in by_agent.items() if label in labels
+    ]
+    ends = np.nan_to_num([*drawn, (0.1,) * 3], nan=0.1).clip(style.FLOOR, 1e3)
     for axes, (title, by_agent) in zip(every, gaps.items(), strict=True):
         shown = {label: by_agent[label] for label in labels if label in by_agent}
-        ends = np.nan_to_num([*shown.values(), (0.1,) * 3], nan=0.1).clip(style.FLOOR, 1e3)
         for label, estimate in shown.items():
             value, low, high = np.clip(estimate, style.FLOOR, 1e3)
             row, colour = labels.index(label), looks[label]["color"]

@@ -65,4 +65,4 @@ def amount(value: float) -> str:
     """To three digits."""
     if not math.isfinite(value):
         return percent(value)
-    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e7 else f"{value:.3g}"
+    return f"{float(f'{value:.3g}'):,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
