@@ -5,7 +5,7 @@ update for a sender that awaits each reply, and a replay in sequence would count
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from aoi_gym.policies.data import Table
 
 _BINS = (1, 4, 12)
 _MOST_SENDERS, _SENDERS_VISITS = 32, 80_000
+_STRETCH = 0.1
 _JUDGED_VISITS = 50_000  # of the latest part of a long log, on which fitted policies are compared
 _CAP_ROUNDS = 6
 _ROUNDING = 1e-9  # of the pace: a send this late still meets its probe
@@ -75,7 +76,7 @@ class OnClock:
         goal = self.goal
         for _ in range(_CAP_ROUNDS):
             waits = policy(np.nan_to_num(self.delays)[:, None])
-            walks = [self._walk(waits, start) for start in self._starts]
+            walks = [log._walk(waits) for log in self._stretched]
             time, sends = sum(walk.time for walk in walks), sum(walk.sends for walk in walks)
             shortfall = goal.min_interval - time / sends if sends else 0.0
             if shortfall <= 1e-3 * goal.min_interval:
@@ -87,17 +88,22 @@ class OnClock:
 
     @cached_property
     def _zero_walk(self) -> _Walk:
-        return self._walk(np.zeros(len(self.times)), 0)
+        return self._walk(np.zeros(len(self.times)))
 
     @cached_property
-    def _starts(self) -> list[int]:
-        """Where probes are quick, one sender meets few of them. Several senders meet more."""
+    def _stretched(self) -> list["OnClock"]:
+        """Where probes are quick, one sender meets few of them, and a long delay only by luck.
+
+        Senders that merely start apart soon fall into step, so each gets a log that runs a little
+        faster or slower. Between them they meet every probe.
+        """
         visits = max(self.updates, 1)
         step = len(self.times) // visits
-        senders = max(min(4 * step - 3, _MOST_SENDERS, _SENDERS_VISITS // visits, visits), 1)
-        return [sender * max(step // senders, 1) for sender in range(senders)]
+        senders = max(min(4 * step - 3, _MOST_SENDERS, _SENDERS_VISITS // visits), 1)
+        spread = (2 * np.arange(senders) + 1) / senders - 1
+        return [replace(self, times=self.times * (1 + _STRETCH * one)) for one in spread]
 
-    def _walk(self, waits: Array, start: int) -> _Walk:
+    def _walk(self, waits: Array) -> _Walk:
         """Updates that meet the same probe are alike and are counted at once, so that the work is
         bounded by the number of probes however short the delays are.
         """
@@ -105,7 +111,7 @@ class OnClock:
         slack = _ROUNDING * float(np.ptp(self.times)) / len(self.times)
         times, each, count = (self.times + slack).data, periods.data, len(self.times)
         met, firsts, repeats = [], [], []
-        now, probe = float(self.times[start]), start
+        now, probe = float(self.times[0]), 0
         while probe < count:
             period = each[probe]
             updates = (times[probe] - now) // period + 1 if period > slack else 1.0
