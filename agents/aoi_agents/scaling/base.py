@@ -1,6 +1,6 @@
 """The units that a network sees, all measured from the run's own first steps.
 
-One preset then fits every task and every unit of time. No scaling moves the optimal policy.
+One preset then fits every task and every unit of time. No scaling of the reward moves the optimum.
 """
 
 from abc import ABC, abstractmethod
