@@ -12,6 +12,8 @@ import aoi_gym
 from aoi_gym.tasks import SUITES, TASKS
 
 COUNT = 4096
+ROUNDS = 10
+"""Each figure is the best of rounds that take turns, so that a slow spell favours no one."""
 
 
 def single(name: str, steps: int = 10_000, metered: bool = False) -> float:
@@ -90,24 +92,24 @@ def meter_error(seed: int) -> float:
 
 
 if __name__ == "__main__":
-    # The best of rounds that take turns, so that a slow spell of the machine favours no one.
     names = ["Pendulum-v1", *(f"aoi_gym/{task}-v0" for task in TASKS)]
-    pendulum, *rates = np.max([[single(name) for name in names] for _ in range(3)], axis=0)
+    pendulum, *rates = np.max([[single(name) for name in names] for _ in range(ROUNDS)], axis=0)
     show("Pendulum-v1, steps a second", pendulum)
     for task, rate in zip(TASKS, rates, strict=True):
         show(
             f"{task}, times Pendulum-v1", rate / pendulum, least=2 if task in SUITES["all"] else 1.5
         )
-    cartpole = max(vector("CartPole-v1") for _ in range(3))
+    cartpole = max(vector("CartPole-v1") for _ in range(ROUNDS))
     show(f"{COUNT} x CartPole-v1, steps a second", cartpole)
     for task in ("LogNormal", *SUITES["stateful"]):
-        rounds = [(vector(f"aoi_gym/{task}-v0"), drawing_limit(task)) for _ in range(3)]
+        rounds = [(vector(f"aoi_gym/{task}-v0"), drawing_limit(task)) for _ in range(ROUNDS)]
         ours, limit = np.max(rounds, axis=0)
         show(f"{COUNT} x {task}, steps a second", ours)
         show("  times CartPole-v1", ours / cartpole, least=2 if task == "LogNormal" else None)
         show(f"  {task}'s share of the limit set by drawing", ours / limit, least=0.5)
     name = "aoi_gym/LogNormal-v0"
-    bare, watched = np.max([(single(name), single(name, metered=True)) for _ in range(5)], axis=0)
+    rounds = [(single(name), single(name, metered=True)) for _ in range(ROUNDS)]
+    bare, watched = np.max(rounds, axis=0)
     show("a bare loop's time with a meter, over that without", bare / watched, most=1.5)
     show("the meter's worst relative error in 10 runs", max(map(meter_error, range(10))), most=0.1)
     finish()
