@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 from scipy.optimize import brentq
 
+from aoi_gym import bootstrap
 from aoi_gym.arrays import Array, Policy
 from aoi_gym.errors import AccuracyWarning
 from aoi_gym.links import Link
@@ -16,7 +16,6 @@ from aoi_gym.oracle.solver import Solution
 
 _CAP_SLACK = 1e-6
 _BATCHES = 12  # few and long, so that they stay independent where the state moves slowly
-_RESAMPLES = 2000
 _DRIFT = 6.0  # standard errors between the halves of a rollout that has not settled
 
 
@@ -76,9 +75,7 @@ def by_regret(best: Solution, paths: Sequence[tuple[Array, Array]]) -> Score:
     observations, waits = (np.concatenate(part) for part in zip(*paths, strict=True))
     count = min(_BATCHES, len(waits))
     starts = np.arange(count) * len(waits) // count
-    # The first draw is the sample itself.
-    draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, 1 + _RESAMPLES)
-    draws[0] = 1
+    draws = bootstrap.resampled(count)
     weights = draws / (draws @ np.diff(starts, append=len(waits)))[:, None]
 
     def means(extra: float) -> tuple[Array, Array, Array]:
@@ -149,11 +146,9 @@ def _extra_wait(link: Link, interval: float, interval_with: Callable[[float], fl
 
 
 def _interval(gaps: Array, batches: int) -> tuple[float, float]:
-    """The bootstrap's percentiles, widened as Student's t is for so few batches."""
     if batches < _BATCHES or not np.isfinite(gaps).all():
         return 0.0, math.inf
-    widening = special.stdtrit(batches - 1, 0.975) / 1.96 * math.sqrt(batches / (batches - 1))
-    low, high = gaps[0] + widening * (np.quantile(gaps[1:], [0.025, 0.975]) - gaps[0])
+    low, high = bootstrap.interval(gaps, batches)
     return max(float(low), 0.0), float(high)
 
 

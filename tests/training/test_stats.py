@@ -8,6 +8,7 @@ from pytest import approx
 from scipy import special
 from scipy.stats import trim_mean
 
+from aoi_gym import bootstrap
 from aoi_training.results import stats
 
 
@@ -33,7 +34,7 @@ def test_more_seeds_do_not_make_a_task_weigh_more():
 
 @pytest.mark.parametrize("seeds", [5, 10])
 def test_the_intervals_cover_the_truth_when_tasks_share_a_seed_effect(seeds, monkeypatch):
-    monkeypatch.setattr(stats, "RESAMPLES", 400)
+    monkeypatch.setattr(bootstrap, "RESAMPLES", 400)
     rng, levels = np.random.default_rng(0), np.linspace(-7, -5, 8)[:, None]
 
     def gaps(count, shift=0.0):

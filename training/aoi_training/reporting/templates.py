@@ -9,12 +9,13 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
+from aoi_gym.bootstrap import RESAMPLES
 from aoi_gym.errors import printable
 from aoi_gym.files import strict_json
 from aoi_training.ownership import SIGNATURE
 from aoi_training.pictures import style
 from aoi_training.reporting.content import MOST_DRAWN, Content
-from aoi_training.results import stats, summary
+from aoi_training.results import summary
 
 _TEX = {c: f"\\{c}" for c in "#$%&_{}"} | {c: f"{{{c}}}" for c in "[]*"}
 _TEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -29,7 +30,7 @@ def html(content: Content) -> str:
         {"autoescape": True},
         resumed=sum(run.resumed for run in runs),
         presets={run.settings_key: run.label for run in runs},
-        resamples=stats.RESAMPLES,
+        resamples=RESAMPLES,
         most_drawn=MOST_DRAWN,
     )
 

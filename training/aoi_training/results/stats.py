@@ -10,11 +10,10 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from aoi_gym import bootstrap
 from aoi_gym.arrays import Array
 
-RESAMPLES = 2000
 _HUGE = 1e100  # stands in for infinity, which would turn arithmetic into NaN
 
 Gaps = Sequence[Mapping[int, float]]
@@ -85,9 +84,7 @@ def _pooled(gaps: Gaps) -> tuple[Array, Array]:
 def _weights(gaps: Gaps) -> list[Array]:
     """For each task, its runs' weights in each resample. The first is the sample itself."""
     seeds = {seed: place for place, seed in enumerate(sorted(set().union(*gaps)))}
-    count = len(seeds)
-    draws = np.random.default_rng(0).multinomial(count, [1 / count] * count, 1 + RESAMPLES)
-    draws[0] = 1
+    draws = bootstrap.resampled(len(seeds))
     weights = []
     for task in gaps:
         own = draws[:, [seeds[seed] for seed in task]]
@@ -97,10 +94,7 @@ def _weights(gaps: Gaps) -> list[Array]:
 
 
 def _interval(draws: Array, gaps: Gaps) -> Array:
-    """Percentiles of few seeds are too narrow, so they are widened as Student's t would be."""
     counts = [len(task) for task in gaps if len(task) > 1]
     if not counts:
         return np.full((2, *draws.shape[1:]), math.nan)
-    seeds = float(np.median(counts))
-    widening = special.stdtrit(seeds - 1, 0.975) / 1.96 * math.sqrt(seeds / (seeds - 1))
-    return draws[0] + widening * (np.quantile(draws[1:], [0.025, 0.975], axis=0) - draws[0])
+    return bootstrap.interval(draws, float(np.median(counts)))
