@@ -12,17 +12,17 @@ from aoi_gym.links import Link
 from aoi_gym.links.paper.integrals import mean_interval
 from aoi_gym.oracle.minimising import minimise, scan_points
 from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies.data import Table
+from aoi_gym.policies.data import Table, always
 
 
 def zero_wait(problem: Problem) -> Policy:
     """Sends as soon as the last update is delivered."""
-    return _always(0.0)
+    return always(0.0)
 
 
 def constant_wait(problem: Problem) -> Policy:
     """Always waits 1 / f_max - E[Y], which just meets the rate cap."""
-    return _always(max(problem.min_interval - problem.delay.mean, 0))
+    return always(max(problem.min_interval - problem.delay.mean, 0))
 
 
 def minimum_wait(problem: Problem) -> Policy:
@@ -33,7 +33,7 @@ def minimum_wait(problem: Problem) -> Policy:
 def best_constant(problem: Problem) -> Policy:
     """Always waits the same time, the best one that meets any rate cap."""
     link = problem.link
-    return _best(link, _always, max(link.min_interval - link.mean_delay, 0), link.max_wait)
+    return _best(link, always, max(link.min_interval - link.mean_delay, 0), link.max_wait)
 
 
 def best_threshold(problem: Problem) -> Policy:
@@ -68,10 +68,6 @@ def epsilon_wait(problem: Problem, epsilon: float = 0.5) -> Policy:
 def oracle(problem: Problem) -> Policy:
     """The optimal policy."""
     return solution_of(problem).policy
-
-
-def _always(wait: float) -> Policy:
-    return Table(np.zeros(1), np.array([wait]))
 
 
 def _lowest_level(link: Link) -> float:

@@ -6,11 +6,11 @@ from typing import Protocol, Self
 import numpy as np
 
 from aoi_gym.arrays import Array, Mask
-from aoi_gym.policies.data import Table
+from aoi_gym.policies.data import Table, always
 
 FOLDS = 5
 WORTHWHILE = 0.01
-ZERO_WAIT = Table(np.zeros(1), np.zeros(1))
+ZERO_WAIT = always(0.0)
 
 
 class Replay(Protocol):

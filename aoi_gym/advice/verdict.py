@@ -23,7 +23,7 @@ from aoi_gym.delays.chain import constant
 from aoi_gym.errors import InputError, non_negative, unknown
 from aoi_gym.fitting import Goal, Pairs
 from aoi_gym.penalties import PenaltyLike
-from aoi_gym.policies.data import Table
+from aoi_gym.policies.data import Table, always
 from aoi_gym.problem import Problem
 from aoi_gym.traces.trace import Trace, duration
 
@@ -89,7 +89,7 @@ def advise(
     plain = Advice(
         recommendation="wait" if steady else "zero-wait",
         reason="",
-        policy=Table(np.zeros(1), np.array([steady]), trace.unit),
+        policy=always(steady, trace.unit),
         baseline="constant-wait" if steady else "zero-wait",
         zero_wait_penalty=zero_wait,
         replay="clock" if isinstance(log, OnClock) else "sequence",

@@ -65,6 +65,11 @@ class Table(DataPolicy):
         return np.interp(observations[:, -1], self.delays, self.waits)
 
 
+def always(wait: float, unit: str | None = None) -> Table:
+    """The same wait after any delay."""
+    return Table(np.zeros(1), np.array([wait]), unit)
+
+
 def water_filling(level: float, max_wait: float) -> Table:
     """Eq. 21: wait until the age reaches `level`, or for `max_wait` if that comes first."""
     return Table(np.array([max(level - max_wait, 0), level]), np.array([min(level, max_wait), 0]))

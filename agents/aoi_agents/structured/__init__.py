@@ -15,7 +15,7 @@ from aoi_gym import InputError, Policy, Problem
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import lookup
 from aoi_gym.fitting import Goal, Pairs, fit
-from aoi_gym.policies.data import Table
+from aoi_gym.policies.data import always
 
 _CURIOSITY = 0.2  # the share of links whose waits are random, where a wait changes the next delay
 _GROWTH = 1.35  # of the log, from one plan to the next
@@ -30,7 +30,7 @@ class Structured(Learner):
             )
         self._batch: Batch | None = None
         self._log: list[Array] = []  # a row for each step
-        self._policy: Policy = Table(np.zeros(1), np.zeros(1))
+        self._policy: Policy = always(0.0)
         self._planned_at = 0
 
     def learn(self, until: int) -> None:
