@@ -14,6 +14,7 @@ from aoi_gym.errors import InputError
 from aoi_gym.links.path import Path
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.wrappers import is_sb3
 
 _MOST_LINKS = 64
 _MOST_CALLS = 20  # of the policy for each step of a link, which a wrapper might withhold
@@ -66,7 +67,7 @@ class _Loop:
     """A vector environment of either library, with where its episodes start."""
 
     def __init__(self, env: Any, seed: int | None) -> None:
-        self._env, self._is_sb3 = env, hasattr(type(env), "env_method")
+        self._env, self._is_sb3 = env, is_sb3(env)
         seed = int(np.random.default_rng(seed).integers(2**31))
         if self._is_sb3:
             env.seed(seed)

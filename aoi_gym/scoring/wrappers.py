@@ -186,7 +186,7 @@ class Maps:
         frames: list[Any] = [batch.astype(np.float32) for batch in history]
         for layer in reversed(self.layers):
             if _name(layer) in _FRAME_STACKS:
-                join, size = np.concatenate if _is_sb3(layer) else np.stack, _frames(layer)
+                join, size = np.concatenate if is_sb3(layer) else np.stack, _frames(layer)
                 frames = [join(frames[i : i + size], 1) for i in range(len(frames) - size + 1)]
             elif _name(layer) == "VecNormalize":
                 frames = [layer.normalize_obs(np.asarray(batch)) for batch in frames]
@@ -213,16 +213,16 @@ def _mapped(layer: Any, method: str, batch: Any) -> Any:
 
 
 def _frames(layer: Any) -> int:
-    return layer.stacked_obs.n_stack if _is_sb3(layer) else layer.stack_size
+    return layer.stacked_obs.n_stack if is_sb3(layer) else layer.stack_size
 
 
-def _is_sb3(env: Any) -> bool:
+def is_sb3(env: Any) -> bool:
     return hasattr(type(env), "step_async") and hasattr(type(env), "env_method")
 
 
 def _vector_like(original: Any, make: Callable[[], Any]) -> Any:
     makers = [make] * original.num_envs
-    if _is_sb3(original):
+    if is_sb3(original):
         return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
     mode = original.metadata.get("autoreset_mode", gym.vector.AutoresetMode.NEXT_STEP)
     return gym.vector.SyncVectorEnv(makers, autoreset_mode=mode)
