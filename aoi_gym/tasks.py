@@ -7,7 +7,7 @@ from typing import Any, Protocol
 from aoi_gym.arrays import Json
 from aoi_gym.envs.reaching import ask_links
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.problem import Problem
+from aoi_gym.waiting.problem import Problem
 
 
 def _task(delay: str, penalty: str = "linear", max_rate: float | None = None) -> Json:

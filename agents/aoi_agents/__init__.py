@@ -16,7 +16,7 @@ from aoi_agents.reference import (
     myopic,
     zero_wait,
 )
-from aoi_agents.scaling import Scaled
+from aoi_agents.scaling.wrapper import Scaled
 from aoi_agents.training_env import BudgetExceeded, TrainingEnv
 
 if TYPE_CHECKING:

@@ -8,11 +8,11 @@ from scipy.optimize import brentq, minimize_scalar
 from aoi_gym import Policy, Problem
 from aoi_gym.arrays import Array, Indices
 from aoi_gym.errors import number
-from aoi_gym.links import Link
-from aoi_gym.links.paper.integrals import mean_interval
-from aoi_gym.oracle.minimising import minimise, scan_points
-from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies.data import Table, always
+from aoi_gym.numerics.minimising import minimise, scan_points
+from aoi_gym.solver import solution_of
+from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.links.paper.integrals import mean_interval
+from aoi_gym.waiting.policies import Table, always
 
 
 def zero_wait(problem: Problem) -> Policy:

@@ -16,7 +16,7 @@ from aoi_agents.training_env import Batch
 from aoi_gym import Policy
 from aoi_gym.arrays import Json
 from aoi_gym.errors import number
-from aoi_gym.policies.data import water_filling
+from aoi_gym.waiting.policies import water_filling
 
 
 @dataclass

@@ -13,8 +13,8 @@ from aoi_gym.arrays import Array, Json
 from aoi_gym.envs import core
 from aoi_gym.envs.price import PriceLearner
 from aoi_gym.errors import unknown, whole
-from aoi_gym.links.motion import Motion
-from aoi_gym.oracle.solver import solution_of
+from aoi_gym.solver import solution_of
+from aoi_gym.waiting.links.motion import Motion
 
 TRACKS = ("blind", "priced")
 

@@ -11,9 +11,9 @@ from gymnasium.spaces import Box, Space
 
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import InputError, number, whole
-from aoi_gym.links.motion import LARGEST, outcome
-from aoi_gym.oracle.solver import solution_of
-from aoi_gym.problem import Problem, keywords, pose
+from aoi_gym.solver import solution_of
+from aoi_gym.waiting.links.motion import LARGEST, outcome
+from aoi_gym.waiting.problem import Problem, keywords, pose
 
 EPISODE_STEPS = 1000
 

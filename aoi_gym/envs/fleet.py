@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym.arrays import Array, Json, Mask
-from aoi_gym.links import Link
-from aoi_gym.links.motion import Motion
+from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.links.motion import Motion
 
 
 @dataclass

@@ -8,9 +8,9 @@ import gymnasium as gym
 from aoi_gym.arrays import Array, Json
 from aoi_gym.envs import core
 from aoi_gym.errors import InputError, unknown
-from aoi_gym.links.motion import Motion
-from aoi_gym.links.path import Path
-from aoi_gym.problem import Problem
+from aoi_gym.waiting.links.motion import Motion
+from aoi_gym.waiting.links.path import Path
+from aoi_gym.waiting.problem import Problem
 
 
 class UpdateOrWaitEnv(core.LinkEnv, gym.Env[Array, Array]):
@@ -74,7 +74,7 @@ class UpdateOrWaitEnv(core.LinkEnv, gym.Env[Array, Array]):
         """The age over the last 20 updates, with any charge and losses, as an RGB array."""
         if self.render_mode is None:
             return None
-        from aoi_gym.envs.sawtooth import frame  # matplotlib loads only when it is needed
+        from aoi_gym.waiting.sawtooth import frame  # matplotlib loads only when it is needed
 
         if self._motion is None or not self._recent:
             return frame(self.problem.link, None)

@@ -11,7 +11,7 @@ from aoi_gym.arrays import Array, Json, Mask
 from aoi_gym.envs import core
 from aoi_gym.envs.fleet import Fleet
 from aoi_gym.errors import InputError, whole
-from aoi_gym.problem import Problem
+from aoi_gym.waiting.problem import Problem
 
 
 class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):

@@ -10,8 +10,8 @@ from numpy.polynomial import chebyshev
 from aoi_gym import specs
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import InputError
+from aoi_gym.numerics.quadrature import panel_points, panel_series, split
 from aoi_gym.penalties.named import Penalty
-from aoi_gym.quadrature import panel_points, panel_series, split
 
 _ROUNDING = 1e-15  # what exp(age) - 1 and its like lose near zero
 _ROUNDS, _SPLITS_A_ROUND = 120, 512

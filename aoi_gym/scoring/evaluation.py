@@ -1,12 +1,12 @@
 """The gap of any policy: by integration where that can be done, and else by regret."""
 
 from aoi_gym.errors import whole
-from aoi_gym.oracle.solver import solution_of
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.rollout import own_randomness, roll_out
 from aoi_gym.scoring.score import Score, by_integration, by_regret
 from aoi_gym.scoring.subject import Subject
+from aoi_gym.solver import solution_of
 from aoi_gym.tasks import ProblemLike
 
 STEPS = 40_000

@@ -9,8 +9,8 @@ import numpy as np
 from aoi_gym.envs.core import Steps
 from aoi_gym.envs.reaching import ask_links
 from aoi_gym.errors import InputError
-from aoi_gym.oracle.solver import solution_of
 from aoi_gym.scoring.score import Score, by_regret
+from aoi_gym.solver import solution_of
 from aoi_gym.tasks import HasSpaces, as_problem
 
 

@@ -11,10 +11,10 @@ import numpy as np
 from aoi_gym.arrays import Array, Json
 from aoi_gym.envs.single import UpdateOrWaitEnv
 from aoi_gym.errors import InputError
-from aoi_gym.links.path import Path
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.subject import Subject
 from aoi_gym.scoring.wrappers import is_sb3
+from aoi_gym.waiting.links.path import Path
 
 _MOST_LINKS = 64
 _MOST_CALLS = 20  # of the policy for each step of a link, which a wrapper might withhold

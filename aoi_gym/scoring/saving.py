@@ -4,11 +4,11 @@ import warnings
 
 from aoi_gym import files
 from aoi_gym.errors import AccuracyWarning, InputError
-from aoi_gym.policies.data import DataPolicy, write_policy
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.rollout import own_randomness
 from aoi_gym.scoring.subject import Subject
 from aoi_gym.tasks import ProblemLike
+from aoi_gym.waiting.policies import DataPolicy, write_policy
 
 _FAITHFUL = 1e-3  # the most that a copy's average penalty may differ, relatively
 

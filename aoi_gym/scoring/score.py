@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from aoi_gym import bootstrap
 from aoi_gym.arrays import Array, Policy
 from aoi_gym.errors import AccuracyWarning
-from aoi_gym.links import Link
-from aoi_gym.oracle.solver import Solution
+from aoi_gym.numerics import bootstrap
+from aoi_gym.solver import Solution
+from aoi_gym.waiting.links.link import Link
 
 _CAP_SLACK = 1e-6
 _BATCHES = 12  # few and long, so that they stay independent where the state moves slowly

@@ -7,13 +7,13 @@ from scipy import special
 
 from aoi_gym.arrays import Array
 from aoi_gym.errors import whole
-from aoi_gym.links.path import Path
-from aoi_gym.policies.data import DataPolicy
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.rollout import roll_out
 from aoi_gym.scoring.subject import Subject
 from aoi_gym.tasks import ProblemLike
+from aoi_gym.waiting.links.path import Path
+from aoi_gym.waiting.policies import DataPolicy
 
 _BATCHES = 30
 

@@ -13,13 +13,13 @@ from aoi_gym.arrays import Array, Policy
 from aoi_gym.envs import core
 from aoi_gym.envs.reaching import ask_links
 from aoi_gym.errors import InputError, brief
-from aoi_gym.links import Link
-from aoi_gym.policies.data import DataPolicy
-from aoi_gym.problem import Problem
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.wrappers import Stack
 from aoi_gym.tasks import ProblemLike, as_problem
+from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.policies import DataPolicy
+from aoi_gym.waiting.problem import Problem
 
 _PROBES = 1031  # a prime, so that no other length in a policy's answer can pass for this one
 

@@ -16,11 +16,10 @@ from aoi_agents import (
     best_threshold,
 )
 from aoi_agents.registry import AGENTS, REFERENCE
-from aoi_gym import DelayProcess, InputError, Problem, evaluate, task
-from aoi_gym.delays.chain import Chain
-from aoi_gym.delays.continuous import Continuous
-from aoi_gym.oracle import solver
-from aoi_gym.policies.data import Network
+from aoi_gym import DelayProcess, InputError, Problem, evaluate, solver, task
+from aoi_gym.waiting.delays.chain import Chain
+from aoi_gym.waiting.delays.continuous import Continuous
+from aoi_gym.waiting.policies import Network
 from aoi_training import train
 from aoi_training.run.job import plan
 from aoi_training.run.learning import learn

@@ -5,7 +5,7 @@ from pytest import approx
 
 from aoi_agents import TrainingEnv
 from aoi_gym import AccuracyWarning, InputError, Meter, Problem, evaluate, task
-from aoi_gym.oracle.solver import solution_of
+from aoi_gym.solver import solution_of
 
 
 def metered(name, policy, seed, links=12, steps=400, **keywords):

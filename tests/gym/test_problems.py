@@ -9,8 +9,8 @@ from pytest import approx
 from scipy import stats
 
 from aoi_gym import Chain, InputError, Problem, measured, solve, task
-from aoi_gym.delays import DELAYS
 from aoi_gym.penalties import PENALTIES
+from aoi_gym.waiting.delays.registry import DELAYS
 
 
 def chain(states, transitions):

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from pytest import approx
 
 from aoi_gym import InputError, read_trace
-from aoi_gym.traces import reading, records
-from aoi_gym.traces.table import Choices
+from aoi_gym.real_links.traces import reading, records
+from aoi_gym.real_links.traces.table import Choices
 
 DELAYS = [12.5, 8, 1250.25, 9.75]
 CLEAN = "id,delay_ms\n1,12.5\n2,8\n3,1250.25\n4,9.75\n"

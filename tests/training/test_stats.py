@@ -8,7 +8,7 @@ from pytest import approx
 from scipy import special
 from scipy.stats import trim_mean
 
-from aoi_gym import bootstrap
+from aoi_gym.numerics import bootstrap
 from aoi_training.results import stats
 
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from aoi_gym import Policy
 from aoi_gym.arrays import Array, Json
-from aoi_gym.policies.data import Network
+from aoi_gym.waiting.policies import Network
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 

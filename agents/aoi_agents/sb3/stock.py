@@ -16,7 +16,7 @@ from aoi_agents.sb3.export import exported
 from aoi_gym import InputError, Policy
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import whole
-from aoi_gym.policies.data import Network
+from aoi_gym.waiting.policies import Network
 
 ALGORITHMS: dict[str, Any] = {
     **{name: getattr(sb3, name) for name in ("A2C", "DDPG", "PPO", "SAC", "TD3")},

@@ -12,15 +12,15 @@ from stable_baselines3.common.noise import NormalActionNoise, VectorizedActionNo
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch.distributions import Distribution
 
-from aoi_agents import scaling
 from aoi_agents.sb3.export import ACTIVATIONS
 from aoi_agents.sb3.replay import RepricingBuffer
 from aoi_agents.sb3.stock import ALGORITHMS, Stock
 from aoi_agents.sb3.vec_env import LinksVecEnv
+from aoi_agents.scaling import wrapper as scaling
 from aoi_gym import InputError
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import lookup, number, whole
-from aoi_gym.policies.data import Network
+from aoi_gym.waiting.policies import Network
 
 TUNED_BUDGET = 100_000
 MAX_WEIGHTS = 4_500_000  # so that the stored policy is within its own limit

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from aoi_agents import scaling as scalings
+from aoi_agents.scaling import wrapper as scalings
 from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import Problem

@@ -12,8 +12,8 @@ import numpy as np
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym import Penalty
 from aoi_gym.arrays import Array, Json
-from aoi_gym.policies.data import Network
-from aoi_gym.pricing import waits_at_price
+from aoi_gym.numerics.pricing import waits_at_price
+from aoi_gym.waiting.policies import Network
 
 
 @dataclass(frozen=True)

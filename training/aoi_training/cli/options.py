@@ -7,11 +7,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 from aoi_gym import InputError, Problem, Trace, measured, read_trace
-from aoi_gym.advice.doubts import why_misleading_in_sequence
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief, lookup, whole
-from aoi_gym.problem import keywords
+from aoi_gym.real_links.advice.doubts import why_misleading_in_sequence
 from aoi_gym.tasks import SUITES, TASKS, task_name
+from aoi_gym.waiting.problem import keywords
 from aoi_training.results.task_record import digest
 from aoi_training.run.folder import slug
 from aoi_training.run.job import MAX_JOBS, name_of, setting_value

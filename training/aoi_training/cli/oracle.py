@@ -11,10 +11,10 @@ import aoi_training
 from aoi_agents.registry import AGENTS
 from aoi_gym import specs
 from aoi_gym.arrays import Array
-from aoi_gym.delays import DELAYS
-from aoi_gym.oracle.solver import solution_of
 from aoi_gym.penalties import PENALTIES
+from aoi_gym.solver import solution_of
 from aoi_gym.tasks import OWN_SUITES
+from aoi_gym.waiting.delays.registry import DELAYS
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.results.task_record import in_words, record_of

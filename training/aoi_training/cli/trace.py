@@ -7,8 +7,8 @@ import numpy as np
 from typer import Argument, Option
 
 from aoi_gym import Advice, InputError, Trace, advise
-from aoi_gym.advice.verdict import LIMITS
 from aoi_gym.arrays import Array, Json
+from aoi_gym.real_links.advice.verdict import LIMITS
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.ownership import require_ours

@@ -8,9 +8,9 @@ import numpy as np
 from aoi_agents import constant_wait, epsilon_wait, minimum_wait
 from aoi_gym import Problem, evaluate, solve
 from aoi_gym.arrays import Array
-from aoi_gym.links.path import age_path
-from aoi_gym.oracle.solver import solution_of
 from aoi_gym.penalties import make_penalty
+from aoi_gym.solver import solution_of
+from aoi_gym.waiting.links.path import age_path
 
 MAX_WAIT = 10
 CAP = 20  # on Figure 16's delays, without which the mean penalty is infinite

@@ -9,9 +9,9 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from aoi_gym.bootstrap import RESAMPLES
 from aoi_gym.errors import printable
 from aoi_gym.files import strict_json
+from aoi_gym.numerics.bootstrap import RESAMPLES
 from aoi_training.ownership import SIGNATURE
 from aoi_training.pictures import style
 from aoi_training.reporting.content import MOST_DRAWN, Content

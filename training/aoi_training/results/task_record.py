@@ -9,8 +9,8 @@ import numpy as np
 from aoi_gym import Policy, Problem, specs
 from aoi_gym.arrays import Array, Indices, Json
 from aoi_gym.files import strict_json
-from aoi_gym.links import Link
-from aoi_gym.oracle.solver import solution_of
+from aoi_gym.solver import solution_of
+from aoi_gym.waiting.links.link import Link
 
 _MOST_STATES = 12
 _POINTS = 41

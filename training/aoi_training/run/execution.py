@@ -8,11 +8,11 @@ from typing import Any
 
 from aoi_gym import AccuracyWarning, InputError, Problem, Score
 from aoi_gym.arrays import Array, Json
-from aoi_gym.oracle.solver import solution_of
-from aoi_gym.policies.data import DataPolicy
 from aoi_gym.scoring import evaluation
 from aoi_gym.scoring.saving import as_data
 from aoi_gym.scoring.subject import Subject
+from aoi_gym.solver import solution_of
+from aoi_gym.waiting.policies import DataPolicy
 from aoi_training.results.records import Results
 from aoi_training.results.task_record import rounded, sketch
 from aoi_training.run.job import Job

@@ -1,1 +1,0 @@
-"""The exact optimum, and the numerical tools that links find it with."""

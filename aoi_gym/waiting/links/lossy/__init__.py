@@ -1,0 +1,1 @@
+"""The lossy link."""
