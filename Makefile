@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+PIP := -m pip install --quiet --disable-pip-version-check -c constraints.txt
+INSTALL := $(BIN)/python $(PIP)
 
-.PHONY: demo test benchmarks
+.PHONY: demo test benchmarks docs libraries
 
 demo: .venv/installed
 	$(BIN)/aoi-gym compare Battery
@@ -15,8 +16,26 @@ test: .venv/installed-dev
 
 # These time things, so run them on an idle machine.
 benchmarks: .venv/installed
-	@status=0; for name in environments oracle traces sweeps agents; do \
+	@status=0; for name in environments oracle scheduling traces sweeps agents; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
+
+docs: .venv/installed-docs
+	$(BIN)/sphinx-build -W --keep-going docs site
+
+# Each recipe trains briefly with another library, and checks its gap against a plain rollout.
+libraries: .venv-libraries/installed
+	@status=0; for recipe in examples/libraries/with_*.py; do \
+		.venv-libraries/bin/python $$recipe || status=1; done; exit $$status
+
+.venv-libraries/installed: pyproject.toml constraints.txt examples/libraries/requirements.txt
+	$(PYTHON) -m venv .venv-libraries
+	.venv-libraries/bin/python $(PIP) -e . -r examples/libraries/requirements.txt
+	.venv-libraries/bin/python $(PIP) --no-deps d3rlpy==2.8.1
+	touch $@
+
+.venv/installed-docs: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e ".[docs]"
+	touch $@ .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .

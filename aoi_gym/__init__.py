@@ -1,4 +1,5 @@
-"""The age-of-information problem of "Update or Wait": environments, and an exact oracle.
+"""The age of information, for one source that waits or several that share channels: problems,
+environments, and an exact oracle.
 
 Importing the package registers the `aoi_gym/...` ids with Gymnasium. The names below are the
 public interface; the modules behind them are not.
@@ -9,21 +10,23 @@ from aoi_gym.envs import registry as _registry
 from aoi_gym.envs.price import LearnedPrice
 from aoi_gym.errors import AccuracyWarning, InputError
 from aoi_gym.penalties import Penalty
+from aoi_gym.policies import load_policy
+from aoi_gym.posing import task
 from aoi_gym.real_links.advice.verdict import Advice, advise
 from aoi_gym.real_links.traces.reading import read_trace
 from aoi_gym.real_links.traces.trace import Trace
+from aoi_gym.scheduling.problem import Scheduling
+from aoi_gym.scheduling.source import Source
 from aoi_gym.scoring.evaluation import evaluate
 from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.saving import save_policy
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.simulation import Simulation, simulate
 from aoi_gym.solver import Solution, solve
-from aoi_gym.tasks import task
 from aoi_gym.waiting.delays.chain import Chain
 from aoi_gym.waiting.delays.continuous import from_distribution
 from aoi_gym.waiting.delays.empirical_chain import measured
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.policies import load_policy
 from aoi_gym.waiting.problem import Problem
 
 __all__ = [
@@ -37,9 +40,11 @@ __all__ = [
     "Penalty",
     "Policy",
     "Problem",
+    "Scheduling",
     "Score",
     "Simulation",
     "Solution",
+    "Source",
     "Trace",
     "advise",
     "evaluate",

@@ -11,5 +11,5 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool]
 Json = dict[str, Any]
 
-Policy = Callable[[Array], Array]
-"""From observations, a row each with any state first and the newest delay last, to n waits."""
+Policy = Callable[[Array], NDArray[Any]]
+"""From observations, a row each, to an action for each: a wait, a source's number or priorities."""

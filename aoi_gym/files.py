@@ -21,8 +21,8 @@ from aoi_gym.errors import InputError, brief, printable
 PathLike = str | os.PathLike[str]
 
 MAX_DOCUMENT = 512 * 2**20
-# Version 2 only adds keys, and its readers give each a default: that is the whole migration.
-VERSIONS = {"problem": 2, "policy": 2, "run": 2, "results": 2, "checkpoint": 2}
+# Each version only adds keys and kinds, and readers give each key a default: that is the migration.
+VERSIONS = {"problem": 3, "policy": 3, "run": 3, "results": 3, "checkpoint": 3}
 MAX_POLICY = 128 * 2**20
 
 _CHUNK = 2**20
@@ -142,14 +142,21 @@ def csv_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def write_document(path: PathLike, kind: str, body: Json) -> None:
-    write_atomically(path, (strict_json(stamp(kind, body)) + "\n").encode())
+    content = (strict_json(stamp(kind, body)) + "\n").encode()
+    if len(content) > _limit(kind):
+        raise InputError(f"{path} would be past the limit of {_limit(kind) // 2**20} MB")
+    write_atomically(path, content)
+
+
+def _limit(kind: str) -> int:
+    return MAX_POLICY if kind == "policy" else MAX_DOCUMENT
 
 
 @contextmanager
 def read_document(path: PathLike, kind: str) -> Iterator[Json]:
     """Yields the document's body. A missing or ill-typed field in the block blames the file."""
     try:
-        text = read_text(path, MAX_POLICY if kind == "policy" else MAX_DOCUMENT)
+        text = read_text(path, _limit(kind))
         yield unstamp(kind, json.loads(text), path)
     except MemoryError:
         raise InputError(f"{path} is too large for the memory that is free") from None

@@ -1,35 +1,41 @@
 """The optimum of a problem."""
 
+import math
 import warnings
 from dataclasses import dataclass, field
 from functools import lru_cache
-
-import numpy as np
+from typing import Any
 
 from aoi_gym.arrays import Array
 from aoi_gym.errors import AccuracyWarning, lookup
-from aoi_gym.tasks import ProblemLike, as_problem
-from aoi_gym.waiting.links.link import Optimum
+from aoi_gym.model import Optimum
+from aoi_gym.posing import ProblemLike, as_problem
+from aoi_gym.problem import BaseProblem
 from aoi_gym.waiting.links.paper.methods import METHODS
-from aoi_gym.waiting.policies import DataPolicy
-from aoi_gym.waiting.problem import Problem
 
 TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The optimum of a problem."""
+    """The optimum of a problem; or, where `exact` is false, a lower bound in its place.
 
-    problem: Problem
+    The fields on zero-wait are for the waiting model. `bound` is the Lagrangian bound of a
+    scheduling problem, and for a waiting problem the optimum itself.
+    """
+
+    problem: Any
     average_penalty: float
-    mean_interval: float  # between two sends
+    mean_interval: float  # between two sends, or one slot
     price: float  # the average penalty, plus a multiplier if the rate cap binds
     error: float  # an estimate of the average penalty's relative error
-    zero_wait_penalty: float
-    zero_wait_optimal: bool
-    zero_wait_reason: str
-    _optimum: Optimum = field(repr=False, compare=False)
+    zero_wait_penalty: float = math.nan
+    zero_wait_optimal: bool = False
+    zero_wait_reason: str = ""
+    _optimum: Optimum = field(repr=False, compare=False, kw_only=True)
+    bound: float = math.nan
+    exact: bool = True
+    notes: tuple[str, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -37,17 +43,21 @@ class Solution:
         return self.error <= TOLERANCE
 
     @property
-    def policy(self) -> DataPolicy:
-        """The optimal policy, as a table that is quick to call and can be saved."""
+    def policy(self) -> Any:
+        """The optimal policy, as data that can be saved. If not `exact`, Whittle's index rule."""
         return self._optimum.policy
 
     def regrets(self, observations: Array, waits: Array) -> Array:
-        """How much worse each wait is than the best one, in penalty times time."""
-        return self._optimum.regrets(np.asarray(observations, float), np.asarray(waits, float))
+        """How much worse each wait, or each choice of sources, is than the best one.
+
+        The unit is penalty times time. If the solution is not `exact`, the regrets of any policy
+        average to its distance from the bound.
+        """
+        return self._optimum.regrets(observations, waits)
 
 
 def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
-    """The optimum of a `Problem`, a task's name or an environment.
+    """The optimum of a `Problem`, a `Scheduling`, a task's name or an environment.
 
     On the paper's link `method` may also be its "algorithm1" or "algorithm2". If the error cannot
     be brought under 1e-6, the solution is not `converged` and an `AccuracyWarning` says so.
@@ -55,31 +65,28 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
     problem = as_problem(problem)
     problem.require_unchanged()
     lookup("method", method, METHODS)
-    optimum = problem.link.solve() if method == "dinkelbach" else problem.link.solve_by(method)
+    optimum = problem.model.solve() if method == "dinkelbach" else problem.model.solve_by(method)
     best = optimum.best
     if not best.error <= TOLERANCE:
         message = f"the optimum of {problem} is accurate to only about {best.error:.1e}, relatively"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    optimal, reason = optimum.verdict()
     return Solution(
         problem=problem,
         average_penalty=float(best.ratio),
         mean_interval=float(best.interval),
         price=float(best.price),
         error=float(best.error),
-        zero_wait_penalty=float(optimum.zero_wait_penalty),
-        zero_wait_optimal=optimal,
-        zero_wait_reason=reason,
+        **optimum.facts(),
         _optimum=optimum,
     )
 
 
-def solution_of(problem: Problem) -> Solution:
+def solution_of(problem: BaseProblem) -> Solution:
     """`solve`, remembered: every score and every priced environment needs the optimum."""
     problem.require_unchanged()
     return remembered(problem)
 
 
 @lru_cache(maxsize=32)
-def remembered(problem: Problem) -> Solution:
+def remembered(problem: BaseProblem) -> Solution:
     return solve(problem)

@@ -1,13 +1,9 @@
-"""The named tasks. A released task never changes: a change is a new version."""
+"""The named tasks, as data. A released task never changes: a change is a new version."""
 
 import re
-from collections.abc import Sequence
-from typing import Any, Protocol
 
 from aoi_gym.arrays import Json
-from aoi_gym.envs.reaching import ask_links
-from aoi_gym.errors import InputError, unknown
-from aoi_gym.waiting.problem import Problem
+from aoi_gym.errors import unknown
 
 
 def _task(delay: str, penalty: str = "linear", max_rate: float | None = None) -> Json:
@@ -39,21 +35,66 @@ _STATEFUL = {
     "Fading": _task("fading:low=0.1,high=3,fast=16,slow=16"),
     "Flicker": _task("fading:low=0.1,high=10,fast=8,slow=0.25"),
 }
-TASKS = _CORE | _HARD | _STATEFUL
-OWN_SUITES = {"core": tuple(_CORE), "hard": tuple(_HARD), "stateful": tuple(_STATEFUL)}
+_SOURCES: dict[str, Json] = {
+    "Pair": {
+        "sources": [{"weight": 13, "loss": 0.1}, {"penalty": "power:alpha=2", "loss": 0.5}],
+        "max_age": 40,
+    },
+    "Trio": {
+        "sources": [{"loss": 0.1}, {"weight": 4, "loss": 0.7}, {"weight": 25, "loss": 0.3}],
+        "max_age": 60,
+    },
+    "Deadlines": {
+        "sources": [
+            {"penalty": f"deadline:limit={limit}", "loss": loss}
+            for limit, loss in [(3, 0.05), (5, 0.1), (7, 0.2), (9, 0.1), (9, 0.3)]
+        ],
+        "max_age": 10,
+    },
+    "Arrivals": {
+        "sources": [
+            {"arrival": 0.9},
+            {"arrival": 0.5, "weight": 8, "loss": 0.2},
+            {"arrival": 0.25, "weight": 2},
+        ],
+        "max_age": 50,
+    },
+    "Thrift": {
+        "sources": [
+            {"cost": 20, "loss": 0.2},
+            {"cost": 8, "loss": 0.4},
+            {"cost": 40, "weight": 3, "loss": 0.1},
+        ],
+        "max_age": 30,
+    },
+}
+_SIXTEEN = [{"weight": w, "loss": loss} for loss in (0.1, 0.3, 0.5, 0.7) for w in (1, 2, 4, 8)]
+_CROWDS: dict[str, Json] = {
+    "Crowd": {"sources": _SIXTEEN, "max_age": 200},
+    "City": {"sources": _SIXTEEN * 4, "channels": 16, "max_age": 60},
+}
+TASKS = _CORE | _HARD | _STATEFUL | _SOURCES | _CROWDS
+OWN_SUITES = {
+    "core": tuple(_CORE),
+    "hard": tuple(_HARD),
+    "stateful": tuple(_STATEFUL),
+    "sources": tuple(_SOURCES),
+    "crowds": tuple(_CROWDS),
+}
 # A released suite never changes either, so "all" stays all of the paper's model.
 SUITES = OWN_SUITES | {"all": (*_CORE, *_HARD)}
 
-
-class HasSpaces(Protocol):
-    """An environment of Gymnasium or Stable-Baselines3, single or vector, behind any wrappers."""
-
-    @property
-    def action_space(self) -> Any: ...
-
-
-ProblemLike = Problem | str | HasSpaces
-"""A problem, a task's name, or one of our environments."""
+ABILITIES = {
+    "precision": ("TwoState", "Alternating", "Periodic", "Exponential"),
+    "noise": ("LogNormal", "Quadratic", "Stair", "HeavyTail", "Sticky", "Harvest"),
+    "a constraint": ("RateCap", "StairCap"),
+    "credit over time": ("Battery", "Reservoir", "Harvest", "Lossy", "Fading", "Flicker"),
+    "exploration": ("Steep", "Reservoir", "Flicker"),
+    "sharing": ("Pair", "Trio", "Arrivals", "Thrift"),
+    "planning": ("Deadlines",),
+    "scale": ("Crowd", "City"),
+}
+"""The tasks that test each ability."""
 
 
 def task_name(name: str) -> str:
@@ -63,19 +104,3 @@ def task_name(name: str) -> str:
         if known.lower() == bare.lower():
             return known
     raise unknown("task", name, TASKS)
-
-
-def task(name: str) -> Problem:
-    """The problem of a named task, such as "LogNormal"."""
-    return Problem(**TASKS[task_name(name)])
-
-
-def as_problem(source: ProblemLike | Sequence[HasSpaces]) -> Problem:
-    if isinstance(source, Problem):
-        return source
-    if isinstance(source, str):
-        return task(source)
-    problems = {problem for problem, _ in ask_links(source, "describe_link")}
-    if len(problems) > 1 and len({repr(problem) for problem in problems}) > 1:
-        raise InputError("these environments pose different problems; give one of them")
-    return problems.pop()

@@ -10,7 +10,6 @@ import typer
 from aoi_gym import Problem, solve, task
 from aoi_gym.tasks import SUITES, TASKS
 from aoi_training.cli import app
-from aoi_training.results.task_record import in_words
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -71,6 +70,6 @@ def test_the_problem_file_and_the_table_of_tasks_are_right(here):
         r"^\| (\w+) \| `(.*, .*?)` \| [^`\n]*$", PAGES["links.md"].read_text(), re.M
     )
     described = {
-        name: in_words(task(name)).replace(", max wait 10", "") for name in SUITES["stateful"]
+        name: task(name).in_words().replace(", max wait 10", "") for name in SUITES["stateful"]
     }
     assert dict(stateful) == described

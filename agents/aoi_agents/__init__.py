@@ -1,4 +1,4 @@
-"""What chooses waits: reference policies, Stable-Baselines3 presets, and our own learners.
+"""What chooses waits, or sources: reference policies, Stable-Baselines3 presets, and our learners.
 
 The learners are trained by name, through `aoi_training`. The names below are the public interface;
 the modules behind them are not.
@@ -7,13 +7,14 @@ the modules behind them are not.
 from typing import TYPE_CHECKING, Any
 
 from aoi_agents.learner import Agent
-from aoi_agents.reference import (
+from aoi_agents.references.scheduling import max_age, max_weight, randomised, round_robin, whittle
+from aoi_agents.references.table import myopic, oracle
+from aoi_agents.references.waiting import (
     best_constant,
     best_threshold,
     constant_wait,
     epsilon_wait,
     minimum_wait,
-    myopic,
     zero_wait,
 )
 from aoi_agents.scaling.wrapper import Scaled
@@ -32,8 +33,14 @@ __all__ = [
     "best_threshold",
     "constant_wait",
     "epsilon_wait",
+    "max_age",
+    "max_weight",
     "minimum_wait",
     "myopic",
+    "oracle",
+    "randomised",
+    "round_robin",
+    "whittle",
     "zero_wait",
 ]
 

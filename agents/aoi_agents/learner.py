@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from aoi_agents.training_env import TrainingEnv
-from aoi_gym import Policy
+from aoi_gym import InputError, Policy
 from aoi_gym.arrays import Json
 from aoi_gym.errors import whole
 
@@ -24,7 +24,7 @@ class Diverged(ArithmeticError):
 class Learner(ABC):
     """An agent that learns in instalments. Where the pauses fall does not change what it learns.
 
-    The constructor takes no steps. Delays are drawn from `env.batch`, which after a resume
+    The constructor takes no steps. Steps are taken with `env.batch`, which after a resume
     starts a fresh stream.
     """
 
@@ -48,6 +48,13 @@ class Learner(ABC):
         """A whole setting, which unless the user gave it is lowered to `most`."""
         value = whole(key, self.settings[key], least=0 if key == "learning_starts" else 1)
         return value if key in self.given else min(value, most)
+
+    def lanes(self, most: int) -> int:
+        """The setting `n_envs`, fitted likewise."""
+        count = self.fitted("n_envs", most)
+        if count > self.steps:
+            raise InputError(f"n_envs={count} is more than the budget of {self.steps:,} steps")
+        return count
 
     @classmethod
     def accepts(cls, preset: Json) -> set[str]:

@@ -14,9 +14,9 @@ import numpy as np
 from aoi_gym.arrays import Array
 
 Observer = Callable[[Array, Array], None]
-"""Is given the observations and the waits of the steps, many at a time."""
+"""Is given the observations and the decisions of the steps, many at a time."""
 
-_HELD_STEPS = 65_536  # at most, before the observer is given them
+_HELD_VALUES = 65_536  # of observations at most, before the observer is given them
 _LEDGERS: weakref.WeakValueDictionary[str, "Ledger"] = weakref.WeakValueDictionary()
 
 
@@ -33,7 +33,7 @@ class Ledger:
         self.batches: dict[int, int] = {}  # how many were made at each count of steps
         self._key, self._home = uuid.uuid4().hex, os.getpid()
         self._held: list[tuple[Array, Any]] = []
-        self._held_steps = 0
+        self._held_values = 0
         self._read: dict[Path, int] = {}
         _LEDGERS[self._key] = self
 
@@ -42,21 +42,21 @@ class Ledger:
         self.free_delays += links * memory
         self.idle_starts += links
 
-    def step(self, observations: Array, waits: Any, is_first: bool) -> None:
+    def step(self, observations: Array, decisions: Any, is_first: bool) -> None:
         """Of one link or many. `is_first` since they were started."""
-        self._report("step", observations, waits, is_first)
+        self._report("step", observations, decisions, is_first)
         count = len(observations) if observations.ndim == 2 else 1
         self.steps += count
         self.idle_starts -= count * is_first
         if self._observer and os.getpid() == self._home:
-            self._held.append((observations, waits))
-            self._held_steps += count
-            if self._held_steps >= _HELD_STEPS:
+            self._held.append((observations, decisions if observations.ndim == 2 else [decisions]))
+            self._held_values += observations.size
+            if self._held_values >= _HELD_VALUES:
                 self._hand_over()
 
     def settle(self) -> None:
         """Takes in what other processes have reported, and brings the observer up to date."""
-        for path in sorted(self.spool.iterdir()) if self.spool else ():
+        for path in sorted(self.spool.glob("*")) if self.spool else ():
             with path.open("rb") as file, suppress(EOFError, pickle.UnpicklingError):
                 file.seek(self._read.get(path, 0))
                 while True:
@@ -66,13 +66,14 @@ class Ledger:
         self._hand_over()
 
     def _hand_over(self) -> None:
-        held, self._held, self._held_steps = self._held, [], 0
+        held, self._held, self._held_values = self._held, [], 0
         if held and self._observer:
-            observations, waits = zip(*held, strict=True)
-            self._observer(np.vstack(observations), np.hstack(waits))
+            observations, decisions = zip(*held, strict=True)
+            self._observer(np.vstack(observations), np.concatenate(decisions))
 
     def _report(self, *entry: object) -> None:
         if self.spool and os.getpid() != self._home:
+            self.spool.mkdir(mode=0o700, exist_ok=True)
             with suppress(FileNotFoundError), (self.spool / str(os.getpid())).open("ab") as file:
                 pickle.dump(entry, file)
 

@@ -11,14 +11,20 @@ from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from typing import Any
 
-from aoi_agents import reference
+from aoi_agents.kinds import kind_of
 from aoi_agents.learner import Learner
-from aoi_gym import InputError, Problem
+from aoi_agents.references.table import NO_OPTIMUM, REFERENCES, oracle
+from aoi_gym import InputError, Problem, Scheduling
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief, lookup, unknown
+from aoi_gym.problem import BaseProblem
+from aoi_gym.solver import solution_of
 
 REFERENCE = "reference"
-"""The track of a policy that reads the delay law and takes no steps."""
+"""The track of a policy that reads the problem's law and takes no steps."""
+
+_BY_KIND = "by kind"
+_ONLY_WAITS = "it chooses the waits of one source"
 
 
 @dataclass(frozen=True)
@@ -31,15 +37,30 @@ class Recipe:
     track: str = "blind"  # unless the user picks another
     preset: Json = field(default_factory=dict)
     overrides: Json = field(default_factory=dict)
-    stateful: Json = field(default_factory=dict)  # what changes where a wait matters later
+    presets: dict[str, Json] | None = None  # for each kind of problem that it fits; None for all
     space: Json = field(default_factory=dict)  # that `tune` searches by default
-    variant: str = ""  # "stateful" once those are made
+    variant: str = ""  # which of those `preset` is
+    kind: str = "paper"  # of the problem
 
-    def on(self, problem: Problem) -> "Recipe":
-        """With the preset for this problem's kind of link."""
-        if not (self.stateful and problem.link.stateful):
-            return self
-        return replace(self, preset=self.preset | self.stateful, variant="stateful")
+    def on(self, problem: BaseProblem) -> "Recipe":
+        """With the preset for this kind of problem."""
+        name, variant = problem.model.name, kind_of(problem.model.name).preset
+        preset = (self.presets or {}).get(variant, self.preset)
+        is_own = preset != (self.presets or {}).get("", preset)
+        return replace(self, preset=preset, variant=variant if is_own else "", kind=name)
+
+    def why_unfit(self, problem: BaseProblem) -> str | None:
+        """None if the agent can run on the problem."""
+        kind = kind_of(problem.model.name)
+        if self.presets is not None and kind.preset not in self.presets:
+            return "it schedules several sources" if "" not in self.presets else _ONLY_WAITS
+        if self.source == _BY_KIND and kind.structured is None:
+            return "it cannot estimate this kind of link"
+        if self.on(problem).preset.get("algorithm") == "DQN" and problem.spec["channels"] > 1:
+            return "it takes one discrete action, which cannot fill several channels"
+        if self.source is oracle and not solution_of(problem).exact:
+            return NO_OPTIMUM
+        return None
 
     @property
     def settings(self) -> Json:
@@ -47,35 +68,49 @@ class Recipe:
 
     def learner(self) -> type[Learner] | None:
         """Imported only now, as it may bring torch."""
+        if self.source == _BY_KIND:
+            return kind_of(self.kind).structured
         return pkgutil.resolve_name(self.source) if isinstance(self.source, str) else None
 
     def accepts(self) -> set[str]:
         """The settings to override: for a function, its parameters that have a default."""
-        if isinstance(self.source, str):
-            return pkgutil.resolve_name(self.source).accepts(self.preset)
+        if learner := self.learner():
+            return learner.accepts(self.preset)
+        assert callable(self.source)
         parameters = inspect.signature(self.source).parameters
         return {key for key, one in parameters.items() if one.default is not one.empty}
 
 
 def _built_in() -> dict[str, Recipe]:
-    presets = tomllib.loads((files("aoi_agents") / "presets.toml").read_text("utf-8"))
+    tables = tomllib.loads((files("aoi_agents") / "presets.toml").read_text("utf-8"))
+
+    def merged(entry: Json) -> Json:
+        parts = [*(tables["common"][part] for part in entry.get("common", [])), entry["settings"]]
+        return {key: value for part in parts for key, value in part.items()}
+
     recipes = {}
-    for name, entry in presets["agents"].items():
-        parts = [*(presets["common"][part] for part in entry.get("common", [])), entry["settings"]]
-        preset = {key: value for part in parts for key, value in part.items()}
-        track = entry.get("track", "blind")
-        space = {key: values for key, values in presets["space"].items() if key in preset}
+    for name, entry in tables["agents"].items():
+        presets = {}
+        if "settings" in entry:
+            presets = {"": merged(entry), "stateful": merged(entry) | entry.get("stateful", {})}
+        if "scheduling" in entry:
+            presets["scheduling"] = merged(entry["scheduling"])
+        first = next(iter(presets.values()))
+        space = {key: values for key, values in tables["space"].items() if key in first}
         recipes[name] = Recipe(
             name,
             entry["learner"],
             entry["about"],
-            track,
-            preset,
-            stateful=entry.get("stateful", {}),
+            entry.get("track", "blind"),
+            first,
+            presets=presets,
             space=entry.get("space", space),
         )
-    for name, function in reference.POLICIES.items():
-        recipes[name] = Recipe(name, function, (function.__doc__ or "").rstrip("."), REFERENCE)
+    fits = {Problem: ["", "stateful"], Scheduling: ["scheduling"]}
+    for name, (function, model) in REFERENCES.items():
+        presets = {kind: {} for one in fits if issubclass(one, model) for kind in fits[one]}
+        about = (function.__doc__ or "").rstrip(".")
+        recipes[name] = Recipe(name, function, about, REFERENCE, presets=presets)
     return recipes
 
 
@@ -119,7 +154,9 @@ def with_settings(recipes: Sequence[Recipe], settings: Json) -> list[Recipe]:
     """Gives each setting to the agents that take it, or with a key like `ppo.gamma` to one."""
     if not settings:
         return list(recipes)
-    accepted = {recipe.name: recipe.accepts() for recipe in recipes}
+    accepted: dict[str, set[str]] = {recipe.name: set() for recipe in recipes}
+    for recipe in recipes:  # an agent comes once for each preset that it will use
+        accepted[recipe.name] |= recipe.accepts()
     overrides: dict[str, Json] = {name: {} for name in accepted}
     for full_key, value in settings.items():
         only, _, key = full_key.rpartition(".")
@@ -129,4 +166,7 @@ def with_settings(recipes: Sequence[Recipe], settings: Json) -> list[Recipe]:
             raise unknown("setting", key, sorted(set().union(*offered.values())))
         for name in takers:
             overrides[name][key] = value
-    return [replace(recipe, overrides=overrides[recipe.name]) for recipe in recipes]
+    return [
+        replace(one, overrides={k: v for k, v in overrides[one.name].items() if k in one.accepts()})
+        for one in recipes
+    ]

@@ -1,93 +1,75 @@
-"""What every environment shares: its keywords, its spaces, the reward, and the meter's tap."""
+"""What the environments share: their keywords, the reward, and the meter's tap."""
 
+import copy
 import dataclasses
 import json
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.spaces import Box, Space
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import InputError, number, whole
+from aoi_gym.arrays import Json
+from aoi_gym.errors import InputError, number
+from aoi_gym.model import Model, Motion, View
+from aoi_gym.problem import BaseProblem
 from aoi_gym.solver import solution_of
-from aoi_gym.waiting.links.motion import LARGEST, outcome
-from aoi_gym.waiting.problem import Problem, keywords, pose
 
 EPISODE_STEPS = 1000
 
-Steps = tuple[Array, Array]
-"""Observations, shape (steps, links, columns), and the waits that followed, (steps, links)."""
+Start = Callable[[np.random.Generator, int | None, int], Motion]
+"""A model's `start`, or what scoring puts in its place."""
 
 
 def reward(info: Json, price: float) -> Any:
     return price * info["interval"] - info["penalty"]
 
 
-def clipped_waits(actions: Any, count: int, max_wait: float) -> Array:
-    waits = np.array(actions, dtype=float).ravel()
-    if waits.size != count:
-        raise InputError(f"expected {count} wait(s), but the action holds {waits.size}")
-    if waits.min() >= 0 and waits.max() <= max_wait:  # the usual case, and never so with a NaN
-        return waits
-    if not np.isfinite(waits).all():
-        raise InputError("an action is NaN or infinite; a wait must be a finite number")
-    return waits.clip(0, max_wait)
+class Innermost:
+    """Any of our environments, beneath all wrappers."""
+
+    np_random: np.random.Generator
+    metadata: Json
+
+    def _run(self, model: Model, view: View) -> None:
+        self._model, self._start, self._blank = model, model.start, model.blank_info()
+        self.view, self.memory = view, view.memory
+        self.metadata = dict(self.metadata)  # which some vector environments write to
+        self.taps: dict[str, list[Any]] = {}
+        """For each `Meter`: each step's observation as bytes, its decision, and who moved."""
+
+    def stand_in(self, start: Start) -> Self:
+        """A copy that shares nothing which changes, and that moves as `start` says."""
+        twin = copy.copy(self)
+        twin._run(self._model, self.view)
+        twin._start = start  # type: ignore[assignment]
+        twin.np_random = np.random.default_rng(np.random.randint(2**31))
+        return twin
 
 
-def clipped_wait(action: Any, max_wait: float) -> float:
-    """For one link: plain floats make a step several times quicker."""
-    try:
-        wait = action.item()
-    except (AttributeError, ValueError):
-        wait = math.nan
-    return wait if 0 <= wait <= max_wait else clipped_waits(action, 1, max_wait).item()
+class Posed(Innermost):
+    """One that `gym.make` or `gym.make_vec` made, and so does not hide its problem."""
 
-
-def checked_memory(problem: Problem, memory: int | None) -> int:
-    order = problem.delay.order
-    memory = order if memory is None else whole("memory", memory, most=10_000)
-    if memory < order:
-        raise InputError(
-            f"with memory={memory} the observation cannot tell the states of {problem.delay} "
-            f"apart; use memory={order} or more"
-        )
-    return memory
-
-
-def blank_info(problem: Problem) -> Json:
-    """A reset's info has a step's keys, since libraries that store infos need the same ones."""
-    return outcome(0.0, 0.0, 0.0) | dict.fromkeys(problem.link.flags, False)
-
-
-def spaces(problem: Problem, memory: int) -> tuple[Space[Any], Space[Any]]:
-    """One link's observation space and action space."""
-    link = problem.link
-    most = [min(link.most_state, LARGEST)] * len(link.state) + [LARGEST] * memory
-    return Box(0, np.array(most, dtype=np.float32)), Box(0, np.float32(problem.max_wait), (1,))
-
-
-class LinkEnv:
-    """The part of the single and the vector environment that is the same."""
-
+    problem_class: ClassVar[type[BaseProblem]]
+    default_keywords: ClassVar[Json]
     _spec: EnvSpec | None = None
 
     def _pose(
-        self, problem: Problem | None, price: float | None, memory: int | None, parts: Json
+        self, problem: BaseProblem | None, price: float | None, parts: Json, **view: Any
     ) -> None:
-        if problem is None or parts.keys() - set(keywords()):
-            problem = pose("the environment", {"delay": "two-state:rho=0.4"} | parts)
-        elif parts or not isinstance(problem, Problem):
+        kind = self.problem_class
+        if problem is None or parts.keys() - set(kind.keywords()):
+            problem = kind.pose("the environment", self.default_keywords | parts)
+        elif parts or not isinstance(problem, kind):
             raise InputError(
-                "give aoi_gym/UpdateOrWait-v0 either a Problem or its keywords, not both"
+                f"give this environment either a {kind.__name__} or its keywords, not both; a "
+                "Problem goes to aoi_gym/UpdateOrWait-v0, and a Scheduling to aoi_gym/Scheduling-v0"
             )
-        self.problem, self.memory = problem, checked_memory(problem, memory)
+        self.problem = problem
+        self._run(problem.model, problem.model.view(**view))
         self.price = (
             solution_of(problem).price if price is None else number("price", price, least=0)
         )
-        self._taps: dict[str, list[Any]] = {}  # each step's observation as bytes, then its wait
-        self._blank = blank_info(problem)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -97,28 +79,14 @@ class LinkEnv:
     def spec(self, spec: EnvSpec | None) -> None:
         """Objects among the keywords become their JSON, so that the spec can be stored."""
         if spec is not None and not self.problem.is_code and not _is_json(spec.kwargs):
-            others = {k: v for k, v in spec.kwargs.items() if k not in ("problem", *keywords())}
+            posing = ("problem", *self.problem.keywords())
+            others = {key: value for key, value in spec.kwargs.items() if key not in posing}
             spec = dataclasses.replace(spec, kwargs=others | self.problem.spec)
         self._spec = spec
 
-    def describe_link(self) -> tuple[Problem, int]:
-        """The problem and the memory, for scoring."""
-        return self.problem, self.memory
-
-    def open_tap(self, key: str) -> None:
-        """Starts to record steps, for a `Meter`."""
-        self._taps[key] = []
-
-    def drain_tap(self, key: str, close: bool) -> Steps | None:
-        """The steps since the last call, if there are any."""
-        steps = self._taps.pop(key, [])
-        if not close:
-            self._taps[key] = []
-        if not steps:
-            return None
-        observations = np.frombuffer(b"".join(steps[::2]), dtype=np.float32).astype(float)
-        waits = np.array(steps[1::2], dtype=float).reshape(len(steps) // 2, -1)
-        return observations.reshape(*waits.shape, -1), waits
+    def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
+        """How a function reaches an environment in another process."""
+        return function(self)
 
 
 def _is_json(value: object) -> bool:

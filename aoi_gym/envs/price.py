@@ -1,7 +1,7 @@
 """The blind track's price, learned from experience alone."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium as gym
@@ -19,6 +19,11 @@ _ASCENT_STEPS = 6000  # a shortfall of 100% takes this long to raise the price e
 _SETTLED_STEPS = 100_000
 _LARGEST_RISE = 0.02
 
+# A few freak penalties would lift the price for good. So the largest count only up to where the
+# tail of the next ones points: rank 16 over rank 64 is one step of that tail, and two more reach
+# rank 1. Freaks may also be real, so they never lose more than a share of the whole penalty.
+_NEAR_RANK, _FAR_RANK, _MOST_DISCOUNTED = 16, 64, 0.4
+
 
 @dataclass
 class PriceLearner:
@@ -33,6 +38,8 @@ class PriceLearner:
     interval: float = 0.0
     level: float = 0.0  # the price that the cap calls for
     shortfall: float = 0.0  # the recent relative shortfall of the interval
+    largest: list[tuple[float, float]] = field(default_factory=list)  # penalties, with weights
+    freaks: float = 0.0  # their weighted excess over the tail; weights are times steps^3
 
     @property
     def price(self) -> float:
@@ -40,7 +47,10 @@ class PriceLearner:
 
     @property
     def _ratio(self) -> float:
-        return self.penalty / self.interval if self.interval else 0.0
+        if not self.interval:
+            return 0.0
+        discount = min(self.freaks / self.steps**3, _MOST_DISCOUNTED * self.penalty)
+        return (self.penalty - discount) / self.interval
 
     def update(self, penalty: float, interval: float, cost: float, count: int = 1) -> None:
         """Takes the means of `info` over `count` steps."""
@@ -50,6 +60,9 @@ class PriceLearner:
         change = weight * (penalty - self.penalty)
         if self.steps > _SETTLED_STEPS and self.penalty:
             change = min(change, max(_LARGEST_RISE, weight) * self.penalty)
+        counted = count * (self.penalty + change / weight)
+        if len(self.largest) < _FAR_RANK or counted > self.largest[-1][0]:
+            self._rank(counted, weight * self.steps**3 / count)
         self.penalty += change
         self.interval += weight * (interval - self.interval)
         if cost:
@@ -57,6 +70,13 @@ class PriceLearner:
             self.shortfall += min(count / _RECENT_STEPS, 1) * (shortfall - self.shortfall)
             rise = math.exp(min(count / _ASCENT_STEPS, 1) * self.shortfall)
             self.level = min(max(self.level * rise, self._ratio / 2), 1e4 * self._ratio)
+
+    def _rank(self, penalty: float, weight: float) -> None:
+        self.largest = sorted([*self.largest, (penalty, weight)], reverse=True)[:_FAR_RANK]
+        if len(self.largest) == _FAR_RANK and (far := self.largest[-1][0]) > 0:
+            near = self.largest[_NEAR_RANK - 1][0]
+            limit = near * (near / far) * (near / far)
+            self.freaks = sum(own * (size - limit) for size, own in self.largest if size > limit)
 
 
 class LearnedPrice(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):

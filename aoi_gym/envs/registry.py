@@ -2,16 +2,23 @@
 
 import gymnasium as gym
 
+from aoi_gym.arrays import Json
 from aoi_gym.envs.core import EPISODE_STEPS
 from aoi_gym.tasks import TASKS
 
 
 def register() -> None:
-    for name, problem in {"UpdateOrWait": {}, **TASKS}.items():
-        gym.register(
-            f"aoi_gym/{name}-v0",
-            entry_point="aoi_gym.envs.single:UpdateOrWaitEnv",
-            vector_entry_point="aoi_gym.envs.vector:UpdateOrWaitVectorEnv",
-            max_episode_steps=EPISODE_STEPS,
-            kwargs=dict(problem),
-        )
+    _register("UpdateOrWait", "UpdateOrWait", {})
+    _register("Scheduling", "Scheduling", {})
+    for name, keywords in TASKS.items():
+        _register(name, "Scheduling" if "sources" in keywords else "UpdateOrWait", keywords)
+
+
+def _register(name: str, model: str, keywords: Json) -> None:
+    gym.register(
+        f"aoi_gym/{name}-v0",
+        entry_point=f"aoi_gym.envs.single:{model}Env",
+        vector_entry_point=f"aoi_gym.envs.vector:{model}VectorEnv",
+        max_episode_steps=EPISODE_STEPS,
+        kwargs=dict(keywords),
+    )

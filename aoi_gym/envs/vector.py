@@ -1,7 +1,7 @@
-"""Many links in NumPy, behind `gym.make_vec`."""
+"""Many environments in NumPy, behind `gym.make_vec`. Stored specs name the last two classes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
@@ -10,41 +10,40 @@ from gymnasium.vector.utils import batch_space
 from aoi_gym.arrays import Array, Json, Mask
 from aoi_gym.envs import core
 from aoi_gym.envs.fleet import Fleet
+from aoi_gym.envs.single import SchedulingEnv, UpdateOrWaitEnv
 from aoi_gym.errors import InputError, whole
+from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.waiting.problem import Problem
 
 
-class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
-    """`num_envs` independent copies of `UpdateOrWaitEnv`.
+class _PosedVectorEnv(core.Posed, VectorEnv[Any, Any, Any]):
+    """`num_envs` independent copies of a single environment.
 
-    The step after a link is truncated ignores its action and resets it. `reset` takes one seed or
+    The step after one is truncated ignores its action and resets it. `reset` takes one seed or
     a list of them, and the option `reset_mask`.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
-    def __init__(
-        self,
-        num_envs: int = 1,
-        problem: Problem | None = None,
-        *,
-        max_episode_steps: int = core.EPISODE_STEPS,
-        price: float | None = None,
-        memory: int | None = None,
-        render_mode: None = None,
-        **parts: Any,
-    ) -> None:
+    def _multiply(self, num_envs: int, max_episode_steps: int, render_mode: None) -> None:
         if render_mode is not None:
             raise InputError('to render, pass vectorization_mode="sync" to gym.make_vec')
         self.num_envs = whole("num_envs", num_envs)
         self.max_episode_steps = whole("max_episode_steps", max_episode_steps)
-        self._pose(problem, price, memory, parts)
-        spaces = core.spaces(self.problem, self.memory)
+        spaces = self._model.spaces(self.view)
         self.single_observation_space, self.single_action_space = spaces
         self.observation_space, self.action_space = (batch_space(s, self.num_envs) for s in spaces)
-        self._fleet = Fleet(self.problem.link, self.num_envs, self.memory)
+        self._make_fleet()
+
+    def stand_in(self, start: core.Start) -> Self:
+        twin = super().stand_in(start)
+        twin._make_fleet()
+        return twin
+
+    def _make_fleet(self) -> None:
+        self._fleet = Fleet(self._model, self._start, self.num_envs, self.memory)
         self._clock = 0  # steps taken
-        self._ends = np.zeros(self.num_envs, dtype=int)  # on that clock, of each link's episode
+        self._ends = np.zeros(self.num_envs, dtype=int)  # on that clock, of each one's episode
         self._next_end = 0
 
     def reset(
@@ -82,14 +81,13 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
     def _move(self, actions: Array, moving: Mask | None) -> Json:
         if moving is not None and not moving.any():
             return self._blanks()
-        waits = core.clipped_waits(actions, self.num_envs, self.problem.max_wait)
-        for tap in self._taps.values():
-            taken = waits if moving is None else np.where(moving, waits, np.nan)
-            tap += self._fleet.observations().tobytes(), taken
-        return self._fleet.step(waits, moving, self._blank)
+        decisions = self._model.decide(actions, self.num_envs)
+        for tap in self.taps.values():
+            tap += self._fleet.observations().tobytes(), decisions, moving
+        return self._fleet.step(decisions, moving, self._blank)
 
     def _restart(self, mask: Mask, is_seeded: bool) -> None:
-        if self.problem.link.stateful and self._fleet.has_started and not is_seeded:
+        if self._model.stateful and self._fleet.has_started and not is_seeded:
             self._fleet.set_apart(mask, self.np_random)
         else:
             self._fleet.restart(mask, self.np_random, is_seeded)
@@ -113,3 +111,45 @@ class UpdateOrWaitVectorEnv(core.LinkEnv, VectorEnv[Any, Any, Any]):
 
     def _info(self, info: Json, mask: Mask) -> Json:
         return info | {f"_{key}": mask for key in info}
+
+
+class UpdateOrWaitVectorEnv(_PosedVectorEnv):
+    """Many of `UpdateOrWaitEnv`."""
+
+    problem_class, default_keywords = Problem, UpdateOrWaitEnv.default_keywords
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        problem: Problem | None = None,
+        *,
+        max_episode_steps: int = core.EPISODE_STEPS,
+        price: float | None = None,
+        memory: int | None = None,
+        tight_bounds: bool = False,
+        render_mode: None = None,
+        **parts: Any,
+    ) -> None:
+        self._pose(problem, price, parts, memory=memory, tight_bounds=tight_bounds)
+        self._multiply(num_envs, max_episode_steps, render_mode)
+
+
+class SchedulingVectorEnv(_PosedVectorEnv):
+    """Many of `SchedulingEnv`."""
+
+    problem_class, default_keywords = Scheduling, SchedulingEnv.default_keywords
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        problem: Scheduling | None = None,
+        *,
+        max_episode_steps: int = core.EPISODE_STEPS,
+        price: float | None = None,
+        priorities: bool = False,
+        tight_bounds: bool = True,
+        render_mode: None = None,
+        **parts: Any,
+    ) -> None:
+        self._pose(problem, price, parts, priorities=priorities)
+        self._multiply(num_envs, max_episode_steps, render_mode)

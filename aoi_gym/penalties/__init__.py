@@ -5,7 +5,7 @@ from typing import Any
 
 from aoi_gym import specs
 from aoi_gym.errors import lookup
-from aoi_gym.penalties.named import Exp, Linear, Penalty, Power, Stair
+from aoi_gym.penalties.named import Deadline, Exp, Linear, Penalty, Power, Stair
 from aoi_gym.penalties.numeric import NumericPenalty
 
 PENALTIES: dict[str, Callable[..., Penalty]] = {
@@ -13,6 +13,7 @@ PENALTIES: dict[str, Callable[..., Penalty]] = {
     "power": Power,
     "exp": Exp,
     "stair": Stair,
+    "deadline": Deadline,
 }
 
 PenaltyLike = str | Mapping[str, Any] | Penalty | Callable[[Any], Any]

@@ -1,4 +1,4 @@
-"""The penalty interface, and the paper's four penalties (Section III-B)."""
+"""The penalty interface, the paper's four penalties (Section III-B), and the deadline."""
 
 import math
 from abc import ABC, abstractmethod
@@ -113,6 +113,29 @@ class Stair(_WithAlpha):
 
     def smoothed(self) -> Penalty:
         return _Ramp(self.alpha)
+
+
+@dataclass(frozen=True)
+class Deadline(Penalty):
+    """g(age) = 1 above the limit, and else 0: the share of time with stale data."""
+
+    limit: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "limit", number("limit", self.limit, least=0, most=1e30))
+
+    def rate(self, age: Array) -> Array:
+        return (age > self.limit) * 1.0
+
+    def area(self, age: Array) -> Array:
+        return abs(age - self.limit) * (age > self.limit)
+
+    def breaks(self, age: Array, count: int) -> Array:
+        return np.where(age < self.limit, self.limit, np.inf)[:, None][:, :count]
+
+    @property
+    def spec(self) -> Json:
+        return {"name": "deadline", "limit": self.limit}
 
 
 class _Ramp(_WithAlpha):

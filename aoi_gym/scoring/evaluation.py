@@ -1,17 +1,25 @@
 """The gap of any policy: by integration where that can be done, and else by regret."""
 
+from dataclasses import replace
+
+from aoi_gym.arrays import Array
 from aoi_gym.errors import whole
-from aoi_gym.scoring import calling
+from aoi_gym.model import Measured, Steps
+from aoi_gym.posing import ProblemLike
+from aoi_gym.scoring import calling, rollout
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.rollout import own_randomness, roll_out
-from aoi_gym.scoring.score import Score, by_integration, by_regret
-from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.regret import by_regret
+from aoi_gym.scoring.score import Score, by_integration
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_gym.solver import solution_of
-from aoi_gym.tasks import ProblemLike
 
 STEPS = 40_000
-_LINKS = 8  # for a model, which answers a batch as quickly as one observation
-_SETTLING = 0.2  # the share of steps to take first, and not count, where a wait matters later
+_LANES = 8  # for a policy that answers a batch as quickly as one observation
+_FIXED_LANES = 128  # at most, for a fixed function; each spends a fifth of its steps on settling
+_SETTLING = 0.2  # the share of steps to take first, and not count, where a decision matters later
+_MOST_VALUES = 2 * 10**7  # in all the observations of a rollout
+_MOST_SKIPPED_VALUES = 10**8
 
 
 def evaluate(
@@ -25,32 +33,67 @@ def evaluate(
 ) -> Score:
     """Scores a function, a torch module or a Stable-Baselines3 model against the optimum.
 
-    `problem` is a `Problem`, a task's name or an environment. A model or a module acts through the
-    environment's wrappers, or its own environment's. A function maps raw observations to raw waits
-    unless `through_wrappers` is true. Nothing that is passed is changed.
+    `problem` is a `Problem`, a `Scheduling`, a task's name or an environment. A model or a module
+    acts through the environment's wrappers; a model acts through those of its own environment if
+    the one given has only some of them, or a normaliser that has seen nothing. A function maps raw
+    observations to raw actions unless `through_wrappers` is true. In a vector environment, the
+    first sub-environment's wrappers are used. Wrappers are tried on a copy, so nothing that is
+    passed is changed, and what cannot be confirmed there gets a warning or an `InputError`.
 
-    A fixed function of the observation is integrated. Any other policy takes `steps` steps from
-    `seed`, and its regret is summed. `Score.method` says which.
+    A function may take a batch or one observation, as arrays or as tensors. For a scheduling
+    problem it returns a source's number, a priority for each source, or with one channel a value
+    for each discrete action.
+
+    A fixed function of the observation is integrated. That includes a longer `memory` or a frame
+    stack, without its padding, on finite delays with up to 4,000 histories or where the policy
+    ignores the older delays. Any other policy, and any on a large scheduling problem, takes `steps`
+    steps from `seed` and its regret is summed; fewer if they would hold over 20 million values.
+    `Score.method` says which.
     """
-    subject = Subject.of(problem, policy, through_wrappers, memory)
-    return score(subject, whole("steps", steps, most=10**7), seed)
+    wrapped = WrappedPolicy.of(problem, policy, through_wrappers, memory)
+    return score(wrapped, whole("steps", steps, most=10**7), seed)
 
 
-def score(subject: Subject, steps: int = STEPS, seed: int | None = 0) -> Score:
-    best, link = solution_of(subject.problem), subject.problem.link
+def score(wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0) -> Score:
+    best = solution_of(wrapped.problem)
     with own_randomness(seed):
-        if subject.integrable:
-            return by_integration(best, *subject.integrable)
-        skipped = int(_SETTLING * steps) if link.stateful else 0
-        if subject.fixed:  # of a longer memory
-            waits, memory = subject.fixed
-            paths = [link.roll_out(waits, steps + skipped, seed, memory, stateless=True)]
+        if wrapped.integrable:
+            found = by_integration(best, *wrapped.integrable)
         else:
-            policy = calling.private_copy(subject.policy)
-            links = subject.stack.count or (_LINKS if calling.is_model(policy) else 1)
-            each = -(-steps // links)
-            skipped = int(_SETTLING * steps / min(links, 4)) if link.stateful else 0
-            paths = roll_out(subject, policy, each + skipped, seed, links)
-    return by_regret(
-        best, [(path.observations[skipped:-1], path.waits[skipped:]) for path in paths]
-    )
+            found = by_regret(best, _paths(wrapped, steps, seed))
+    return replace(found, notes=(*wrapped.notes, *found.notes))
+
+
+def typical_steps(wrapped: WrappedPolicy) -> Steps:
+    """The policy's long-run law of steps, or a sample of it."""
+    with own_randomness(0):
+        point = wrapped.integrable and wrapped.integrable[0].score(wrapped.integrable[1])
+        if isinstance(point, Measured) and point.steps:
+            return point.steps
+        return Steps.along(_paths(wrapped, STEPS if wrapped.fixed else STEPS // 4, 0))
+
+
+def _paths(wrapped: WrappedPolicy, steps: int, seed: int | None) -> list[tuple[Array, Array]]:
+    model = wrapped.problem.model
+    (width,) = model.spaces(wrapped.view)[0].shape or (1,)
+    steps = min(steps, max(_MOST_VALUES // width, 1))
+
+    def skipped(lanes: int) -> int:
+        if model.settling_steps:
+            return min(model.settling_steps, _MOST_SKIPPED_VALUES // (width * lanes))
+        return int(_SETTLING * steps / min(lanes, 4)) if model.stateful else 0
+
+    if wrapped.fixed and not model.can_integrate:
+        lanes = max(min(_FIXED_LANES, steps // (4 * model.settling_steps)), 1)
+        return rollout.of_fixed_policy(
+            model, *wrapped.fixed, lanes, skipped(lanes), -(-steps // lanes)
+        )
+    if wrapped.fixed:  # of a longer memory
+        policy, memory = wrapped.fixed
+        path = model.roll_out(policy, steps + skipped(1), seed, memory, stateless=True)
+        return [(path.observations[skipped(1) : -1], path.decisions[skipped(1) :])]
+    replicas = rollout.replicas_of(wrapped, _LANES if calling.is_model(wrapped.policy) else 1)
+    lanes = sum(replica.lanes for replica in replicas)
+    own = calling.private_copy(wrapped.acting_part)
+    paths = rollout.through_wrappers(wrapped, own, replicas, skipped(lanes), -(-steps // lanes))
+    return [(path.observations[:-1], path.decisions) for path in paths]

@@ -3,15 +3,21 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from aoi_gym.envs.core import Steps
-from aoi_gym.envs.reaching import ask_links
+from aoi_gym.arrays import Array, Mask
 from aoi_gym.errors import InputError
-from aoi_gym.scoring.score import Score, by_regret
+from aoi_gym.posing import HasSpaces, as_problem
+from aoi_gym.scoring.regret import by_regret
+from aoi_gym.scoring.score import Score
 from aoi_gym.solver import solution_of
-from aoi_gym.tasks import HasSpaces, as_problem
+from aoi_gym.unwrapping import ask_envs
+
+Tapped = tuple[Array, Array, Mask]
+"""Observations, decisions, and whether each lane moved; each with an axis of steps, then lanes."""
 
 
 class Meter:
@@ -22,13 +28,13 @@ class Meter:
     """
 
     def __init__(self, env: HasSpaces | Sequence[HasSpaces]) -> None:
-        ask_links(env, "describe_link")  # refuses a name or a Problem, which take no steps
+        ask_envs(env, id)  # refuses a name or a problem, which take no steps
         self._env, self._problem = env, as_problem(env)
         self._key, self._watching = uuid.uuid4().hex, False
-        self._steps: dict[int, list[Steps]] = defaultdict(list)  # by environment
+        self._steps: dict[int, list[Tapped]] = defaultdict(list)  # by environment
 
     def __enter__(self) -> "Meter":
-        ask_links(self._env, "open_tap", self._key)
+        ask_envs(self._env, partial(_drain, self._key, False))
         self._watching = True
         return self
 
@@ -40,10 +46,10 @@ class Meter:
         self._collect(close=False)
         paths = []
         for parts in self._steps.values():
-            observations, waits = (np.concatenate(part) for part in zip(*parts, strict=True))
-            for link, own in enumerate(waits.T):
-                moved = ~np.isnan(own)  # as a link does not while it is reset
-                paths.append((observations[moved, link], own[moved]))
+            seen, decisions, moved = (np.concatenate(part) for part in zip(*parts, strict=True))
+            paths += [
+                (seen[rows, lane], decisions[rows, lane]) for lane, rows in enumerate(moved.T)
+            ]
         if not paths:
             raise InputError(
                 "the meter has seen no steps; step the environment within `with Meter(env)`, and "
@@ -54,6 +60,23 @@ class Meter:
     def _collect(self, close: bool) -> None:
         if self._watching:
             self._watching = not close
-            for place, steps in enumerate(ask_links(self._env, "drain_tap", self._key, close)):
+            for place, steps in enumerate(ask_envs(self._env, partial(_drain, self._key, close))):
                 if steps is not None:
                     self._steps[place].append(steps)
+
+
+def _drain(key: str, close: bool, env: Any) -> Tapped | None:
+    """The steps since the last call, if there are any. Unless it closes the tap, it opens it."""
+    tap = env.taps.pop(key, [])
+    if not close:
+        env.taps[key] = []
+    if not tap:
+        return None
+    count, lanes = len(tap) // 3, getattr(env, "num_envs", 1)
+    seen = np.frombuffer(b"".join(tap[::3]), dtype=np.float32).reshape(count, lanes, -1)
+    decisions, moved = np.array(tap[1::3]), np.ones((count, lanes), dtype=bool)
+    if not hasattr(env, "num_envs"):
+        return seen, decisions[:, None], moved
+    for step, moving in enumerate(tap[2::3]):
+        moved[step] = True if moving is None else moving  # a lane rests while it is reset
+    return seen, decisions, moved

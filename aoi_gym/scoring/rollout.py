@@ -1,96 +1,82 @@
-"""Runs a policy that is no fixed function: through copies of its wrappers, on links of our own."""
-
-import random
-import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any
+"""The steps of a policy that cannot be integrated."""
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.envs.single import UpdateOrWaitEnv
+from aoi_gym.arrays import Array, Policy
 from aoi_gym.errors import InputError
+from aoi_gym.model import Model, Path
 from aoi_gym.scoring import calling
-from aoi_gym.scoring.subject import Subject
-from aoi_gym.scoring.wrappers import is_sb3
-from aoi_gym.waiting.links.path import Path
+from aoi_gym.scoring.layers import METER
+from aoi_gym.scoring.replica import Recorder, Replica
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
-_MOST_LINKS = 64
-_MOST_CALLS = 20  # of the policy for each step of a link, which a wrapper might withhold
-
-
-class _Logged(UpdateOrWaitEnv):
-    """Keeps its whole path, which a reset without a seed does not break."""
-
-    def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Array, Json]:
-        if self._motion is None:
-            observation, info = super().reset(seed=seed)
-            self.seen, self.waits, self.infos = [observation.copy()], list[float](), list[Json]()
-            return observation, info
-        return self._motion.observations(), self._blank.copy()
-
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, Json]:
-        outcome = super().step(action)
-        self.waits.append(min(max(float(np.ravel(action)[0]), 0.0), self.problem.max_wait))
-        self.seen.append(outcome[0].copy())
-        self.infos.append(outcome[4].copy())
-        return outcome
+MOST_LANES = 64
+_FORGOTTEN = 1000  # skipped steps at a time, so that they take no memory
+_MOST_CALLS = 20  # of the policy for each step inside, which a wrapper might withhold
 
 
-def roll_out(subject: Subject, policy: Any, steps: int, seed: int | None, links: int) -> list[Path]:
-    """At least `steps` on each link. A vector environment brings its own number of links."""
-    bases: list[_Logged] = []
-    price = getattr(subject.stack.base, "price", 0.0)
-
-    def make_base() -> _Logged:
-        if len(bases) == _MOST_LINKS:
-            raise InputError(
-                f"this policy needs a rollout, which is limited to {_MOST_LINKS} environments; run "
-                "it yourself within aoi_gym.Meter"
-            )
-        bases.append(_Logged(subject.problem, price=price, memory=subject.memory))
-        return bases[-1]
-
-    shape = subject.outer_spaces[1].shape
-    is_model = calling.is_model(policy)
-    caller = calling.ModelCaller(policy, shape) if is_model else calling.StepCaller(policy, shape)
-    loop = _Loop(subject.stack.rebuilt(make_base, links), seed)
-    for _ in range(_MOST_CALLS * steps + 10):
-        if min(len(base.waits) for base in bases) >= steps:
-            return [Path.of(base.seen, base.waits, base.infos) for base in bases]
-        loop.step(caller(loop.observations, loop.starts))
-    raise InputError("the wrappers pass next to no steps on to the link")
+def replicas_of(wrapped: WrappedPolicy, lanes: int) -> list[Replica]:
+    """A vector environment brings its own number of lanes."""
+    first = wrapped.replica()
+    if first.lanes > MOST_LANES:
+        raise InputError(
+            f"this policy needs a rollout, which is limited to {MOST_LANES} environments; {METER}"
+        )
+    return [first, *(wrapped.replica() for _ in range(lanes - 1 if first.lanes == 1 else 0))]
 
 
-class _Loop:
-    """A vector environment of either library, with where its episodes start."""
+def through_wrappers(
+    wrapped: WrappedPolicy, policy: object, replicas: list[Replica], skipped: int, steps: int
+) -> list[Path]:
+    """At least `steps` on each lane, after some that are `skipped`. The policy may keep state."""
+    recorders = [recorder for replica in replicas for recorder in replica.recorders]
+    caller = calling.step_caller(policy, wrapped.action_shapes)
 
-    def __init__(self, env: Any, seed: int | None) -> None:
-        self._env, self._is_sb3 = env, is_sb3(env)
-        seed = int(np.random.default_rng(seed).integers(2**31))
-        if self._is_sb3:
-            env.seed(seed)
-        self.observations = env.reset() if self._is_sb3 else env.reset(seed=seed)[0]
-        self.starts, self._ended = np.ones(env.num_envs, bool), np.zeros(env.num_envs, bool)
-        mode = None if self._is_sb3 else env.metadata.get("autoreset_mode")
-        self._resets_late = getattr(mode, "name", "") == "NEXT_STEP"
+    def run(count: int) -> bool:
+        for _ in range(_MOST_CALLS * count + 10):
+            if all(len(recorder.steps) >= count for recorder in recorders):
+                return True
+            seen = np.concatenate([replica.observations for replica in replicas])
+            starts = np.repeat([replica.has_restarted for replica in replicas], replicas[0].lanes)
+            actions = np.split(caller(seen, starts), len(replicas))
+            for replica, own in zip(replicas, actions, strict=True):
+                replica.step(own)
+        return False
 
-    def step(self, actions: Array) -> None:
-        self.observations, _, *ends, _ = self._env.step(actions)
-        ended = np.any(ends, axis=0)
-        self.starts, self._ended = self._ended if self._resets_late else ended, ended
+    for count in (*[_FORGOTTEN] * (skipped // _FORGOTTEN), skipped % _FORGOTTEN, steps):
+        for recorder in recorders:
+            recorder.steps.clear()
+        if not run(count):
+            raise InputError("the wrappers pass next to no steps on to the environment")
+    return [path for recorder in recorders for path in _paths(recorder)]
 
 
-@contextmanager
-def own_randomness(seed: int | None) -> Iterator[None]:
-    """A random policy is scored the same each time, and leaves the global generators untouched."""
-    with ExitStack() as stack:
-        stack.callback(random.setstate, random.getstate())
-        stack.callback(np.random.set_state, np.random.get_state())
-        random.seed(seed)
-        np.random.seed(None if seed is None else seed % 2**32)
-        if torch := sys.modules.get("torch"):
-            stack.callback(torch.set_rng_state, torch.get_rng_state())
-            torch.default_generator.manual_seed(random.getrandbits(63))
-        yield
+def _paths(recorder: Recorder) -> list[Path]:
+    seen, decisions, infos = zip(*recorder.steps, strict=True)
+    path = Path.of([*seen, recorder.observations()], decisions, infos)
+    if path.observations.ndim == 2:
+        return [path]
+    return [
+        Path(
+            path.observations[:, n],
+            path.decisions[:, n],
+            {k: v[:, n] for k, v in path.info.items()},
+        )
+        for n in range(recorder.lanes)
+    ]
+
+
+def of_fixed_policy(
+    model: Model, policy: Policy, memory: int, lanes: int, skipped: int, steps: int
+) -> list[tuple[Array, Array]]:
+    """Each lane's observations and decisions. All lanes step as one array."""
+    motion = model.start(np.random.default_rng(np.random.randint(2**31)), lanes, memory)
+    seen, decisions = [], []
+    for step in range(skipped + steps):
+        observations = motion.observations()
+        decided = policy(observations)
+        motion.step(decided)
+        if step >= skipped:
+            seen.append(observations)
+            decisions.append(decided)
+    return list(zip(np.stack(seen, axis=1), np.stack(decisions, axis=1), strict=True))

@@ -4,11 +4,11 @@ import warnings
 
 from aoi_gym import files
 from aoi_gym.errors import AccuracyWarning, InputError
+from aoi_gym.policies import DataPolicy, write_policy
+from aoi_gym.posing import ProblemLike
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.rollout import own_randomness
-from aoi_gym.scoring.subject import Subject
-from aoi_gym.tasks import ProblemLike
-from aoi_gym.waiting.policies import DataPolicy, write_policy
+from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
 _FAITHFUL = 1e-3  # the most that a copy's average penalty may differ, relatively
 
@@ -21,35 +21,35 @@ def save_policy(
     through_wrappers: bool | None = None,
     memory: int | None = None,
 ) -> None:
-    """Writes a policy as JSON, from raw observations to raw waits.
+    """Writes a policy as JSON, from raw observations to raw actions.
 
     A function or a model is tabulated on `problem`, by default the model's own environment, and is
-    taken as `evaluate` takes it.
+    taken as `evaluate` takes it. A warning says if the copy scores over 0.1% differently.
     """
     if not isinstance(policy, DataPolicy):
         if problem is None and hasattr(policy, "get_env"):
             problem = policy.get_env()
         if problem is None:
             raise InputError("to save a function or a model, pass the problem to tabulate it on")
-        copied = as_data(Subject.of(problem, policy, through_wrappers, memory))
+        copied = as_data(WrappedPolicy.of(problem, policy, through_wrappers, memory))
         if copied is None:
             raise InputError(
-                "this policy is random, keeps state, or reads more delays than a table can hold; "
+                "this policy is random, keeps state, or has more states than a table can hold; "
                 "save it with its own library"
             )
         policy = copied
     write_policy(policy, path)
 
 
-def as_data(subject: Subject) -> DataPolicy | None:
-    if isinstance(subject.policy, DataPolicy) and not subject.stack.changers:
-        return subject.policy
+def as_data(wrapped: WrappedPolicy) -> DataPolicy | None:
+    if wrapped.is_data:
+        return wrapped.policy
     with own_randomness(0):
-        if subject.integrable is None:
+        if wrapped.integrable is None:
             return None
-        link, waits = subject.integrable
-        copied = link.tabulate(waits)
-        own, its = link.score(waits).ratio, link.score(copied).ratio
+        model, policy = wrapped.integrable
+        copied = model.tabulate(policy)
+        own, its = model.score(policy).ratio, model.score(copied).ratio
     if abs(its - own) > _FAITHFUL * own:
         message = f"the policy is too rough for a table: its copy scores {its:.5g}, not {own:.5g}"
         warnings.warn(message, AccuracyWarning, stacklevel=3)

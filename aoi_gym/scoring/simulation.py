@@ -6,27 +6,32 @@ import numpy as np
 from scipy import special
 
 from aoi_gym.arrays import Array
-from aoi_gym.errors import whole
-from aoi_gym.scoring import calling
+from aoi_gym.errors import InputError, whole
+from aoi_gym.model import Path
+from aoi_gym.policies import DataPolicy
+from aoi_gym.posing import ProblemLike
+from aoi_gym.scoring import calling, rollout
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.rollout import roll_out
-from aoi_gym.scoring.subject import Subject
-from aoi_gym.tasks import ProblemLike
-from aoi_gym.waiting.links.path import Path
-from aoi_gym.waiting.policies import DataPolicy
+from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
+_MOST_VALUES = 4 * 10**8  # in all the observations
 _BATCHES = 30
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """What one rollout measured."""
+    """What one rollout measured.
+
+    For one source, `times` and `ages` are the corners of the age's sawtooth. For several, `ages`
+    has a row for each slot and a column for each source.
+    """
 
     average_penalty: float
     confidence_interval: tuple[float, float]  # 95%, by batch means; too narrow under heavy tails
     mean_interval: float
     peak_age: float  # the mean age just before a delivery
-    times: Array = field(repr=False)  # with `ages`, the corners of the sawtooth
+    times: Array = field(repr=False)
     ages: Array = field(repr=False)
 
 
@@ -40,41 +45,53 @@ def simulate(
     stateless: bool = False,
     through_wrappers: bool | None = None,
 ) -> Simulation:
-    """Runs any causal policy on one link. Policies and wrappers are taken as `evaluate` takes them.
+    """Runs any causal policy once. Policies and wrappers are taken as `evaluate` takes them.
 
     A function is called once a step, in order, with shape (1, columns), so it may keep state.
     `stateless=True` promises that it does not, which lets the paper's link ask for all the waits
     in one quick call.
     """
     steps = whole("steps", steps, most=10**8)
-    subject = Subject.of(problem, policy, through_wrappers)
-    if memory is not None and not subject.stack.changers:
-        subject = replace(subject, memory=whole("memory", memory))
-    link = subject.problem.link
-    path = _path(subject, steps, seed, stateless)
+    wrapped = WrappedPolicy.of(problem, policy, through_wrappers)
+    model = wrapped.problem.model
+    if memory is not None and not wrapped.wrappers:
+        memory = whole("memory", memory) if model.has_memory else model.view(memory).memory
+        wrapped = replace(wrapped, view=replace(wrapped.view, memory=memory))
+    (width,) = model.spaces(wrapped.view)[0].shape or (1,)
+    if steps * width > _MOST_VALUES:
+        raise InputError(
+            f"with {width:,} values an observation, steps is at most {_MOST_VALUES // width:,}"
+        )
+    path = _path(wrapped, steps, seed, stateless)
     average, margin = _ratio(path.info["penalty"], path.info["elapsed"])
-    times, ages = path.corners(link.age_column)
+    times, ages, peak_age = model.age_path(path)
     return Simulation(
         average_penalty=average,
         confidence_interval=(average - margin, average + margin),
         mean_interval=float(path.info["interval"].mean()),
-        peak_age=float(ages[1::2].mean()) if len(ages) else np.nan,
+        peak_age=peak_age,
         times=times,
         ages=ages,
     )
 
 
-def _path(subject: Subject, steps: int, seed: int | None, stateless: bool) -> Path:
-    link, policy = subject.problem.link, subject.policy
+def _path(wrapped: WrappedPolicy, steps: int, seed: int | None, stateless: bool) -> Path:
+    model, policy = wrapped.problem.model, wrapped.policy
     is_network = calling.is_model(policy) or calling.is_module(policy)
-    if (is_network or isinstance(policy, DataPolicy)) and subject.fixed:
-        waits, memory = subject.fixed
-        return link.roll_out(waits, steps, seed, memory, stateless=True)
-    if is_network or subject.stack.changers:
-        own = calling.private_copy(policy) if is_network else policy
-        return roll_out(subject, own, steps, seed, links=1)[0]
-    caller = calling.StepCaller(policy, (1,), "batch" if stateless else "batch of one")
-    return link.roll_out(subject.as_waits(caller), steps, seed, subject.memory, stateless)
+    if is_network or isinstance(policy, DataPolicy) or wrapped.wrappers:
+        with own_randomness(seed):
+            if (is_network or wrapped.is_data) and wrapped.fixed:
+                fixed, memory = wrapped.fixed
+                return model.roll_out(fixed, steps, seed, memory, stateless=True)
+            # A function is called only for the steps themselves, since it may keep state.
+            own = wrapped.acting_part if is_network else policy
+            return rollout.through_wrappers(
+                wrapped, own, rollout.replicas_of(wrapped, 1), 0, steps
+            )[0]
+    caller = calling.StepCaller(
+        policy, wrapped.action_shapes, "batch" if stateless else "batch of one"
+    )
+    return model.roll_out(model.as_policy(caller), steps, seed, wrapped.view.memory, stateless)
 
 
 def _ratio(penalties: Array, durations: Array) -> tuple[float, float]:

@@ -1,21 +1,22 @@
-"""Policies as plain data: they run on NumPy alone and are stored as JSON."""
+"""Waiting policies as data."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from aoi_gym import files
 from aoi_gym.arrays import Array, Indices, Json
-from aoi_gym.errors import InputError, lookup, non_negative, number
+from aoi_gym.errors import InputError, non_negative, number
+from aoi_gym.numerics.perceptron import Perceptron
+from aoi_gym.policies import DataPolicy
 
 
-class DataPolicy(ABC):
-    """A policy with no code of its own, and so with no state and no randomness."""
+class WaitPolicy(DataPolicy):
+    """A stored policy that chooses waits."""
 
     memory = 1
     """How many delays it reads."""
@@ -44,8 +45,10 @@ class DataPolicy(ABC):
 
 
 @dataclass(eq=False)
-class Table(DataPolicy):
+class Table(WaitPolicy):
     """The wait against the last delay: linear between the points, and level beyond them."""
+
+    kind = "table"
 
     delays: Array
     waits: Array
@@ -76,8 +79,10 @@ def water_filling(level: float, max_wait: float) -> Table:
 
 
 @dataclass(eq=False)
-class Lookup(DataPolicy):
+class Lookup(WaitPolicy):
     """The wait of the nearest of some observations."""
+
+    kind = "lookup"
 
     states: Array
     waits: Array
@@ -107,8 +112,10 @@ class Lookup(DataPolicy):
 
 
 @dataclass(eq=False)
-class Grid(DataPolicy):
+class Grid(WaitPolicy):
     """The wait against a link's state and the last delay: bilinear, and level beyond the grid."""
+
+    kind = "grid"
 
     levels: Array  # of the state
     delays: Array
@@ -139,17 +146,15 @@ def _between(values: Array, knots: Array) -> tuple[Indices, Indices, Array]:
     return first, np.minimum(first + 1, len(knots) - 1), place - first
 
 
-_CHUNK = 2048  # rows at a time, which stay in the cache
-_ACTIVATIONS: Json = {"tanh": np.tanh, "relu": lambda x: np.maximum(x, 0), "identity": lambda x: x}
-
-
 @dataclass(eq=False)
-class Network(DataPolicy):
-    """A perceptron. Each layer has a "weight" (outputs x inputs), a "bias" and an "activation".
+class Network(WaitPolicy):
+    """A perceptron.
 
     Its input is log(1 + delay / scale), or with no scale the delay itself. A list gives each
     column its own scale. Its output is the wait, clipped to [0, max_wait].
     """
+
+    kind = "network"
 
     layers: list[Json]
     scale: float | list[float] | None
@@ -157,49 +162,17 @@ class Network(DataPolicy):
     state: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self.layers = [
-            {key: np.asarray(v).tolist() for key, v in one.items()} for one in self.layers
-        ]
+        self._perceptron = Perceptron(self.layers)
+        self.layers = self._perceptron.layers
         self.max_wait = number("max_wait", self.max_wait, least=0)
         if isinstance(self.scale, list):
             self.scale = [number("scale", scale, above=0) for scale in self.scale]
         elif self.scale is not None:
             self.scale = number("scale", self.scale, above=0)
-        self._layers = [
-            (
-                np.array(layer["weight"], dtype=float).T,
-                np.array(layer["bias"], dtype=float),
-                lookup("activation", layer["activation"], _ACTIVATIONS),
-            )
-            for layer in self.layers
-        ]
-        self.memory = len(self._layers[0][0]) - len(self.state)
-        if not np.isfinite(self(np.ones((1, len(self.state) + self.memory)))).all():
-            raise InputError("the network's weights hold NaN")
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.layers, self.scale, self.max_wait, self.state)
+        self.memory = self._perceptron.inputs - len(self.state)
+        if isinstance(self.scale, list) and len(self.scale) not in (1, self._perceptron.inputs):
+            raise InputError("a network needs one scale, or one for each of its inputs")
 
     def _waits(self, observations: Array) -> Array:
-        if len(observations) > _CHUNK:
-            parts = np.array_split(observations, -(-len(observations) // _CHUNK))
-            return np.concatenate([self._waits(part) for part in parts])
         signal = observations if self.scale is None else np.log1p(observations / self.scale)
-        for weight, bias, activation in self._layers:
-            signal = activation(signal @ weight + bias)
-        return signal[:, 0].clip(0, self.max_wait)
-
-
-_KINDS: dict[str, Any] = {"table": Table, "lookup": Lookup, "grid": Grid, "network": Network}
-
-
-def write_policy(policy: DataPolicy, path: files.PathLike) -> None:
-    body = {field.name: getattr(policy, field.name) for field in fields(policy)}  # type: ignore[arg-type]
-    plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in body.items()}
-    files.write_document(path, "policy", {"kind": type(policy).__name__.lower(), **plain})
-
-
-def load_policy(path: files.PathLike) -> DataPolicy:
-    """Reads a policy file. It needs no torch, and runs no code from the file."""
-    with files.read_document(path, "policy") as body:
-        return lookup("policy kind", body.pop("kind"), _KINDS)(**body)
+        return self._perceptron(signal)[:, 0].clip(0, self.max_wait)

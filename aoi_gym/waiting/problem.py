@@ -1,29 +1,23 @@
 """The problem: delays, a penalty, a limit on waits, and the kind of link."""
 
 import hashlib
-import json
 import math
-import tomllib
-from dataclasses import dataclass
-from functools import cached_property, partial
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from aoi_gym import files, specs
+from aoi_gym import specs
 from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, UnknownKeyword, brief, number, unknown
-from aoi_gym.penalties import Penalty, PenaltyLike, make_penalty
+from aoi_gym.errors import number
+from aoi_gym.penalties import PenaltyLike, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
-from aoi_gym.waiting.delays.process import DelayProcess
+from aoi_gym.problem import BaseProblem, is_built_in
 from aoi_gym.waiting.delays.registry import DelayLike, make_delay
-from aoi_gym.waiting.links.link import Link
 from aoi_gym.waiting.links.registry import link_keywords, make_link
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
-class Problem:
+class Problem(BaseProblem):
     """Minimise E[q] / E[interval] over waits Z in [0, M], subject to E[interval] >= 1 / f_max.
 
     `delay` and `penalty` are specs or objects. `max_wait` is M, by default ten mean delays.
@@ -32,17 +26,7 @@ class Problem:
     which a wait matters later. A problem with no finite optimum raises `InputError`.
     """
 
-    delay: DelayProcess
-    penalty: Penalty
-    max_wait: float
-    max_rate: float | None
-    battery: int | None
-    harvest_rate: float | None
-    loss: float | None
-    feedback: float | Json | None
-    link: Link  # how it moves and is scored; no part of the public interface
-    _options: Json
-    _first_behaviour: bytes
+    key = "delay"
 
     def __init__(
         self,
@@ -57,47 +41,29 @@ class Problem:
         feedback: float | DelayLike | None = None,
         **link: Any,  # the keywords of any further kind of link
     ) -> None:
-        _require_known("Problem", link)
+        self._require_known("Problem", link)
         link |= {
             "battery": battery,
             "harvest_rate": harvest_rate,
             "loss": loss,
             "feedback": feedback,
         }
-        delay = make_delay(delay)
-        delay.check()
-        penalty = make_penalty(penalty, delay.mean or 1.0)
-        max_rate = None if max_rate in (None, math.inf) else number("max_rate", max_rate, above=0)
-        options = {keyword: value for keyword, value in link.items() if value is not None}
-        made = make_link(delay, penalty, max_wait, max_rate, options)
-        vars(self).update(dict.fromkeys(link_keywords()) | made.options)
-        vars(self).update(delay=delay, penalty=penalty, max_wait=made.max_wait, max_rate=max_rate)
-        vars(self).update(link=made, _options=options)
-        vars(self).update(_first_behaviour=self._behaviour())
+        self.delay = make_delay(delay)
+        self.delay.check()
+        self.penalty = make_penalty(penalty, self.delay.mean or 1.0)
+        is_capped = max_rate not in (None, math.inf)
+        self.max_rate = number("max_rate", max_rate, above=0) if is_capped else None
+        self._options = {keyword: value for keyword, value in link.items() if value is not None}
+        self.link = make_link(self.delay, self.penalty, max_wait, self.max_rate, self._options)
+        self.model, self.max_wait = self.link, self.link.max_wait
+        options = self.link.options
+        self.battery, self.harvest_rate = options.get("battery"), options.get("harvest_rate")
+        self.loss, self.feedback = options.get("loss"), options.get("feedback")
+        self._first_behaviour = self._behaviour()
 
     @classmethod
-    def load(cls, path: files.PathLike) -> "Problem":
-        """Reads a TOML or JSON file whose keys are the constructor's keywords."""
-        text = files.read_text(path, files.MAX_DOCUMENT).replace("\r\n", "\n").replace("\r", "\n")
-        is_json = Path(path).suffix.lower() == ".json" or text.lstrip()[:1] == "{"
-        try:
-            document = json.loads(text) if is_json else tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}"
-            ) from None
-        if isinstance(document, dict):  # a file written by hand needs no stamp: it is version 1
-            document = {"format": "aoi-gym/problem", "version": 1} | document
-        body = files.unstamp("problem", document, path)
-        if "delay" not in body:
-            raise InputError(f'{path} needs a delay, as in delay = "exponential:mean=1"')
-        return pose(str(path), body)
-
-    def save(self, path: files.PathLike) -> None:
-        """Writes the problem as JSON."""
-        for part in self._parts():
-            specs.parse(part)  # refuses what exists only as code
-        files.write_document(path, "problem", self.spec)
+    def keywords(cls) -> list[str]:
+        return ["delay", "penalty", "max_wait", "max_rate", *link_keywords()]
 
     @property
     def spec(self) -> Json:
@@ -106,49 +72,39 @@ class Problem:
         return {"delay": self.delay.spec, "penalty": self.penalty.spec} | limits | self.link.options
 
     @property
-    def is_code(self) -> bool:
-        """Whether a part exists only as the user's Python code."""
-        return any(part["name"] == specs.PYTHON for part in self._parts())
-
-    @property
     def min_interval(self) -> float:
         """1 / f_max, or 0 with no cap."""
         return self.link.min_interval
 
-    def require_unchanged(self) -> None:
-        """What is worked out for a problem is remembered, so its parts must stay as they were."""
-        if self._behaviour() != self._first_behaviour:
-            raise InputError(
-                f"the penalty {self.penalty} or the delay {self.delay} has changed since this "
-                "Problem was made; make a new Problem"
-            )
+    def in_words(self) -> str:
+        delay = "measured delays" if self.delay.spec["name"] == "binned" else self.delay
+        words = f"{delay}, {self.penalty}, max wait {self.max_wait:g}"
+        words += f", max rate {self.max_rate:g}" if self.max_rate else ""
+        for key, value in self.link.options.items():
+            shown = specs.show(value) if isinstance(value, dict) else f"{value:g}"
+            words += f", {key.replace('_', ' ')} {shown}"
+        return words
 
-    def _parts(self) -> list[Json]:
+    def known_to_agents(self) -> Json:
+        names = ("penalty", "max_wait", "max_rate", "battery")
+        return {name: getattr(self, name) for name in names} | {"state": self.link.state}
+
+    def _objects(self) -> list[object]:
+        return [self.delay, self.penalty, *self._options.values()]
+
+    def _part_specs(self) -> list[Json]:
         return [part for part in self.spec.values() if isinstance(part, dict)]
 
     def _behaviour(self) -> bytes:
-        """A digest of what the user's own penalty and delay compute, which no spec can show."""
         answers: list[Any] = []
-        if not _is_ours(self.penalty) or isinstance(self.penalty, NumericPenalty):
+        if not is_built_in(self.penalty) or isinstance(self.penalty, NumericPenalty):
             ages = self.link.scale * np.geomspace(1e-3, 1e3, 60)
             with np.errstate(all="ignore"):
                 answers += [self.penalty.rate(ages), self.penalty.area(ages)]
-        if not _is_ours(self.delay):
+        if not is_built_in(self.delay):
             states, probabilities = self.delay.states()
             answers += [states, probabilities, *self.delay.successors(states)]
         return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in answers)).digest()
-
-    @cached_property
-    def _key(self) -> tuple[object, ...]:
-        parts = (self.delay, self.penalty, *self._options.values())
-        code = [id(part) for part in parts] if self.is_code else []
-        return files.strict_json(self.spec), self._first_behaviour, *code
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Problem) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
 
     def __reduce__(self) -> tuple[Any, ...]:
         make = partial(Problem, **self._options)
@@ -158,30 +114,3 @@ class Problem:
         limits = f"max_wait={self.max_wait:g}, max_rate={self.max_rate}"
         more = "".join(f", {key}={value!r}" for key, value in self.link.options.items())
         return f"Problem(delay={str(self.delay)!r}, penalty={str(self.penalty)!r}, {limits}{more})"
-
-
-def keywords() -> list[str]:
-    return ["delay", "penalty", "max_wait", "max_rate", *link_keywords()]
-
-
-def pose(source: str, parts: Json) -> Problem:
-    """`Problem(**parts)`, with errors that name where the parts came from."""
-    _require_known(source, parts)
-    try:
-        return Problem(**parts)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-
-
-def _require_known(source: str, given: Json) -> None:
-    for keyword in given:
-        if keyword not in keywords():
-            _, _, choices = str(unknown("keyword", keyword, keywords())).rpartition("; ")
-            raise UnknownKeyword(
-                f"{source} got an unexpected keyword argument {brief(keyword)}, an unknown "
-                f"parameter; {choices}"
-            )
-
-
-def _is_ours(part: object) -> bool:
-    return type(part).__module__.startswith("aoi_gym.")

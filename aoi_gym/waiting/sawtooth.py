@@ -2,19 +2,19 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from aoi_gym import rendering
+from aoi_gym.model import Path
 from aoi_gym.waiting.links.link import Link
-from aoi_gym.waiting.links.path import Path
+from aoi_gym.waiting.links.path import corners, lost
 
 _BLUE, _GREEN, _RED, _SAND = "#0072B2", "#009E73", "#D55E00", "#FBE3B3"
 
 
 def frame(link: Link, path: Path | None) -> NDArray[np.uint8]:
-    figure = Figure(figsize=(6.4, 3.2), dpi=100)
+    figure = rendering.blank()
     if link.state and link.age_column != 0:  # a state that the age does not show gets a strip
         axes = figure.add_axes((0.1, 0.41, 0.87, 0.48), ylabel="age")
         strip = figure.add_axes((0.1, 0.16, 0.87, 0.2), sharex=axes, xlabel="time")
@@ -25,24 +25,22 @@ def frame(link: Link, path: Path | None) -> NDArray[np.uint8]:
     if path:
         _age(axes, link, path)
     axes.set_ylim(bottom=0)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return np.array(canvas.buffer_rgba())[..., :3].copy()
+    return rendering.pixels(figure)
 
 
 def _age(axes: Axes, link: Link, path: Path) -> None:
-    seen, choices = path.observations[:, link.age_column], path.choices
-    times, ages = path.corners(link.age_column)
-    arrived = path.observations[1:, -1][~path.lost]
+    seen, choices = path.observations[:, link.age_column], path.times
+    times, ages = corners(path, link.age_column)
+    arrived = path.observations[1:, -1][~lost(path)]
     foot = (times[-1], arrived[-1]) if len(times) else (0.0, seen[0])
     times, ages = np.append(times, [foot[0], choices[-1]]), np.append(ages, [foot[1], seen[-1]])
     axes.plot(times, ages, color=_BLUE, label="age")
-    spans = list(zip(choices, path.waits, strict=False))
+    spans = list(zip(choices, path.decisions, strict=False))
     along_time = axes.get_xaxis_transform()
     axes.broken_barh(spans, (0, 1), transform=along_time, facecolor=_SAND, label="waiting")
     if "lost" in path.info:
-        due = (path.waits + path.observations[1:, -1])[path.lost]
-        places = choices[:-1][path.lost] + due, seen[:-1][path.lost] + due
+        due = (path.decisions + path.observations[1:, -1])[lost(path)]
+        places = choices[:-1][lost(path)] + due, seen[:-1][lost(path)] + due
         axes.plot(*places, "x", color=_RED, label="lost")
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
 
@@ -51,8 +49,6 @@ def _state(strip: Axes, link: Link, path: Path | None) -> None:
     strip.set_ylabel(link.state[0])
     strip.yaxis.set_major_locator(MaxNLocator(2, integer=True))
     if path:
-        strip.plot(
-            path.choices, path.observations[:, 0], ".-", color=_GREEN, drawstyle="steps-post"
-        )
+        strip.plot(path.times, path.observations[:, 0], ".-", color=_GREEN, drawstyle="steps-post")
     if link.most_state < np.inf:
         strip.set_ylim(-0.1 * link.most_state, 1.1 * link.most_state)

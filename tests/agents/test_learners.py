@@ -15,7 +15,7 @@ from aoi_agents import (
     best_constant,
     best_threshold,
 )
-from aoi_agents.registry import AGENTS, REFERENCE
+from aoi_agents.registry import AGENTS
 from aoi_gym import DelayProcess, InputError, Problem, evaluate, solver, task
 from aoi_gym.waiting.delays.chain import Chain
 from aoi_gym.waiting.delays.continuous import Continuous
@@ -26,7 +26,9 @@ from aoi_training.run.learning import learn
 
 pytestmark = pytest.mark.filterwarnings("ignore:n_steps is cut")
 
-BLIND = [name for name, recipe in AGENTS.items() if recipe.track == "blind"]
+BLIND = [
+    name for name, recipe in AGENTS.items() if recipe.track == "blind" and "" in recipe.presets
+]
 PROBE = np.linspace(0, 5, 20)[:, None]
 
 
@@ -81,7 +83,7 @@ def test_the_seed_decides_every_weight_and_scoring_changes_none(agent):
     assert waits(0, curve=True) == waits(0, curve=False) != waits(1, curve=False)
 
 
-@pytest.mark.parametrize("agent", [name for name in AGENTS if AGENTS[name].track != REFERENCE])
+@pytest.mark.parametrize("agent", [*BLIND, "ppo-stock", "sac-stock"])
 def test_even_a_budget_of_three_steps_gives_a_policy(agent):
     _, result = train("Periodic", agent, steps=3)
     assert result.steps_used <= 3

@@ -20,11 +20,12 @@ ANY = "aoi_gym/UpdateOrWait-v0"
 
 
 def walk(env, steps=300):
-    return [(env.step(np.float32([0.5]))[0].tolist()) for _ in range(steps)]
+    env.action_space.seed(0)
+    return [env.step(env.action_space.sample())[0].tolist() for _ in range(steps)]
 
 
-def test_eighteen_tasks_and_the_general_environment_are_registered():
-    assert len(IDS) == 19
+def test_the_25_tasks_and_the_two_general_environments_are_registered():
+    assert len(IDS) == 27
 
 
 @pytest.mark.parametrize("name", IDS)

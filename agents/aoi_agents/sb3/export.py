@@ -6,23 +6,28 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from aoi_agents.training_env import TrainingEnv
 from aoi_gym import Policy
 from aoi_gym.arrays import Array, Json
-from aoi_gym.waiting.policies import Network
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 
 def exported(
-    actor: Any, as_network: Callable[[list[Json]], Network], own: Policy, probe: Array
+    actor: Any,
+    as_network: Callable[[list[Json]], Policy],
+    own: Policy,
+    env: TrainingEnv,
+    probe: Array,
 ) -> Policy:
-    """`own` asks the model itself. The copy must agree with it on `probe`, or is not used."""
+    """`own` asks the model itself. The copy must decide as it does on `probe`, or is not used."""
     layers = _layers(actor)
-    if layers is not None:
-        network = as_network(layers)
-        if np.allclose(network(probe), own(probe), rtol=1e-3, atol=1e-4 * network.max_wait):
-            return network
-    return own
+    if layers is None:
+        return own
+    network = as_network(layers)
+    copied, real = (env.decide(one(probe), len(probe)).astype(float) for one in (network, own))
+    rounding = 1e-4 * env.known.get("max_wait", 1)
+    return network if np.allclose(copied, real, rtol=1e-3, atol=rounding) else own
 
 
 def _layers(policy: Any) -> list[Json] | None:
@@ -31,6 +36,8 @@ def _layers(policy: Any) -> list[Json] | None:
         modules = [*policy.mlp_extractor.policy_net, policy.action_net]
         if policy.squash_output:
             modules.append(nn.Tanh())
+    elif hasattr(policy, "q_net"):  # DQN
+        modules = [*policy.q_net.q_net]
     elif hasattr(policy.actor, "latent_pi"):  # SAC
         modules = [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
     else:  # TD3, DDPG

@@ -10,16 +10,16 @@ import torch
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 
+from aoi_agents.kinds import kind_of
 from aoi_agents.learner import Diverged, Learner
 from aoi_agents.sb3.average_reward import APO, RVISAC
 from aoi_agents.sb3.export import exported
 from aoi_gym import InputError, Policy
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import whole
-from aoi_gym.waiting.policies import Network
 
 ALGORITHMS: dict[str, Any] = {
-    **{name: getattr(sb3, name) for name in ("A2C", "DDPG", "PPO", "SAC", "TD3")},
+    **{name: getattr(sb3, name) for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},
     "APO": APO,
     "RVI-SAC": RVISAC,
 }
@@ -50,6 +50,7 @@ class Stock(Learner):
         self._off_policy = issubclass(self._algorithm, OffPolicyAlgorithm)
         self._model: Any = None
         self._is_resumed = False
+        self._exploration: Any = None
 
     @classmethod
     def accepts(cls, preset: Json) -> set[str]:
@@ -67,7 +68,7 @@ class Stock(Learner):
         while self.env.steps_used < until and self.env.steps_left >= rollout:
             self._before_rollout()
             try:
-                model.learn(rollout, reset_num_timesteps=False, log_interval=None)
+                self._roll_out(rollout)
             except ValueError as error:  # from torch's distributions, or from the environment
                 if "NaN" in str(error) or "found invalid values" in str(error):
                     raise self._diverged() from None
@@ -76,10 +77,8 @@ class Stock(Learner):
             raise self._diverged()
 
     def policy(self) -> Policy:
-        columns = self.env.observation_space.shape
-        assert columns
-        probe = self.env.max_wait * np.random.default_rng(0).random((64, *columns)) ** 4
-        return exported(self._model.policy, self._network, self._predict, probe)
+        probe = kind_of(self.env.kind).scaling.probe(self.env)
+        return exported(self._model.policy, self._network, self._predict, self.env, probe)
 
     def state(self) -> Json:
         model = self._model
@@ -112,17 +111,23 @@ class Stock(Learner):
     def _start(self) -> Any:
         return self._construct(self.env, 1, {})
 
+    def _roll_out(self, steps: int) -> None:
+        model = self._model
+        if isinstance(model, sb3.DQN):  # whose own schedule would start again with every call
+            progress = self.env.steps_left / self.steps
+            self._exploration = self._exploration or model.exploration_schedule
+            model.exploration_schedule = lambda _: self._exploration(progress)
+        model.learn(steps, reset_num_timesteps=False, log_interval=None)
+
     def _before_rollout(self) -> None:
         """Stock settings stay as they are."""
 
     def _predict(self, observations: Array) -> Array:
-        return self._model.predict(observations.astype(np.float32), deterministic=True)[0][:, 0]
+        return self._model.predict(observations.astype(np.float32), deterministic=True)[0]
 
-    def _network(self, layers: list[Json]) -> Network:
-        if self._model.policy.squash_output:  # to [-1, 1], which is stretched to the action space
-            half = self.env.max_wait / 2
-            layers.append({"weight": [[half]], "bias": [half], "activation": "identity"})
-        return Network(layers, None, self.env.max_wait, self.env.state)
+    def _network(self, layers: list[Json]) -> Policy:
+        scaling = kind_of(self.env.kind).scaling
+        return scaling.unscaled_network(self.env, layers, self._model.policy.squash_output)
 
     def _diverged(self) -> Diverged:
         return Diverged(
@@ -130,10 +135,10 @@ class Stock(Learner):
             "weights or actions are no longer finite; try a lower learning_rate"
         )
 
-    def _construct(self, env: Any, links: int, overrides: Json) -> Any:
+    def _construct(self, env: Any, lanes: int, overrides: Json) -> Any:
         name, defaults = self.settings["algorithm"], _defaults(self._algorithm)
         keywords = {key: v for key, v in self.settings.items() if key in defaults} | overrides
-        keywords |= self._within_budget(defaults | keywords, links)
+        keywords |= self._within_budget(defaults | keywords, lanes)
         # After a resume the same seed would replay the same exploration.
         seed = np.random.SeedSequence([self.seed, self.env.steps_used]).generate_state(1)[0]
         try:
@@ -145,7 +150,7 @@ class Stock(Learner):
         model.set_logger(Logger(None, []))
         return model
 
-    def _within_budget(self, values: Json, links: int) -> Json:
+    def _within_budget(self, values: Json, lanes: int) -> Json:
         """Changes that let the run learn within its budget. What the user gave is never changed."""
         batch = whole("batch_size", values.get("batch_size", 1), most=MAX_BATCH)
         if self._off_policy:
@@ -154,14 +159,14 @@ class Stock(Learner):
             # Room for more steps than will be taken changes nothing but the memory.
             size = min(whole("buffer_size", values["buffer_size"]), self.steps)
             return {"buffer_size": whole("buffer_size", size, most=MAX_REPLAY)}
-        length, room = whole("n_steps", values["n_steps"]), self.env.steps_left // links
+        length, room = whole("n_steps", values["n_steps"]), self.env.steps_left // lanes
         if length > room and not self._is_resumed:
             if key := next((key for key in ("n_steps", "n_envs") if key in self.given), None):
                 raise self._too_large(key, f"a rollout within the budget of {self.steps:,} steps")
             length = max(room, 2)
             warnings.warn(f"n_steps is cut to {length}, to fit the budget", stacklevel=2)
-        if "batch_size" in self.given and batch > length * links:
-            raise self._too_large("batch_size", f"a rollout of {length * links:,} steps")
+        if "batch_size" in self.given and batch > length * lanes:
+            raise self._too_large("batch_size", f"a rollout of {length * lanes:,} steps")
         return {"n_steps": length}
 
     def _too_large(self, key: str, limit: str) -> InputError:

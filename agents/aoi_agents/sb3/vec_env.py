@@ -1,41 +1,53 @@
-"""A thin Stable-Baselines3 VecEnv over a batch of links."""
+"""A thin Stable-Baselines3 VecEnv over a batch of environments."""
 
-from typing import Any
+import copy
+from typing import Any, Self
 
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from aoi_agents.scaling import wrapper as scalings
 from aoi_agents.scaling.base import Scaling, Step
+from aoi_agents.scaling.wrapper import measure
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym import Problem
 from aoi_gym.arrays import Array, Json
-from aoi_gym.tasks import as_problem
+from aoi_gym.envs.core import Start
+from aoi_gym.posing import as_problem
+from aoi_gym.problem import BaseProblem
 
 
-class LinksVecEnv(VecEnv):
+class BatchVecEnv(VecEnv):
     """With `priced=False` the reward leaves out the price's part, for a replay buffer to add."""
 
     def __init__(self, env: TrainingEnv, batch: Batch, scaling: Scaling, priced: bool) -> None:
         self.env, self.scaling, self._batch, self._priced = env, scaling, batch, priced
-        super().__init__(batch.count, *scalings.scaled_spaces(env.observation_space))
+        self.view = env.view
+        super().__init__(batch.count, *scaling.spaces(env))
 
-    def as_wrapper(self) -> scalings.Scaled:
-        """One link in the same units, through which a model is scored."""
-        return scalings.Scaled(self.env, self.scaling)
+    def observations(self, raw: Array) -> Array:
+        return self.scaling.features(raw).astype(np.float32)
+
+    def actions(self, actions: Array) -> Array:
+        return self.scaling.raw_actions(actions)
+
+    def stand_in(self, start: Start) -> Self:
+        """The copy through which a model is scored."""
+        twin = copy.copy(self)
+        twin.env = self.env.stand_in(start)
+        twin._batch = twin.env.batch(self.num_envs)
+        return twin
 
     def reset(self) -> Array:
-        return self.scaling.features(self._batch.observations).astype(np.float32)
+        return self.observations(self._batch.observations)
 
     def step_async(self, actions: Array) -> None:
-        self._actions = actions[:, 0].astype(float)
+        self._actions = actions.astype(float) if actions.dtype.kind == "f" else actions
 
     def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
         before, price = self._batch.observations, self.env.price if self._priced else 0.0
-        _, info = self._batch.step(self.scaling.waits(self._actions))
+        _, info = self._batch.step(self.actions(self._actions))
         after = self._batch.observations
         self.last_step = Step(before.astype(float), self._actions, after.astype(float), info)
-        rewards = self.scaling.rewards(self.env.penalty, self.last_step, price)
+        rewards = self.scaling.rewards(self.env.known, self.last_step, price)
         never = np.zeros(self.num_envs, dtype=bool)
         return self.reset(), rewards, never, [{} for _ in range(self.num_envs)]
 
@@ -55,15 +67,23 @@ class LinksVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-class ScaledVecEnv(LinksVecEnv):
-    """`n_envs` links in the units of `Scaled`, as one quick VecEnv whose episodes never end.
+class ScaledVecEnv(BatchVecEnv):
+    """`n_envs` environments in the units of `Scaled`, as one quick VecEnv whose episodes never end.
 
-    `env` is an agent's `TrainingEnv`; or a task's name or a `Problem`, which is then trained on
+    `env` is an agent's `TrainingEnv`; or a task's name or a problem, which is then trained on
     blind, from `seed`, with no budget.
     """
 
-    def __init__(self, env: TrainingEnv | Problem | str, n_envs: int = 64, seed: int = 0) -> None:
+    def __init__(
+        self,
+        env: TrainingEnv | BaseProblem | str,
+        n_envs: int = 64,
+        seed: int = 0,
+        *,
+        priorities: bool = False,
+    ) -> None:
         if not isinstance(env, TrainingEnv):
             env = TrainingEnv(as_problem(env), 10**15, seed)
         batch = env.batch(n_envs)
-        super().__init__(env, batch, scalings.measure(env, batch, env.steps_left), priced=True)
+        scaling = measure(env, batch, env.steps_left, {"priorities": priorities})
+        super().__init__(env, batch, scaling, priced=True)

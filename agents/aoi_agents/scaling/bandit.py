@@ -5,22 +5,23 @@ observation. Neither moves the best wait for any observation, so long as no wait
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from aoi_agents.scaling.base import Scaling, Step, age_at_rate
+from aoi_agents.scaling.base import Step
+from aoi_agents.scaling.waiting import WaitScaling, age_at_rate, checked_range
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import Penalty
-from aoi_gym.arrays import Array
+from aoi_gym.arrays import Array, Json
 
 
 @dataclass(frozen=True)
-class BanditScaling(Scaling):
+class BanditScaling(WaitScaling):
     @classmethod
-    def measure(
-        cls, env: TrainingEnv, batch: Batch, steps: int, headroom: float, zero_action: float
-    ) -> "Scaling":
+    def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
         """Spends `steps` at the least constant wait that seems to meet the rate cap."""
+        headroom, zero_action = checked_range(settings)
         min_interval = 1 / env.max_rate if env.max_rate else 0.0
         seen, total, penalty, time = [], 0.0, 0.0, 0.0
         for step in range(1, max(steps // batch.count, 1) + 1):
@@ -41,19 +42,22 @@ class BanditScaling(Scaling):
         spread = max(float(logs.std()), 0.05)
         return cls(scale, float(logs.mean()), spread, longest_wait, zero_action, unit)
 
-    def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:
+    def rewards(self, known: Json, step: Step, price: float) -> Array:
         """What the wait gains over a fixed guess, on the same two delays.
 
         Most of q, and of its noise, comes from y', whatever the wait. The guess's q cancels it.
         """
-        waits = self.waits(step.actions)
+        penalty, waits = known["penalty"], self.raw_actions(step.actions)
         last = (step.info["interval"] - waits).clip(0)
         peak, longer = last + step.info["elapsed"], waits - self._guess(last)
         extra = penalty.area(peak) - penalty.area((peak - longer).clip(0))
-        return (price * longer - extra) * self._weights(penalty, last) - self.drift(step.actions)
+        return (price * longer - extra) * self._weights(penalty, last) - self.drift(
+            step.actions[:, 0]
+        )
 
-    def income(self, penalty: Penalty, features: Array, actions: Array, price: float) -> Array:
-        """The price's part of the reward, which here needs no more than a replay buffer holds."""
+    def income(self, env: TrainingEnv, features: Array, actions: Array, stored: Array) -> Array:
+        """Here it follows from what a replay buffer holds anyway, as older checkpoints need."""
+        penalty, price = env.penalty, env.price
         last = self.scale * np.expm1(features[:, -1:] * self.spread + self.centre).clip(0)
         return price * (self.waits(actions) - self._guess(last)) * self._weights(penalty, last)
 

@@ -1,24 +1,22 @@
 """The units that a network sees, all measured from the run's own first steps.
 
-One preset then fits every task and every unit of time. No scaling of the reward moves the optimum.
+One preset then fits every task and every unit. No scaling of the reward moves the optimum.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
-import numpy as np
+from gymnasium.spaces import Space
 
-from aoi_agents.training_env import TrainingEnv
-from aoi_gym import Penalty
+from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym.arrays import Array, Json
-from aoi_gym.numerics.pricing import waits_at_price
-from aoi_gym.waiting.policies import Network
+from aoi_gym.policies import DataPolicy
 
 
 @dataclass(frozen=True)
 class Step:
-    """What a batch of links just did."""
+    """What a batch just did. The actions are the network's own."""
 
     before: Array
     actions: Array
@@ -26,47 +24,48 @@ class Step:
     info: Json
 
 
-@dataclass(frozen=True)
 class Scaling(ABC):
-    """A feature is (log(1 + observation / scale) - centre) / spread, for one or for each column."""
+    """A frozen dataclass, whose fields a checkpoint stores."""
 
-    scale: Any
-    centre: Any
-    spread: Any
-    longest_wait: float  # the wait at action +1
-    zero_action: float  # the action at and below which the wait is zero
     unit: float  # a typical penalty rate
-    pull: float = field(default=0.5, kw_only=True)  # the strength of `drift`
 
-    def features(self, observations: Array) -> Array:
-        return (np.log1p(observations / self.scale) - self.centre) / self.spread
+    @classmethod
+    @abstractmethod
+    def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
+        """Spends `steps` of the batch."""
 
-    def waits(self, actions: Array) -> Array:
-        """Zero has a band of actions to itself, which a squashed policy can reach."""
-        share = (actions - self.zero_action) / (1 - self.zero_action)
-        return self.longest_wait * share.clip(0, 1)
+    @classmethod
+    @abstractmethod
+    def probe(cls, env: TrainingEnv) -> Array:
+        """Raw observations on which to compare a network with its copy."""
 
-    def drift(self, actions: Array) -> Array:
-        """A cost for sinking deep into that band, where no gradient would lead back out."""
-        return self.pull * (self.zero_action - actions).clip(0) ** 2
+    @classmethod
+    @abstractmethod
+    def unscaled_network(
+        cls, env: TrainingEnv, layers: list[Json], is_squashed: bool
+    ) -> DataPolicy:
+        """The policy of layers that learned without any scaling."""
 
     @abstractmethod
-    def rewards(self, penalty: Penalty, step: Step, price: float) -> Array:
-        """About 1 in size, and linear in the price."""
+    def spaces(self, env: Any) -> tuple[Space[Any], Space[Any]]:
+        """Of the network's observations and actions."""
 
-    def network(self, layers: list[Json], state: tuple[str, ...]) -> Network:
+    @abstractmethod
+    def features(self, observations: Array) -> Array:
+        """What the network sees of raw observations."""
+
+    @abstractmethod
+    def raw_actions(self, actions: Array) -> Array:
+        """What the environment is given for a batch of the network's actions."""
+
+    @abstractmethod
+    def rewards(self, known: Json, step: Step, price: float) -> Array:
+        """About 1 in size, and linear in the price. `known` is what agents know of the problem."""
+
+    def income(self, env: TrainingEnv, features: Array, actions: Array, stored: Array) -> Array:
+        """The price's part of replayed rewards. `stored` is that part at a price of 1."""
+        return env.price * stored
+
+    @abstractmethod
+    def network(self, env: TrainingEnv, layers: list[Json]) -> DataPolicy:
         """The policy of layers from features to an action, with both maps folded in."""
-        first, *later = layers
-        weight = first["weight"] / self.spread
-        first = first | {"weight": weight, "bias": first["bias"] - (self.centre * weight).sum(1)}
-        slope = self.longest_wait / (1 - self.zero_action)
-        final = {"weight": [[slope]], "bias": [-slope * self.zero_action], "activation": "identity"}
-        return Network([first, *later, final], self.scale, self.longest_wait, state)
-
-
-def age_at_rate(env: TrainingEnv, rate: float, scale: float) -> float:
-    """Where g reaches `rate`, or the longest wait if that is less."""
-    (age,) = waits_at_price(
-        lambda ages, _: env.penalty.rate(ages), np.zeros(1), rate, env.max_wait, 1e-6 * scale
-    )
-    return age

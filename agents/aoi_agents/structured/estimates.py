@@ -1,6 +1,5 @@
 """A link's keywords, estimated from logged steps. Only its kind and a battery's size are known."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +44,11 @@ class Log:
 
 
 def battery(log: Log, env: TrainingEnv) -> Json:
+    delay = _markov(log.delays, env.memory)
+    return {"delay": delay, "battery": env.battery, "harvest_rate": harvest_rate(log, env)}
+
+
+def harvest_rate(log: Log, env: TrainingEnv) -> float:
     """A full battery hides later arrivals, so the rate comes from whether a first one came."""
     charge, stalls = log.before[:, 0], log.other_time
     empty = charge == 0
@@ -58,8 +62,7 @@ def battery(log: Log, env: TrainingEnv) -> Json:
         return rate * quiet_time - ended * log_rate - np.log(-np.expm1(-rate * busy)).sum()
 
     typical = -np.log(log.elapsed.mean() or env.max_wait)
-    rate = np.exp(optimize.minimize_scalar(surprise, bounds=(typical - 5, typical + 12)).x)
-    return {"delay": _markov(log.delays, env.memory), "battery": env.battery, "harvest_rate": rate}
+    return np.exp(optimize.minimize_scalar(surprise, bounds=(typical - 5, typical + 12)).x)
 
 
 def lossy(log: Log, env: TrainingEnv) -> Json:
@@ -98,13 +101,6 @@ def fading(log: Log, env: TrainingEnv) -> Json:
     )
     fast, slow = np.exp(min(tries, key=lambda found: found.fun).x)
     return {"delay": {"name": "fading", "low": low, "high": high, "fast": fast, "slow": slow}}
-
-
-BY_KIND: dict[str, Callable[[Log, TrainingEnv], Json]] = {
-    "battery": battery,
-    "lossy": lossy,
-    "fading": fading,
-}
 
 
 def _rounded(delays: Array, levels: int) -> Array:

@@ -77,6 +77,10 @@ class Continuous(DelayProcess):
     def lowest(self) -> float:
         return self._model.marginal.lowest
 
+    @property
+    def highest(self) -> float:
+        return min(self._model.cap, self._model.marginal.highest)
+
     def check(self) -> None:
         if not math.isfinite(self.mean):
             raise InputError(f"{self} has an infinite mean delay; bound it with cap=")

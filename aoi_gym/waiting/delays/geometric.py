@@ -33,6 +33,10 @@ class Geometric(DelayProcess):
         delays, probabilities = self.states()
         return delays[:, 0], probabilities
 
+    @property
+    def highest(self) -> float:
+        return np.inf
+
     def start(self, rng: np.random.Generator, paths: int) -> int:
         return paths
 

@@ -18,6 +18,7 @@ MAX_SCORE = 35.0
 class Marginal(Protocol):
     mean: float
     lowest: float
+    highest: float
 
     max_score: float
     """The largest score at which `delay` is accurate."""
@@ -31,7 +32,7 @@ class Marginal(Protocol):
 
 
 class LogNormal:
-    lowest, max_score, decay = 0.0, MAX_SCORE, 0.0
+    lowest, highest, max_score, decay = 0.0, math.inf, MAX_SCORE, 0.0
 
     def __init__(self, sigma: float, mean: float) -> None:
         self.mean, self._sigma = mean, sigma
@@ -45,7 +46,7 @@ class LogNormal:
 
 
 class Exponential:
-    lowest, max_score = 0.0, MAX_SCORE
+    lowest, highest, max_score = 0.0, math.inf, MAX_SCORE
 
     def __init__(self, mean: float) -> None:
         self.mean, self.decay = mean, 1 / mean
@@ -62,7 +63,7 @@ class Tabulated:
 
     def __init__(self, distribution: Any) -> None:
         self._distribution = distribution
-        self.lowest = float(distribution.support()[0])
+        self.lowest, self.highest = map(float, distribution.support())
         if math.isnan(self.lowest):
             raise InputError("scipy.stats rejects these parameters")
         if self.lowest < 0:

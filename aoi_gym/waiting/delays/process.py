@@ -90,6 +90,11 @@ class DelayProcess(ABC):
         """The infimum of the delays."""
         return float(self.states()[0].min())
 
+    @property
+    def highest(self) -> float:
+        """The supremum of the delays, or infinity where it is not known."""
+        return float(self.states()[0].max()) if self.discrete else np.inf
+
     @_Derived
     def independent(self) -> bool:
         """Whether the delays are known to be i.i.d."""

@@ -9,6 +9,7 @@ from scipy import special
 from aoi_gym.arrays import Array
 from aoi_gym.errors import InputError
 from aoi_gym.penalties import Penalty
+from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.marginals import MAX_SCORE
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.scores import ScoreModel
@@ -17,11 +18,6 @@ _NEGLIGIBLE = math.log(1e-12)  # beside the integrand's peak
 _LIKELY = -19  # the log density within which scores count whatever the penalty: about 6 deviations
 _MOST_DOUBT = 1e-3  # the tail's relative error, past which a mean is too near infinite
 _LEAST_DECAY = 1e-6  # of a tail's terms, as a power of its probability; a slower one never sums
-
-# Over the last octave before overflow an exponential's log doubles, while a power's hardly moves.
-_OCTAVES = 2.0 ** np.arange(-120, 1000)  # from below any unit of time to where floats end
-_LARGE_LOG = 50  # past which the "- 1" of exp(age) - 1 and its like no longer shows
-_NEARLY_DOUBLE, _NEAR_OVERFLOW = 1.9, 300
 
 
 @dataclass(frozen=True)
@@ -37,17 +33,6 @@ class Extent:
 def infinite_mean(penalty: Penalty, delay: DelayProcess, advice: str, certain: bool) -> InputError:
     doubt = "" if certain else ", or one too near infinite to compute"
     return InputError(f"{penalty} has an infinite mean under {delay}{doubt}; {advice}")
-
-
-def growth_rate(penalty: Penalty) -> float:
-    """The limit of log g(age) / age: zero for any penalty slower than an exponential."""
-    logs = np.log(penalty.rate(_OCTAVES))
-    usable = np.flatnonzero(np.isfinite(logs) & (logs > _LARGE_LOG))
-    if len(usable) < 2:
-        return 0.0
-    before, last = usable[-2:]
-    is_exponential = logs[last] > _NEARLY_DOUBLE * logs[before] > _NEAR_OVERFLOW
-    return float(logs[last] / _OCTAVES[last]) if is_exponential else 0.0
 
 
 def extent(model: ScoreModel, penalty: Penalty, delay: DelayProcess) -> Extent:

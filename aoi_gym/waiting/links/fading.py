@@ -10,13 +10,14 @@ from functools import cached_property, partial
 import numpy as np
 
 from aoi_gym.arrays import Array, Indices, Json, Policy
+from aoi_gym.model import Values, outcome
 from aoi_gym.numerics.minimising import minimise, scan_points
 from aoi_gym.numerics.pricing import Point
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.links.link import Link, Optimum
-from aoi_gym.waiting.links.motion import Values, outcome
-from aoi_gym.waiting.policies import DataPolicy, Table
+from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.links.optimum import LinkOptimum
+from aoi_gym.waiting.policies import Table, WaitPolicy
 
 _IS_SLOW = np.array([False, True])
 
@@ -50,7 +51,7 @@ class FadingLink(Link):
     def score(self, policy: Policy) -> Point:
         return self._evaluate(policy(self.delay.delays[:, None]))[0]
 
-    def solve(self) -> Optimum:
+    def solve(self) -> LinkOptimum:
         states = self.delay.delays[:, None]
         waits: Array = np.zeros(2)
         points = scan_points(min(self.delay.low, 1 / self.delay.switching), self.max_wait, 2)
@@ -87,13 +88,13 @@ class FadingLink(Link):
 
 
 @dataclass
-class _Optimum(Optimum):
+class _Optimum(LinkOptimum):
     link: FadingLink
     waits: Array
     slowness: float
 
     @cached_property
-    def policy(self) -> DataPolicy:
+    def policy(self) -> WaitPolicy:
         return Table(self.link.delay.delays, self.waits)
 
     def action_values(self, observations: Array, waits: Array) -> Array:

@@ -1,84 +1,39 @@
-"""The link: what an agent sees, how a step moves, and what any policy and any wait costs.
+"""The waiting model's side of `Model`: what all kinds of link share."""
 
-Environments, scores, stored policies and pictures know only this interface.
-"""
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+import math
+from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.spaces import Box, Space
+from numpy.typing import NDArray
 
 from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.errors import InputError, number
+from aoi_gym.errors import InputError, number, whole
+from aoi_gym.model import Model, Path, Steps, View
 from aoi_gym.numerics.knots import refined
-from aoi_gym.numerics.pricing import Point
 from aoi_gym.numerics.quadrature import features
 from aoi_gym.penalties import Penalty
+from aoi_gym.policies import DataPolicy
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.links.motion import Motion
-from aoi_gym.waiting.links.path import Path
-from aoi_gym.waiting.policies import DataPolicy, Grid, Lookup, Table, water_filling
+from aoi_gym.waiting.links.imitation import imitate
+from aoi_gym.waiting.links.motion import LARGEST
+from aoi_gym.waiting.links.path import corners
+from aoi_gym.waiting.policies import Grid, Lookup, Table, WaitPolicy, water_filling
 
 _MOST_KNOTS, _MOST_CELLS = 10_000, 250_000  # of a policy's copy
 
 
-@dataclass
-class Optimum(ABC):
-    """What solving a link gives."""
-
-    best: Point  # with the price, and the relative error
-    zero_wait_penalty: float
-
-    @property
-    @abstractmethod
-    def policy(self) -> DataPolicy: ...
-
-    @abstractmethod
-    def action_values(self, observations: Array, waits: Array) -> Array:
-        """E[q] - price * interval + E[the next state's relative value], less any term of state."""
-
-    def verdict(self) -> tuple[bool, str]:
-        """Whether zero-wait is optimal, and why."""
-        if self.zero_wait_penalty <= self.best.ratio * (1 + max(self.best.error, 1e-12)):
-            return True, "the solver finds no wait that gains more than its numerical error"
-        gain = 100 - 100 * self.best.ratio / self.zero_wait_penalty
-        return False, f"the solver finds waits that lower the penalty by {gain:.3g}%"
-
-    def regrets(self, observations: Array, waits: Array) -> Array:
-        """A(s, z) >= 0: how much worse each wait is than the best one."""
-        regrets = np.zeros(len(waits))
-        for start in range(0, len(waits), 2048):
-            rows = np.arange(start, min(start + 2048, len(waits)))
-            best = self.policy(observations[rows])
-            differ = best != waits[rows]
-            if differ.any():
-                seen, rows = observations[rows[differ]], rows[differ]
-                with np.errstate(over="ignore", invalid="ignore"):
-                    own = self.action_values(seen, waits[rows])
-                    regrets[rows] = own - self.action_values(seen, best[differ])
-        return np.nan_to_num(regrets, nan=np.inf, posinf=np.inf).clip(0)
-
-
-class Link(ABC):
+class Link(Model):
     """One source and one receiver. An observation is the link's state, then the last delays."""
 
-    name: ClassVar[str]
+    has_memory = True
 
     keywords: ClassVar[tuple[str, ...]] = ()
     """Of `Problem`. Any of them asks for this kind of link, whose constructor takes them."""
 
     state: ClassVar[tuple[str, ...]] = ()
     """The name of the observation's first column, if it is not a delay."""
-
-    stateful: ClassVar[bool] = True
-    """Whether a wait changes what follows. If so, a reset without a seed goes on."""
-
-    flags: ClassVar[tuple[str, ...]] = ()
-    """What a step's info says, true or false, besides its `outcome`."""
-
-    tolerance: ClassVar[float] = 1e-4
-    """The relative error of a score, past which it comes with a warning."""
 
     age_column: ClassVar[int] = -1
     """Where the observation shows the receiver's age."""
@@ -100,7 +55,7 @@ class Link(ABC):
         if max_wait is None:
             max_wait = float(f"{10 * (self.mean_delay or pace):.12g}")
         self.max_wait = number("max_wait", max_wait, above=0, most=1e35)
-        self.min_interval = 0.0  # 1 / f_max
+        self.least_memory = delay.order
         with np.errstate(all="ignore"):
             _check_penalty(penalty, delay, self.scale)
             self.rule = delay.rule(penalty)
@@ -114,40 +69,108 @@ class Link(ABC):
         """The values of `keywords`, as JSON."""
         return {}
 
-    @abstractmethod
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> Motion:
-        """`count` independent links on arrays, or with None one link on plain floats."""
+    def view(
+        self, memory: int | None = None, tight_bounds: bool = False, priorities: bool = False
+    ) -> View:
+        order = self.least_memory
+        memory = order if memory is None else whole("memory", memory, most=10_000)
+        if memory < order:
+            raise InputError(
+                f"with memory={memory} the observation cannot tell the states of {self.delay} "
+                f"apart; use memory={order} or more"
+            )
+        return View(memory, bool(tight_bounds))
 
-    @abstractmethod
-    def score(self, policy: Policy) -> Point:
-        """E[q] and E[interval] under a fixed function of the observation."""
+    def spaces(self, view: View) -> tuple[Space[Any], Space[Any]]:
+        state, delay = (0.0, min(self.most_state, LARGEST)), (0.0, LARGEST)
+        if view.tight_bounds:
+            state, delay = self.state_bounds(), (self.delay.lowest, self.delay.highest)
+        low, high = np.array([state] * len(self.state) + [delay] * view.memory, np.float32).T
+        return Box(low * (low < high), high), Box(0, np.float32(self.max_wait), (1,))
 
-    @abstractmethod
-    def solve(self) -> Optimum: ...
+    def state_bounds(self) -> tuple[float, float]:
+        return 0.0, self.most_state
+
+    def decide(self, actions: Any, count: int) -> Array:
+        waits = np.array(actions, dtype=float).ravel()
+        if waits.size != count:
+            raise InputError(f"expected {count} wait(s), but the action holds {waits.size}")
+        if waits.min() >= 0 and waits.max() <= self.max_wait:  # usual, and never so with a NaN
+            return waits
+        if not np.isfinite(waits).all():
+            raise InputError("an action is NaN or infinite; a wait must be a finite number")
+        return waits.clip(0, self.max_wait)
+
+    def decide_one(self, action: Any) -> float:
+        try:
+            wait = action.item()
+        except (AttributeError, ValueError):
+            wait = math.nan
+        return float(wait) if 0 <= wait <= self.max_wait else self.decide(action, 1).item()
+
+    def action_shapes(self) -> list[tuple[int, ...]]:
+        return [(1,)]
+
+    def as_policy(self, actions: Policy) -> Policy:
+        def waits(seen: Array) -> Array:
+            # Integrals reach delays that would overflow a float32 network.
+            answers = actions(np.minimum(seen, 1e12 * self.scale))
+            answers = np.asarray(answers, float).reshape(len(seen))
+            if np.isnan(answers).any():
+                raise InputError(f"the policy returned NaN for {seen[np.isnan(answers)][0]}")
+            return answers.clip(0, self.max_wait)
+
+        return waits
+
+    def frame(self, path: Path | None) -> NDArray[np.uint8]:
+        from aoi_gym.waiting.sawtooth import frame  # which loads matplotlib
+
+        return frame(self, path)
+
+    def age_path(self, path: Path) -> tuple[Array, Array, float]:
+        times, ages = corners(path, self.age_column)
+        return times, ages, float(ages[1::2].mean()) if len(ages) else math.nan
 
     @abstractmethod
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
         """One step's E[q] - price * interval, less any term that is free of the wait."""
 
     def intervals(self, observations: Array, waits: Array) -> Array:
-        """Times whose long-run mean is that of the intervals, with as little noise as can be."""
         return self.mean_delay + waits
 
-    def roll_out(
-        self, policy: Policy, steps: int, seed: int | None, memory: int, stateless: bool
-    ) -> Path:
-        """One link's path. The policy is called once a step, in order, unless it is `stateless`."""
-        motion = self.start(np.random.default_rng(seed), None, memory)
-        seen, waits, infos = [motion.observations()], [], []
-        for _ in range(steps):
-            waits.append(policy(seen[-1][None].astype(float)).item())
-            infos.append(motion.step(waits[-1]))
-            seen.append(motion.observations())
-        return Path.of(seen, waits, infos)
+    def lengthened(self, decisions: Array, extra: float) -> Array:
+        return np.minimum(decisions + extra, self.max_wait)
 
-    def solve_by(self, method: str) -> Optimum:
-        """By one of the paper's algorithms."""
-        raise InputError(f"{method} is for the paper's model, not a {self.name} link; leave it out")
+    def imitation(self, steps: Steps) -> Policy | None:
+        return imitate(steps.observations, steps.decisions, self.state)
+
+    def why_regret_misleads(self) -> str | None:
+        if not self.delay.hides_state:
+            return None
+        return (
+            f"under {self.delay} a capped delay hides a correlated state, so this gap is right "
+            "only for a policy that draws nothing about the next delay from older ones"
+        )
+
+    def memory_of(self, policy: DataPolicy) -> int:
+        if not isinstance(policy, WaitPolicy):
+            raise InputError("this policy schedules sources, but the problem asks for waits")
+        if policy.state and tuple(policy.state) != self.state:
+            raise InputError(f"the policy reads a link's {policy.state[0]}, which this link lacks")
+        return max(policy.memory, self.least_memory)
+
+    def with_order(self, policy: Policy, memory: int) -> tuple[Model, Policy] | None:
+        if longer := self.with_memory(memory):
+            return longer, policy
+        first, older = len(self.state), memory - self.least_memory
+
+        def forgetful(seen: Array) -> Array:
+            return policy(np.insert(seen, [first] * older, seen[:, [first]], axis=1))
+
+        visited = self.examples(20_000, memory)
+        recent = np.delete(visited, first + np.arange(older), axis=1)
+        same = np.allclose(policy(visited), forgetful(recent), rtol=1e-6, atol=0)
+        return (self, forgetful) if same else None
 
     def with_memory(self, memory: int) -> "Link | None":
         """The same link with `memory` delays in each state, if it can score such policies."""
@@ -157,7 +180,7 @@ class Link(ABC):
         """Values of the state that cover where policies differ, if there is a state."""
         raise NotImplementedError
 
-    def fill_to(self, level: float) -> DataPolicy:
+    def fill_to(self, level: float) -> WaitPolicy:
         """Water-filling (eq. 21): wait until the age is `level`, or for the longest allowed."""
         table = water_filling(level, self.max_wait)
         if self.age_column == -1:
@@ -170,15 +193,21 @@ class Link(ABC):
         rows = np.cumsum(probabilities).searchsorted(np.arange(0.5, 12) / 12)
         return self._at_levels(self.levels(), states[rows]).reshape(len(self.levels()), 12, -1)
 
-    @property
-    def examples(self) -> Array:
-        """Observations to try a policy on: every one, if there are few."""
+    def examples(self, count: int, memory: int) -> Array:
+        """Every observation, if there are few. With a longer memory, those under random waits."""
+        rng = np.random.default_rng(0)
+        if memory > self.least_memory:
+            motion = self.start(rng, count, memory)
+            for _ in range(4):
+                motion.step(rng.exponential(self.scale, count).clip(0, self.max_wait))
+            return motion.observations().astype(float)
         seen = self.delay.states()[0]
         if not self.delay.discrete:
             seen = self.delay.quantiles(np.linspace(-3.5, 3.5, 64))[:, None]
         if self.state:
             seen = self._at_levels(self.levels(), seen)
-        return seen[np.random.default_rng(0).permutation(len(seen))[:4096]]
+        rows = rng.permutation(len(seen))[:4096]
+        return seen[np.resize(rows, max(count, len(rows)))]
 
     def features(self, policy: Policy) -> Array:
         """The normal scores of the delays at which a policy of the delay alone is rough."""
@@ -186,7 +215,7 @@ class Link(ABC):
             return np.zeros(0)
         return features(lambda x: policy(self.delay.quantiles(x)[:, None]), 1e-5 * self.scale)
 
-    def tabulate(self, policy: Policy, tolerance: float = 1e-6, search: bool = True) -> DataPolicy:
+    def tabulate(self, policy: Policy, tolerance: float = 1e-6, search: bool = True) -> WaitPolicy:
         """A policy's copy as data: exact on finite states, else within `tolerance * scale`.
 
         A policy that is known to have no narrow features needs no `search` for them.

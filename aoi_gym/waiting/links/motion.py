@@ -1,30 +1,14 @@
-"""How links move. The same lines step one link on floats, and many on arrays."""
+"""The delays of running links. The same lines step one link on floats, and many on arrays."""
 
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json
+from aoi_gym.arrays import Array
+from aoi_gym.model import Values
 from aoi_gym.waiting.delays.process import DelayProcess
 
 LARGEST = float(np.finfo(np.float32).max)
-
-Values = Any
-"""A float for one link, or an array with an entry for each of many."""
-
-
-class Motion(Protocol):
-    def observations(self) -> Array:
-        """A fresh float32 array, with a row for each link if there are many."""
-
-    def step(self, waits: Values) -> Json:
-        """Moves on by one update, and returns its `outcome`."""
-
-
-def outcome(penalty: Values, interval: Values, elapsed: Values, min_interval: float = 0) -> Json:
-    """A step's `info`: q, the time between two sends, and the time between two choices."""
-    cost = min_interval - interval if min_interval else 0.0 * interval
-    return {"penalty": penalty, "interval": interval, "elapsed": elapsed, "cost": cost}
 
 
 class DelayStream:

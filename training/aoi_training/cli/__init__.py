@@ -11,7 +11,7 @@ from aoi_training.cli import experiments, oracle, output, trace, tune
 from aoi_training.run.learning import AGENTS_OWN
 
 app = typer.Typer(
-    help="Learn when to wait between updates, and see exactly how far from optimal you are.",
+    help="Learn when to send updates, and whose, and see exactly how far from optimal you are.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,

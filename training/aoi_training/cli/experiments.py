@@ -9,6 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import aoi_training
+from aoi_gym.solver import solution_of
 from aoi_training import Result, Results
 from aoi_training.cli import options as o
 from aoi_training.cli import output, tables
@@ -62,7 +63,7 @@ def compare(
     with _sweep_progress() as progress:
         results = aoi_training.compare(
             {name: posed},
-            o.names_of(agents),
+            sweep.COMPARE_AGENTS if agents == _COMPARED else o.names_of(agents),
             seeds=o.seeds_of(first_seed, seeds),
             steps=steps,
             track=track,
@@ -78,12 +79,13 @@ def compare(
         about = {
             "task": name,
             "optimum": record.optimum,
+            "against": record.against,
             "out": str(out),
             "picture": str(picture),
         }
         output.document(about | {"results": results.rows()})
     else:
-        output.facts([("problem", record.problem), ("optimum", f"{record.optimum:.7g}")])
+        output.facts([("problem", record.problem), (record.against, f"{record.optimum:.7g}")])
         tables.by_agent(results)
         output.facts([("picture", picture), ("results", out / sweep.TABLE)])
     _exit_if_failed(results, out)
@@ -111,7 +113,7 @@ def bench(
     with _sweep_progress() as progress:
         results = aoi_training.bench(
             chosen,
-            o.names_of(agents),
+            sweep.BENCH_AGENTS if agents == _BENCHED else o.names_of(agents),
             seeds=o.seeds_of(first_seed, seeds),
             steps=steps,
             track=track,
@@ -126,6 +128,7 @@ def bench(
         output.document({"out": str(out), "results": results.rows()})
     else:
         tables.by_task(results)
+        tables.by_ability(results)
         command = shlex.join(["aoi-gym", "report", str(out), "--baselines"])
         output.facts([("results", out / sweep.TABLE), ("next", command)])
     _exit_if_failed(results, out)
@@ -166,7 +169,10 @@ def train(
     with output.progress("steps") as update:
 
         def progress(used: int, gap: float | None) -> None:
-            update(used, steps, f"step {used:,}" + ("" if gap is None else f": gap {percent(gap)}"))
+            kind = "gap" if solution_of(posed).exact else "gap to the bound"
+            update(
+                used, steps, f"step {used:,}" + ("" if gap is None else f": {kind} {percent(gap)}")
+            )
 
         _, result = aoi_training.train(
             {name: posed},
@@ -223,7 +229,9 @@ def _sweep_progress() -> Iterator[sweep.Progress]:
                 kept = f"; {done} are kept from before" if done else ""
                 news = f"{total - done} runs to do{kept}"
             else:
-                outcome = f"FAILED, {run.error}" if run.error else f"gap {percent(run.gap)}"
+                outcome = (
+                    f"FAILED, {run.error}" if run.error else f"{run.gap_name} {percent(run.gap)}"
+                )
                 news = f"[{done}/{total}] {run.task}, {run.label}, seed {run.seed}: {outcome}"
             update(done, total, news)
 

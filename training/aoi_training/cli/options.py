@@ -6,12 +6,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+import aoi_gym
 from aoi_gym import InputError, Problem, Trace, measured, read_trace
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief, lookup, whole
+from aoi_gym.problem import BaseProblem
 from aoi_gym.real_links.advice.doubts import why_misleading_in_sequence
-from aoi_gym.tasks import SUITES, TASKS, task_name
-from aoi_gym.waiting.problem import keywords
+from aoi_gym.tasks import SUITES
 from aoi_training.results.task_record import digest
 from aoi_training.run.folder import slug
 from aoi_training.run.job import MAX_JOBS, name_of, setting_value
@@ -68,7 +69,9 @@ Timeout = Annotated[
 ]
 Suite = Annotated[
     str | None,
-    Option(help="core, hard, stateful, or all (core and hard); with commas. [default: core]"),
+    Option(
+        help="core, hard, all (those two), stateful, sources, crowds; with commas. [default: core]"
+    ),
 ]
 Tasks = Annotated[str | None, Option(help="Names or problem files, instead of a suite.")]
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document.")]
@@ -95,7 +98,7 @@ def log_of(path: str, flags: Json) -> Trace:
     )
 
 
-def problem_of(flags: Json, default: str | None = None) -> tuple[str, Problem]:
+def problem_of(flags: Json, default: str | None = None) -> tuple[str, BaseProblem]:
     """A problem and its name, from a command's flags. `Problem`'s own change any source."""
     task, delay, trace, file = (flags[key] for key in ("task", "delay", "trace", "problem"))
     sources = {"a task": task, "--delay": delay, "--trace": trace, "--problem": file}
@@ -106,7 +109,7 @@ def problem_of(flags: Json, default: str | None = None) -> tuple[str, Problem]:
         raise InputError("name a problem: a task such as LogNormal, --delay, --trace or --problem")
     if trace is None and (stray := [key for key in _OF_A_LOG if flags[key]]):
         raise InputError(f"--{stray[0]} describes a log, so it needs --trace")
-    changes = {key: flags[key] for key in keywords()[1:] if flags.get(key) is not None}
+    changes = {key: flags[key] for key in Problem.keywords()[1:] if flags.get(key) is not None}
     if "feedback" in changes:
         changes["feedback"] = setting_value(changes["feedback"])
     if trace is not None:
@@ -116,12 +119,15 @@ def problem_of(flags: Json, default: str | None = None) -> tuple[str, Problem]:
         name = Path(trace).name + (f" ({log.unit})" if log.unit else "")
         changed = "".join(f", {key} {value}" for key, value in changes.items())
         return name + changed, Problem(measured(log.delays), **changes)
-    if file is not None:
-        loaded = Problem.load(file)
-        parts: Json = loaded.spec | {"delay": loaded.delay}
+    if delay is not None:
+        problem = Problem(delay, **changes)
     else:
-        parts = {"delay": delay} if delay is not None else TASKS[task_name(task or default or "")]
-    problem = Problem(**parts | changes)
+        problem = Problem.load(file) if file is not None else aoi_gym.task(task or default or "")
+        if changes and not isinstance(problem, Problem):
+            flag = next(iter(changes)).replace("_", "-")
+            raise InputError(f"--{flag} is for one source; for several, write a --problem file")
+        if changes:
+            problem = Problem(**problem.spec | {"delay": problem.delay} | changes)
     return name_of(problem), problem
 
 

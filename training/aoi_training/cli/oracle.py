@@ -13,11 +13,11 @@ from aoi_gym import specs
 from aoi_gym.arrays import Array
 from aoi_gym.penalties import PENALTIES
 from aoi_gym.solver import solution_of
-from aoi_gym.tasks import OWN_SUITES
+from aoi_gym.tasks import ABILITIES, OWN_SUITES
 from aoi_gym.waiting.delays.registry import DELAYS
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
-from aoi_training.results.task_record import in_words, record_of
+from aoi_training.results.task_record import record_of
 
 
 def solve(
@@ -44,22 +44,25 @@ def solve(
     """Find the optimal policy, and whether waiting pays."""
     name, posed = o.problem_of(locals())
     best = solution_of(posed) if method == "dinkelbach" else aoi_gym.solve(posed, method)
+    saved = saving.policy(best.policy, saving.policy_path(out)) if out else None
+    if isinstance(posed, aoi_gym.Scheduling):
+        return _print_schedule(name, best, saved, as_json)
+    assert isinstance(posed, aoi_gym.Problem)
     seen, named = _examples(posed), posed.link.state
     waits = list(zip(seen.tolist(), best.policy(seen).tolist(), strict=True))
-    saved = saving.policy(best.policy, saving.policy_path(out)) if out else None
     if as_json:
         numbers = {key: v for key, v in vars(best).items() if isinstance(v, float | bool | str)}
         sample = [
             dict(zip(named, row, strict=False)) | {"delays": row[len(named) :], "wait": wait}
             for row, wait in waits
         ]
-        about = {"task": name, "problem": in_words(posed), "method": method}
+        about = {"task": name, "problem": posed.in_words(), "method": method}
         return output.document(about | numbers | {"converged": best.converged, "policy": sample})
-    doubt = "" if best.converged else ", NOT CONVERGED"
+    doubt = _doubt(best)
     answer = "yes" if best.zero_wait_optimal else "no"
     correlation = posed.delay.correlation
     output.facts([
-        ("problem", in_words(posed)),
+        ("problem", posed.in_words()),
         ("mean delay", f"{posed.delay.mean:.6g}"),
         ("correlation", None if np.isnan(correlation) else f"{correlation:z.4f}"),
         ("average penalty", f"{best.average_penalty:.7g} (relative error {best.error:.0e}{doubt})"),
@@ -80,6 +83,40 @@ def solve(
     ]
     delays = "last delay" if posed.delay.order == 1 else "last delays"
     output.table([*named, delays, "optimal wait"], rows, 0)
+
+
+def _print_schedule(name: str, best: aoi_gym.Solution, saved: Path | None, as_json: bool) -> None:
+    record = record_of(best.problem)
+    rows = []
+    for place, age, share in zip(record.sources, record.ages, record.shares, strict=True):
+        own = vars(best.problem.sources[place])
+        described = {"source": place} | own | {"penalty": str(own["penalty"])}
+        rows.append(described | {"mean_age": age, "share": share})
+    if as_json:
+        keys = ("average_penalty", "bound", "exact", "price", "error", "converged", "notes")
+        about = {"task": name, "problem": record.problem, "against": record.against}
+        return output.document(
+            about | {key: getattr(best, key) for key in keys} | {"sources": rows}
+        )
+    optimum = f"{best.average_penalty:.7g} (relative error {best.error:.0e}{_doubt(best)})"
+    drawn = "the optimum" if best.exact else "Whittle's rule, simulated"
+    count = len(best.problem.sources)
+    output.facts([
+        ("problem", record.problem),
+        ("average penalty", optimum if best.exact else None),
+        ("lower bound", f"{best.bound:.7g}"),
+        *(("note", note) for note in best.notes),
+        ("saved", saved),
+        ("below", drawn + (f"; {len(rows)} of the {count:,} sources" if len(rows) < count else "")),
+    ])  # fmt: skip
+    output.say()
+    header = [key.replace("_", " ") for key in rows[0]]
+    cells = [[f"{v:.4g}" if isinstance(v, float) else str(v) for v in row.values()] for row in rows]
+    output.table([*header[:-1], "share of slots"], cells, 2)
+
+
+def _doubt(best: aoi_gym.Solution) -> str:
+    return "" if best.converged else ", NOT CONVERGED"
 
 
 def _examples(problem: aoi_gym.Problem) -> Array:
@@ -121,7 +158,12 @@ def catalogue(as_json: o.AsJson = False) -> None:
     }
     lists = {
         "tasks": [
-            {"name": name, "suite": suite, "problem": in_words(aoi_gym.task(name))}
+            {
+                "name": name,
+                "suite": suite,
+                "tests": ", ".join(one for one, tasks in ABILITIES.items() if name in tasks),
+                "problem": aoi_gym.task(name).in_words(),
+            }
             for suite, names in OWN_SUITES.items()
             for name in names
         ],

@@ -6,7 +6,7 @@ from tempfile import TemporaryDirectory
 
 from aoi_gym import InputError, load_policy, save_policy
 from aoi_gym.files import write_atomically
-from aoi_gym.waiting.policies import DataPolicy
+from aoi_gym.policies import DataPolicy
 from aoi_training.cli import output
 
 

@@ -43,7 +43,7 @@ def tune(
     with output.progress("trials") as update:
 
         def progress(count: int, trial: Trial) -> None:
-            outcome = f"FAILED, {trial.error}" if trial.error else f"gap {percent(trial.gap)}"
+            outcome = f"FAILED, {trial.error}" if trial.error else _gap(trial)
             update(count + 1, trials, f"[{count + 1}/{trials}] {_flags(trial)}: {outcome}")
 
         tuning = aoi_training.tune(
@@ -62,17 +62,26 @@ def tune(
             progress=progress,
         )
     best = tuning.best
-    if math.isinf(best.gap):
+    has_failed = math.isinf(best.gap)
+    if as_json:
+        found = (
+            {"best": None, "set": None} if has_failed else {"best": vars(best), "set": _flags(best)}
+        )
+        output.document(found | {"trials": list(map(vars, tuning.trials)), "out": str(out)})
+    if has_failed:
         output.note(f"every trial failed; the first with {best.error}")
         raise Exit(1)
     if as_json:
-        found = {"best": vars(best), "set": _flags(best), "trials": list(map(vars, tuning.trials))}
-        return output.document(found | {"out": str(out)})
+        return
     output.facts([
-        ("best gap", f"{percent(best.gap)}, the interquartile mean on the tuning seeds"),
+        ("best", f"{_gap(best)}, the interquartile mean on the tuning seeds"),
         ("folder", out),
         ("use", _flags(best)),
     ])  # fmt: skip
+
+
+def _gap(trial: Trial) -> str:
+    return f"gap {percent(trial.gap)}" + (" to the bound" if trial.against == "bound" else "")
 
 
 def _range(pair: str) -> tuple[str, str]:

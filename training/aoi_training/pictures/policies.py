@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from aoi_gym import InputError
+from aoi_gym.posing import ProblemLike, as_problem
 from aoi_gym.scoring import evaluation
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.saving import as_data
-from aoi_gym.scoring.subject import Subject
-from aoi_gym.tasks import ProblemLike, as_problem
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import record_of, sketch
 
@@ -22,17 +22,16 @@ def plot_policies(
     *,
     through_wrappers: bool | None = None,
 ) -> "Figure":
-    """One policy's waits, or several by name, with their gaps. They are taken as by `evaluate`."""
-    from aoi_training.pictures import runs  # matplotlib is slow to import
+    """Draws a policy, or several by name, beside the optimum. They are taken as by `evaluate`."""
+    from aoi_training.pictures import comparison, style  # matplotlib is slow to import
 
-    drawn = []
-    for name, policy in (
-        policies if isinstance(policies, Mapping) else {"policy": policies}
-    ).items():
-        subject = Subject.of(problem, policy, through_wrappers)
-        data = as_data(subject)
-        if data is None:
+    named = policies if isinstance(policies, Mapping) else {"policy": policies}
+    record, drawn = record_of(as_problem(problem)), []
+    for name, policy in named.items():
+        wrapped = WrappedPolicy.of(problem, policy, through_wrappers)
+        fields = sketch(wrapped, as_data(wrapped))
+        if not fields and not wrapped.integrable:
             raise InputError(f"{name} is no fixed function of the observation, so it has no curve")
-        gap = evaluation.score(subject).gap
-        drawn.append(Result("", str(name), 0, "", 0, gap=gap, **sketch(subject.problem, data)))
-    return runs.waits(record_of(as_problem(problem)), drawn)
+        gap = evaluation.score(wrapped).gap
+        drawn.append(Result("", str(name), 0, "", 0, gap=gap, against=record.against, **fields))
+    return comparison.picture("", record, drawn, style.looks(run.label for run in drawn))

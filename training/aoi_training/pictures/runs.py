@@ -1,39 +1,18 @@
-"""Pictures of results: one task's comparison, and the report's grids and profiles."""
+"""The report's pictures of many tasks: grids, profiles and final gaps."""
 
 from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from aoi_agents.registry import REFERENCE
 from aoi_gym.arrays import Json
-from aoi_training.pictures import panels, style
+from aoi_training.pictures import curves, schedules, style, waits
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result, Results
-from aoi_training.results.task_record import TaskRecord
 
 Looks = Mapping[str, Json]
-
-
-@style.themed()
-def comparison(results: Results, task: str) -> Figure:
-    runs = [run for run in results.runs if run.task == task]
-    looks = style.looks(run.label for run in results.runs)
-    key = {}
-    for (label, track, _), seeds in summary.series(runs).items():
-        if label != "oracle":
-            gap = summary.percent(float(np.median(summary.gaps(seeds))))
-            where = "" if track == REFERENCE else f", {track}"
-            key[f"{style.text(label)}{where}: gap {gap}"] = looks[label]
-    problem = results.tasks[task].problem
-    title = style.text(problem if task == problem else f"{task}: {problem}", 105)
-    figure, (left, right) = style.panels(2, 2, (5.4, 4), panels.POLICY_KEY | key, title)
-    panels.policies(left, results.tasks[task], runs, looks)
-    panels.curves(right, runs, looks)
-    left.set_title("Learned and optimal waits")
-    right.set_title("Gap to the optimum (median and middle half of the seeds)")
-    return figure
 
 
 @style.themed()
@@ -42,19 +21,24 @@ def grid(results: Results, runs: list[Result], looks: Looks, kind: str) -> Figur
     by_task = summary.grouped(runs, lambda run: run.task)
     key = _key([run.label for run in runs], looks)
     size = (3.1, 2.6 + 0.4 * (kind == "policies")) if len(by_task) > 2 else (5.4, 3.6)
-    entries = panels.POLICY_KEY | key if kind == "policies" else key
+    records = [results.tasks[task] for task in by_task]
+    yardsticks = " or ".join(dict.fromkeys(schedules.yardstick(one) for one in records))
+    own_key = {yardsticks: Patch(color=style.SAND)} if records[0].sources else waits.KEY
+    entries = own_key | key if kind == "policies" else key
     figure, every = style.panels(len(by_task), 4, size, entries)
     for axes, (task, own) in zip(every, by_task.items(), strict=True):
-        if kind == "policies":
-            panels.policies(axes, results.tasks[task], own, looks)
+        if kind == "curves":
+            curves.draw(axes, own, looks)
+        elif results.tasks[task].sources:
+            schedules.by_source(axes, results.tasks[task], own, looks, "ages")
         else:
-            panels.curves(axes, own, looks)
+            waits.draw(axes, results.tasks[task], own, looks)
         axes.set_title(style.text(task, int(9 * size[0] - 3)))
     return figure
 
 
 @style.themed()
-def profiles(gaps: Mapping[str, stats.Gaps], looks: Looks) -> Figure:
+def profiles(gaps: Mapping[str, stats.Gaps], looks: Looks, gap_name: str) -> Figure:
     figure, (axes,) = style.panels(1, 1, (7.5, 3.4), _key(list(gaps), looks))
     thresholds = np.geomspace(style.FLOOR, 20, 253)
     for n, (label, by_task) in enumerate(gaps.items()):
@@ -67,7 +51,7 @@ def profiles(gaps: Mapping[str, stats.Gaps], looks: Looks) -> Figure:
             axes.plot(thresholds, shares, markersize=4, markevery=marked, **looks[label])
     style.gap_axis(axes, "x")
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlabel="gap", ylabel="runs within this gap")
+    axes.set(xlabel=gap_name, ylabel="runs within this gap")
     axes.set(xlim=thresholds[[0, -1]], ylim=(-0.02, 1.02))
     return figure
 
@@ -99,18 +83,7 @@ def final_gaps(
         axes.xaxis.get_major_locator().set_params(numticks=5)  # type: ignore[call-arg]
         axes.set_yticks(range(len(labels)), names if axes is every[0] else [""] * len(names))
         axes.set(xlim=(ends.min() / 2, ends.max() * 12), ylim=(len(labels) - 0.4, -0.6))
-        axes.set(title=style.text(title, 32), xlabel="gap")
-    return figure
-
-
-@style.themed()
-def waits(task: TaskRecord, runs: list[Result]) -> Figure:
-    """Policies that no training run of ours made."""
-    looks = style.looks(run.label for run in runs)
-    key = {f"{style.text(r.label)}: gap {summary.percent(r.gap)}": looks[r.label] for r in runs}
-    figure, (axes,) = style.panels(1, 1, (7, 4.2), panels.POLICY_KEY | key)
-    panels.policies(axes, task, runs, looks)
-    axes.set_title(style.text(task.problem, 80))
+        axes.set(title=style.text(title, 34), xlabel="gap")
     return figure
 
 

@@ -37,6 +37,9 @@ _LOOKS = {
     "ddpg": (PINK, "-", "P"),
     "apo": ("#332288", "-", ">"),
     "rvi-sac": ("#882255", "-", "<"),
+    "dqn": ("#999933", "-", "h"),
+    "index-dqn": ("#88419D", "-", "p"),
+    "dqn-stock": ("#999933", "--", "h"),
     "structured": (GREEN, "-", "D"),
     "robbins-monro": ("#999933", "-.", "X"),
     "ppo-stock": (BLUE, "--", "o"),
@@ -47,9 +50,15 @@ _LOOKS = {
     "epsilon-wait": ("#AAAAAA", "-", "2"),
     "best-constant": ("#444444", ":", "3"),
     "best-threshold": ("#444444", "--", "4"),
+    "whittle": ("#222222", "--", "4"),
+    "max-weight": ("#444444", ":", "3"),
+    "max-age": (GREY, ":", "x"),
+    "round-robin": (GREY, "--", "+"),
+    "randomised": ("#AAAAAA", "-", "2"),
     "myopic": (GREY, "-.", "|"),
     "oracle": ("#000000", "-", "_"),
 }
+QUARTILES = (0.25, 0.5, 0.75)
 FLOOR = 1e-5
 """The smallest gap that is drawn; smaller ones lie on it."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_agents.reference import POLICIES
+from aoi_agents.references.table import REFERENCES
 from aoi_agents.registry import REFERENCE
 from aoi_gym.tasks import OWN_SUITES, TASKS
 from aoi_training.results import stats, summary
@@ -38,10 +38,20 @@ class Board:
     title: str
     entries: list[Entry]  # best first, and the unranked last
     duplicates: dict[str, str]  # references that are left off, and the one that each equals
+    gap_name: str
 
 
 def sections(runs: list[Result]) -> dict[str, list[Result]]:
-    """The runs of each track and budget, each with the reference policies on its tasks."""
+    """The runs of each model, track and budget, each with the reference policies on its tasks."""
+    models = {"waiting": "", "scheduling": "several sources, "}
+    return {
+        prefix + name: own
+        for model, prefix in models.items()
+        for name, own in _by_setting([run for run in runs if run.model == model]).items()
+    }
+
+
+def _by_setting(runs: list[Result]) -> dict[str, list[Result]]:
     groups = summary.grouped(runs, lambda run: (run.track, run.steps))
     references = groups.pop((REFERENCE, 0), [])
     found = {}
@@ -62,9 +72,16 @@ def boards(runs: list[Result]) -> list[Board]:
         for label, own in summary.grouped(runs, lambda run: run.label).items()
     }
     learners = dict.fromkeys(run.label for run in runs if run.track != REFERENCE) or agents
-    others = sorted({run.task for run in runs} - set(TASKS))
+    gap_names = {run.task: run.gap_name for run in runs}
+    others = sorted(gap_names.keys() - set(TASKS))
+    # The two kinds of gap are never pooled.
+    groups = [
+        (name, tuple(task for task in suite if gap_names.get(task, kind) == kind), suite)
+        for name, suite in (*OWN_SUITES.items(), ("", tuple(others)))
+        for kind in sorted(set(gap_names.values()))
+    ]
     found = []
-    for name, suite in (*OWN_SUITES.items(), ("", others)):
+    for name, suite, whole in groups:
         sets = {tuple(task for task in suite if task in agents[label]) for label in learners}
         for tasks in sorted(filter(None, sets), key=lambda tasks: (-len(tasks), tasks)):
             entries = [
@@ -76,15 +93,16 @@ def boards(runs: list[Result]) -> list[Board]:
             entries = [entry for entry in entries if entry.label not in duplicates]
             entries.sort(key=lambda e: (bool(e.unranked), e.interquartile_mean.value, e.label))
             listed = ", ".join(tasks) if len(tasks) <= 8 else f"{len(tasks)} tasks"
-            found.append(
-                Board(f"{name} suite" if name and tasks == suite else listed, entries, duplicates)
-            )
+            title = f"{name} suite" if name and tasks == whole else listed
+            gap_name = gap_names[tasks[0]]
+            title += "" if gap_name == "gap" else ", to a bound"
+            found.append(Board(title, entries, duplicates, gap_name))
     return found
 
 
 def _duplicates(entries: list[Entry]) -> dict[str, str]:
     """Of references with the same gap on every task, the plainest stays."""
-    plainest = ["oracle", *POLICIES]
+    plainest = ["oracle", *REFERENCES]
     references = [entry for entry in entries if entry.is_reference]
     references.sort(key=lambda e: plainest.index(e.label) if e.label in plainest else len(plainest))
     first: dict[tuple[float, ...], str] = {}

@@ -11,14 +11,16 @@ from aoi_agents.registry import REFERENCE
 from aoi_gym.tasks import TASKS
 from aoi_training.pictures import runs as pictures
 from aoi_training.pictures import style
+from aoi_training.pictures.abilities import picture as draw_abilities
 from aoi_training.pictures.runs import Looks
 from aoi_training.reporting.boards import Board, Entry, boards, sections
-from aoi_training.results import stats, summary
+from aoi_training.results import abilities, stats, summary
 from aoi_training.results.records import Result, Results
 
 MOST_DRAWN = 24  # tasks, and agents; the tables hold them all
 MOST_PAIRED = 12
 _MOST_SUITES = 4  # in the overview
+_DRAWN_REFERENCES = {"zero-wait", "best-threshold", "whittle", "max-age"}
 _SHADES = (0.001, 0.01, 0.1)
 
 
@@ -35,6 +37,7 @@ class Cell:
     regret: float
     by_regret: bool
     unranked: bool
+    has_notes: bool
 
     @property
     def shade(self) -> int:
@@ -82,11 +85,13 @@ class Content:
     tasks: list[str]
     sections: list[Section]
     looks: Looks
+    profile: abilities.Profile
+    abilities: Figure | None
 
     @property
     def figures(self) -> dict[str, Figure]:
         """By a name that is safe for a file."""
-        found: dict[str, Figure] = {}
+        found = {"abilities": self.abilities} if self.abilities else {}
         for section in self.sections:
             own = {"final-gaps": section.final_gaps, "curves": section.curves}
             own |= {"policies": section.policies}
@@ -101,7 +106,10 @@ def of(results: Results) -> Content:
     runs = sorted(results.runs, key=lambda r: (place.get(r.task, len(place)), r.task, r.seed))
     looks = style.looks(run.label for run in runs)
     parts = [_section(name, results, own, looks) for name, own in sections(runs).items()]
-    return Content(results, list(dict.fromkeys(run.task for run in runs)), parts, looks)
+    profile, tasks = abilities.profile(results), list(dict.fromkeys(run.task for run in runs))
+    return Content(
+        results, tasks, parts, looks, profile, draw_abilities(profile) if profile.rows else None
+    )
 
 
 def _section(name: str, results: Results, runs: list[Result], looks: Looks) -> Section:
@@ -115,7 +123,7 @@ def _section(name: str, results: Results, runs: list[Result], looks: Looks) -> S
     # Two references are drawn beside learners: the rest would crowd them out.
     has_learners = any(run.track != REFERENCE for run in runs)
     crowd = {run.label for run in runs if run.track == REFERENCE and has_learners}
-    wanted = [label for label in labels if label not in crowd - {"zero-wait", "best-threshold"}]
+    wanted = [label for label in labels if label not in crowd - _DRAWN_REFERENCES]
     shown = wanted[:MOST_DRAWN]
     drawn = [
         run for t in tasks[:MOST_DRAWN] for label in shown for run in cells.get((t, label), [])
@@ -144,7 +152,8 @@ def _ranking(board: Board, shown: list[str], looks: Looks) -> Ranking:
         one.label: [stats.probability_of_improvement(one.gaps, other.gaps) for other in paired]
         for one in paired
     }
-    return Ranking(board, pictures.profiles({e.label: e.gaps for e in entries}, looks), chances)
+    profiles = pictures.profiles({e.label: e.gaps for e in entries}, looks, board.gap_name)
+    return Ranking(board, profiles, chances)
 
 
 def _cell(runs: list[Result]) -> Cell:
@@ -159,4 +168,5 @@ def _cell(runs: list[Result]) -> Cell:
         regret=summary.median_of(runs, "regret"),
         by_regret=any(run.method == "regret" for run in runs),
         unranked=any(run.unranked for run in runs),
+        has_notes=any(run.notes for run in runs),
     )

@@ -14,6 +14,7 @@ from aoi_gym.files import strict_json
 from aoi_gym.numerics.bootstrap import RESAMPLES
 from aoi_training.ownership import SIGNATURE
 from aoi_training.pictures import style
+from aoi_training.pictures.abilities import MOST_ROWS
 from aoi_training.reporting.content import MOST_DRAWN, Content
 from aoi_training.results import summary
 
@@ -32,6 +33,8 @@ def html(content: Content) -> str:
         presets={run.settings_key: run.label for run in runs},
         resamples=RESAMPLES,
         most_drawn=MOST_DRAWN,
+        most_rows=MOST_ROWS,
+        noted=summary.notes(runs),
     )
 
 
@@ -51,7 +54,7 @@ def _render(name: str, content: Content, options: dict[str, Any], **more: object
         **options,
     )
     environment.filters |= {"percent": summary.percent, "json": strict_json, "plain": printable}
-    environment.filters |= {"svg": _svg, "amount": summary.amount}
+    environment.filters |= {"svg": _svg, "amount": summary.amount, "setting": summary.setting}
     environment.tests["finite"] = math.isfinite
     return environment.get_template(name).render(**vars(content), **more)
 

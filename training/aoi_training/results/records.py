@@ -57,7 +57,18 @@ class Result:
     regret: float = math.nan  # summed over the steps of training, in penalty times time
     free_delays: int = 0  # seen outside steps, at resets
     unranked: str | None = None  # why the run had more to learn from than its budget
-    preset: str = field(default="", repr=False)  # "stateful" for an agent's second one
+    preset: str = field(default="", repr=False)  # "stateful" or "scheduling", or its first one
+    against: str = "optimum"  # or "bound", which `optimum` then is; the true gap is at most `gap`
+    notes: list[str] = field(default_factory=list)  # the warnings that came with its score
+    release: str = ""  # of aoi-gym, which made it
+    model: str = field(default="waiting", repr=False)  # or "scheduling"
+    ages: list[float] = field(default_factory=list, repr=False)  # as in the task record
+    shares: list[float] = field(default_factory=list, repr=False)
+    picks: list[int] = field(default_factory=list, repr=False)
+
+    @property
+    def gap_name(self) -> str:
+        return "gap" if self.against == "optimum" else "gap to the bound"
 
     @property
     def label(self) -> str:
@@ -101,10 +112,12 @@ class Results:
         lines = [f"Results: {len(self.runs):,} runs on {len(self.tasks)} tasks{failed}"]
         gaps = defaultdict(list)
         for run in self.runs:
-            gaps[run.label, run.track].append(math.inf if math.isnan(run.gap) else run.gap)
-        for (label, track), own in list(gaps.items())[:_MOST_SHOWN]:
+            gaps[run.label, run.track, run.gap_name].append(
+                math.inf if math.isnan(run.gap) else run.gap
+            )
+        for (label, track, gap), own in list(gaps.items())[:_MOST_SHOWN]:
             name = f"{printable(label)[:40]} ({track})"
-            lines.append(f"  {name:28} median gap {statistics.median(own):z9.3%} of {len(own):,}")
+            lines.append(f"  {name:28} median {gap} {statistics.median(own):z9.3%} of {len(own):,}")
         if len(gaps) > _MOST_SHOWN:
             lines.append(f"  and {len(gaps) - _MOST_SHOWN:,} more agents")
         return "\n".join(lines)
@@ -125,7 +138,9 @@ class Results:
 
     def save_csv(self, path: files.PathLike) -> None:
         rows = [
-            row | {"overrides": files.strict_json(row["overrides"]) if row["overrides"] else ""}
+            row
+            | {"overrides": files.strict_json(row["overrides"]) if row["overrides"] else ""}
+            | {"notes": "; ".join(row["notes"])}
             for row in self.rows()
         ]
         files.write_atomically(path, files.csv_table(rows[0], (row.values() for row in rows)))
@@ -134,29 +149,47 @@ class Results:
 def read(path: files.PathLike) -> Results:
     with files.read_document(path, "results") as body:
         results = _typed(Results, body)
+        for name, task in results.tasks.items():
+            if not _is_whole_task(task):
+                raise ValueError(f"the task {brief(name)} is incomplete")
         for run in results.runs:
-            points = len(results.tasks[run.task].observations)
-            # A policy that is no fixed function of the observation has no waits to draw.
-            is_drawn = len(run.waits) == points or (
-                not run.waits and (run.method == "regret" or results.tasks[run.task].state)
-            )
-            whole = is_drawn and len(run.visits) in (0, points) and run.mean_interval > 0
-            if len(run.curve_steps) != len(run.curve_gaps) or not (run.error or whole):
+            if not _is_whole_run(run, results.tasks[run.task]):
                 raise ValueError(
                     f"the run of {brief(run.agent)} with seed {run.seed} is incomplete"
                 )
-        for name, task in results.tasks.items():
-            if not 0 < len(task.observations) == len(task.probabilities) == len(task.waits):
-                raise ValueError(f"the task {brief(name)} is incomplete")
         if not results.runs:
             raise ValueError("it holds no runs")
-        results.runs = [_with_interval(run) for run in results.runs]
+        results.runs = [_migrated(run, results) for run in results.runs]
         return results
 
 
-def _with_interval(run: Result) -> Result:
-    """An integrated gap is its own interval, which version 1 did not store."""
-    return replace(run, gap_low=run.gap, gap_high=run.gap) if math.isnan(run.gap_low) else run
+def _is_whole_task(task: TaskRecord) -> bool:
+    points, sources = len(task.observations), len(task.sources)
+    drawn = task.picks if sources else task.waits
+    is_even = points == len(task.probabilities) == len(drawn)
+    return is_even and sources == len(task.ages) == len(task.shares) and points + sources > 0
+
+
+def _is_whole_run(run: Result, task: TaskRecord) -> bool:
+    points = len(task.observations)
+    if len(run.curve_steps) != len(run.curve_gaps):
+        return False
+    # A policy that is no fixed function of the observation has no waits or picks to draw.
+    may_lack_waits = run.method == "regret" or task.state or task.sources
+    has_waits = len(run.waits) == points or (not run.waits and bool(may_lack_waits))
+    has_sources = len(run.ages) == len(run.shares) == len(task.sources)
+    has_points = {len(run.visits), len(run.picks)} <= {0, points}
+    return bool(run.error) or (has_waits and has_sources and has_points and run.mean_interval > 0)
+
+
+def _migrated(run: Result, results: Results) -> Result:
+    """Version 1 stored no interval for an integrated gap; before 3, only files named a release."""
+    if math.isnan(run.gap_low):
+        run = replace(run, gap_low=run.gap, gap_high=run.gap)
+    if not run.release:
+        releases = {versions.get("aoi-gym", "") for versions in results.versions}
+        run = replace(run, release=" or ".join(sorted(releases)))
+    return run
 
 
 def extend(results: Results, more: Results) -> None:

@@ -1,7 +1,7 @@
 """Runs, grouped for comparison. Tracks and budgets are never pooled."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
@@ -48,6 +48,11 @@ def median_of(runs: Iterable[Result], name: str) -> float:
     values = [getattr(run, name) for run in runs if not run.error]
     values = [value for value in values if not math.isnan(value)]
     return float(np.median(values)) if values else math.nan
+
+
+def notes(runs: Iterable[Result]) -> dict[tuple[str, str, str], int]:
+    """How many seeds of each task and agent came with each warning."""
+    return Counter((run.task, run.label, note) for run in runs for note in run.notes)
 
 
 def percent(fraction: float) -> str:

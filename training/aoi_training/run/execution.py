@@ -6,18 +6,21 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from aoi_gym import AccuracyWarning, InputError, Problem, Score
+from aoi_gym import InputError, Score
 from aoi_gym.arrays import Array, Json
+from aoi_gym.policies import DataPolicy
+from aoi_gym.problem import BaseProblem
 from aoi_gym.scoring import evaluation
 from aoi_gym.scoring.saving import as_data
-from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_gym.solver import solution_of
-from aoi_gym.waiting.policies import DataPolicy
 from aoi_training.results.records import Results
-from aoi_training.results.task_record import rounded, sketch
+from aoi_training.results.sketches.rounding import rounded
+from aoi_training.results.task_record import sketch
 from aoi_training.run.job import Job
 from aoi_training.run.learning import Pause, learn
 
+_FINAL_VALUES = 6_400_000  # in the observations of a rollout that is quick enough to be long
 _CURVE_STEPS = 4000  # of a rollout for one point of a curve, where a policy needs one
 _IDLE_SHARE, _IDLE_STARTS = 0.1, 100  # of the budget, and at least, that may be started in vain
 
@@ -52,28 +55,28 @@ def execute(
 ) -> Outcome:
     so_far = Progress.of(checkpoint)
 
-    def add_regret(observations: Array, waits: Array) -> None:
-        so_far.regret += float(solution_of(job.problem).regrets(observations, waits).sum())
+    def add_regret(observations: Array, decisions: Array) -> None:
+        so_far.regret += float(solution_of(job.problem).regrets(observations, decisions).sum())
 
     last = None
     for last in learn(job, checkpoint["state"] if checkpoint else None, add_regret):
         if with_curve:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", AccuracyWarning)  # a curve needs few digits
-                subject = Subject.of_agent(job.problem, last.policy)
-                so_far.curve[last.steps_used] = evaluation.score(subject, _CURVE_STEPS).gap
+            with warnings.catch_warnings(action="ignore"):  # the final score gives those that last
+                wrapped = WrappedPolicy.of_agent(job.problem, last.policy)
+                so_far.curve[last.steps_used] = evaluation.score(wrapped, _CURVE_STEPS).gap
         if on_pause:
             on_pause(last, so_far)
     if last is None:
         raise InputError("the agent yielded no policy")
 
-    subject = Subject.of_agent(job.problem, last.policy)
-    score, policy = evaluation.score(subject), as_data(subject)
+    with warnings.catch_warnings(action="ignore"):  # the score's notes have them
+        wrapped = WrappedPolicy.of_agent(job.problem, last.policy)
+        score = final_score(wrapped)
+    policy = as_data(wrapped)
     so_far.curve[last.steps_used] = score.gap
-    drawn: Json = sketch(job.problem, policy) if policy else {}
     results = job.results(
         **scored(job.problem, score),
-        **drawn,
+        **sketch(wrapped, policy),
         steps_used=last.steps_used,
         free_delays=last.free_delays,
         unranked=_unfair(job, last),
@@ -86,19 +89,31 @@ def execute(
     return Outcome(results, policy)
 
 
-def scored(problem: Problem, score: Score) -> dict[str, Any]:
+def final_score(wrapped: WrappedPolicy) -> Score:
+    """Scheduling policies differ by less than the usual rollout can tell, so theirs is longer."""
+    steps, model = evaluation.STEPS, wrapped.problem.model
+    if not model.can_integrate and wrapped.fixed:
+        (width,) = model.spaces(wrapped.view)[0].shape or (1,)
+        steps = min(max(_FINAL_VALUES // width, steps), 10 * steps)
+    return evaluation.score(wrapped, steps)
+
+
+def scored(problem: BaseProblem, score: Score) -> dict[str, Any]:
     """The fields of a `Result` that come from its score."""
-    is_exact = score.method == "integration" and score.error <= problem.link.tolerance
+    is_exact = score.method == "integration" and score.error <= problem.model.tolerance
     low, high = (score.gap, score.gap) if is_exact else score.confidence_interval
     return {
         "average_penalty": float(score.average_penalty),
         "gap": float(score.gap),
         "method": score.method,
+        "notes": list(score.notes),
         "gap_low": float(low),
         "gap_high": float(high),
         "feasible": bool(score.feasible),
         "mean_interval": float(score.mean_interval),
-        "cap_violation": 0.0 if score.feasible else problem.min_interval / score.mean_interval - 1,
+        "cap_violation": 0.0
+        if score.feasible
+        else problem.model.min_interval / score.mean_interval - 1,
     }
 
 

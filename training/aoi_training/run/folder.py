@@ -6,14 +6,15 @@ import pickle
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from aoi_gym import InputError, Problem, files, save_policy
+from aoi_gym import InputError, files, save_policy
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief
+from aoi_gym.problem import BaseProblem, from_spec
 from aoi_training.results import records
 from aoi_training.results.records import RESULT, Results
 from aoi_training.results.task_record import digest
@@ -82,6 +83,23 @@ class RunFolder:
             raise InputError(f"{self.path} holds {found[0]} but no {RUN}; choose another --out")
         return earlier
 
+    def as_stored(self, job: Job) -> Job:
+        """The job, with the preset that an earlier release stored for its agent here."""
+        if not (self.path / RUN).exists() or not isinstance(job.recipe.source, str):
+            return job
+        with files.read_document(self.path / RUN, "run") as stored:
+            is_older = stored["versions"]["aoi-gym"] != provenance.versions()["aoi-gym"]
+            if not is_older or stored["agent"] != job.recipe.name:
+                return job
+            settings, overrides = stored["settings"], stored.get("overrides")
+        if overrides is None and (self.path / RESULT).exists():  # before version 3, only here
+            overrides = records.read(self.path / RESULT).runs[0].overrides
+        # What its user set is no part of a preset, and must be asked for again.
+        present = job.recipe.preset
+        preset = {key: v for key, v in settings.items() if key not in (overrides or {})}
+        preset |= {key: present[key] for key in overrides or {} if key in present}
+        return replace(job, recipe=replace(job.recipe, preset=preset))
+
     def _require_same(self, job: Job) -> None:
         with files.read_document(self.path / RUN, "run") as stored:
             wanted = json.loads(files.strict_json(job.identity))
@@ -97,7 +115,11 @@ class RunFolder:
         raise InputError(f"{self.path} holds a different run, with {change}; choose another --out")
 
     def claim(self, job: Job) -> None:
-        made_by = {"command": job.command, "versions": provenance.versions()}
+        made_by = {
+            "overrides": job.recipe.overrides,
+            "command": job.command,
+            "versions": provenance.versions(),
+        }
         files.write_document(self.path / RUN, "run", {"task": job.task} | job.identity | made_by)
 
     def finish(self, outcome: Outcome) -> None:
@@ -111,9 +133,9 @@ class RunFolder:
             (self.path / TRACEBACK).unlink(missing_ok=True)
         outcome.results.save(self.path / RESULT)
 
-    def problem(self) -> Problem:
+    def problem(self) -> BaseProblem:
         with files.read_document(self.path / RUN, "run") as stored:
-            return Problem(**stored["problem"])
+            return from_spec(str(self.path / RUN), stored["problem"])
 
     def save_checkpoint(self, checkpoint: Json) -> None:
         """A line of JSON and then a pickle, so that damage shows before anything is unpickled."""

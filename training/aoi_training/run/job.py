@@ -1,6 +1,8 @@
 """A job: everything that decides one run."""
 
 import json
+import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,12 +11,14 @@ from aoi_agents import registry
 from aoi_agents.learner import Diverged
 from aoi_agents.registry import REFERENCE, Recipe
 from aoi_agents.training_env import TRACKS, TrainingEnv
-from aoi_gym import InputError, Problem
+from aoi_gym import InputError
 from aoi_gym.arrays import Json
 from aoi_gym.errors import unknown, whole
-from aoi_gym.tasks import SUITES, TASKS, ProblemLike, as_problem
+from aoi_gym.posing import ProblemLike, as_problem
+from aoi_gym.problem import BaseProblem
+from aoi_gym.tasks import SUITES, TASKS
 from aoi_training.results.records import Result, Results
-from aoi_training.results.task_record import in_words, record_of
+from aoi_training.results.task_record import digest, record_of
 from aoi_training.run import provenance
 
 Tasks = ProblemLike | Iterable[ProblemLike] | Mapping[str, ProblemLike]
@@ -31,7 +35,7 @@ MAX_JOBS = 100_000
 @dataclass(frozen=True)
 class Job:
     task: str
-    problem: Problem
+    problem: BaseProblem
     recipe: Recipe
     track: str
     steps: int
@@ -54,8 +58,20 @@ class Job:
     def results(self, **measured: Any) -> Results:
         """The record of this job, with the given fields of its `Result`."""
         record, recipe = record_of(self.problem), self.recipe
-        names = (self.task, recipe.name, self.seed, self.track, self.steps, recipe.overrides)
-        run = Result(*names, optimum=record.optimum, preset=recipe.variant, **measured)
+        run = Result(
+            task=self.task,
+            agent=recipe.name,
+            seed=self.seed,
+            track=self.track,
+            steps=self.steps,
+            overrides=recipe.overrides,
+            optimum=record.optimum,
+            against=record.against,
+            model=record.model,
+            preset=recipe.variant,
+            release=provenance.versions()["aoi-gym"],
+            **measured,
+        )
         tasks, settings = {self.task: record}, {run.settings_key: recipe.settings}
         return Results([run], tasks, settings, [self.command], [provenance.versions()])
 
@@ -67,8 +83,12 @@ def plan(
     steps: int,
     track: str | None,
     settings: Json | None,
+    quiet: bool = False,
 ) -> list[Job]:
-    """Tasks x agents x seeds, after every check that can be made before training."""
+    """Tasks x agents x seeds, after every check that can be made before training.
+
+    An agent that does not fit a task is left out there, with a warning unless `quiet`.
+    """
     if track not in (None, *TRACKS):
         raise unknown("track", track, TRACKS)
     steps = whole("steps", steps, most=MAX_STEPS)
@@ -85,23 +105,44 @@ def plan(
         settings = json.loads(json.dumps(settings or {}))  # as a later command will read them
     except TypeError as error:
         raise InputError(f"settings are stored as JSON: {error}") from None
-    recipes = registry.with_settings(recipes, settings)
-    for problem in {problem.link.stateful: problem for problem in problems.values()}.values():
-        for recipe in recipes:
-            if recipe.overrides:
-                _try_settings(recipe.on(problem), problem, steps)
+    pairs = _fitting(problems, recipes, quiet)
+    own = registry.with_settings([recipe.on(problems[name]) for name, recipe in pairs], settings)
+    chosen = [(name, problems[name], recipe) for (name, _), recipe in zip(pairs, own, strict=True)]
+    for _, problem, recipe in {(r.name, r.variant): (n, p, r) for n, p, r in chosen}.values():
+        if recipe.overrides:
+            _try_settings(recipe, problem, steps)
     command = provenance.command()
     return [
         Job(name, problem, recipe, REFERENCE, 0, seed, command)
         if recipe.track == REFERENCE
-        else Job(name, problem, recipe.on(problem), track or recipe.track, steps, seed, command)
-        for name, problem in problems.items()
-        for recipe in recipes
+        else Job(name, problem, recipe, track or recipe.track, steps, seed, command)
+        for name, problem, recipe in chosen
         for seed in numbers
     ]
 
 
-def named_problems(tasks: Tasks) -> dict[str, Problem]:
+def _fitting(
+    problems: dict[str, BaseProblem], recipes: list[Recipe], quiet: bool
+) -> list[tuple[str, Recipe]]:
+    pairs, left_out = [], defaultdict(list)
+    for name, problem in problems.items():
+        for recipe in recipes:
+            if reason := recipe.why_unfit(problem):
+                left_out[recipe.name, reason].append(name)
+            else:
+                pairs.append((name, recipe))
+    lines = [
+        f"{agent} is left out of {', '.join(names)}: {reason}"
+        for (agent, reason), names in left_out.items()
+    ]
+    if not pairs:
+        raise InputError("there is nothing to run; " + "; ".join(lines))
+    for line in () if quiet else lines:
+        warnings.warn(line, stacklevel=4)
+    return pairs
+
+
+def named_problems(tasks: Tasks) -> dict[str, BaseProblem]:
     chosen = SUITES.get(tasks, tasks) if isinstance(tasks, str) else tasks
     return _unique("task", [_named(task, name) for name, task in _items(chosen)])
 
@@ -125,13 +166,23 @@ def _items(given: Any) -> list[tuple[str | None, Any]]:
     return [(None, item) for item in (given if several else [given])]
 
 
-def name_of(problem: Problem) -> str:
+def name_of(problem: BaseProblem) -> str:
     """A task's name if it is one, and else its description."""
-    alike = (name for name, spec in TASKS.items() if spec["delay"] == str(problem.delay))
-    return next((name for name in alike if as_problem(name) == problem), in_words(problem))
+    words = problem.in_words()
+    for name, spec in TASKS.items():
+        is_near = spec.get("delay") == str(getattr(problem, "delay", None)) or (
+            spec.get("max_age", 0) == getattr(problem, "max_age", None)
+        )
+        if is_near and as_problem(name) == problem:
+            return name
+    return (
+        words
+        if ":" in words or "delay" in problem.spec
+        else f"{words} [{digest(problem.spec)[:6]}]"
+    )
 
 
-def _named(task: Any, name: str | None) -> tuple[str, Problem]:
+def _named(task: Any, name: str | None) -> tuple[str, BaseProblem]:
     problem = as_problem(task)
     return name or name_of(problem), problem
 
@@ -144,7 +195,7 @@ def _unique(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return things
 
 
-def _try_settings(recipe: Recipe, problem: Problem, steps: int) -> None:
+def _try_settings(recipe: Recipe, problem: BaseProblem, steps: int) -> None:
     """A bad value should stop the command now, and not fail each run once a folder is claimed."""
     try:
         if learner := recipe.learner():

@@ -1,14 +1,17 @@
 """Training alone. Nothing here scores a policy, so nothing from the oracle can reach an agent."""
 
+import importlib
 import inspect
 import random
+import shutil
 import sys
 import time
+import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import gettempdir
 from typing import Any
 
 import numpy as np
@@ -46,17 +49,19 @@ def learn(job: Job, state: Json | None = None, observer: Observer | None = None)
     `observer` is shown every step, and its time is not counted.
     """
     kind = job.recipe.learner()  # any import is over before the clock starts
+    if kind is None and job.track != REFERENCE:
+        importlib.import_module("torch")  # or an agent that imports it later would be unseeded
     seconds = state["seconds"] if state else 0.0
 
-    def observe(observations: Array, waits: Array) -> None:
+    def observe(observations: Array, decisions: Array) -> None:
         nonlocal seconds
         entered = time.perf_counter()
         if observer:
-            observer(observations, waits)
+            observer(observations, decisions)
         seconds -= time.perf_counter() - entered
 
-    with _one_thread(), TemporaryDirectory(ignore_cleanup_errors=True) as spool:
-        ledger = Ledger(job.steps, observe, Path(spool))
+    with _one_thread(), _spool() as spool:
+        ledger = Ledger(job.steps, observe, spool)
         _seed_globals(job.seed)
         started = time.perf_counter()
         for policy, now in _stages(job, ledger, kind, state):
@@ -98,11 +103,22 @@ def _stages(
 
 
 @contextmanager
+def _spool() -> Iterator[Path]:
+    """A name for the ledger's folder, which is made only if the agent starts other processes."""
+    path = Path(gettempdir()) / f"aoi-gym-{uuid.uuid4().hex}"
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+@contextmanager
 def _one_thread() -> Iterator[None]:
     """More threads slow these small networks down, and change the order of sums."""
     with ExitStack() as stack:
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_num_threads, torch.get_num_threads())
+            stack.callback(torch.set_default_dtype, torch.get_default_dtype())
             torch.set_num_threads(1)
         stack.enter_context(threadpool_limits(1))
         yield

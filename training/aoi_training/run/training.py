@@ -1,25 +1,28 @@
 """One run in this process, with checkpoints; and the score of a saved run."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from aoi_gym import InputError, evaluate, load_policy
+from aoi_gym import InputError, load_policy
 from aoi_gym.arrays import Json
 from aoi_gym.files import PathLike
+from aoi_gym.posing import ProblemLike
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_training.results import records
 from aoi_training.results.records import Result
-from aoi_training.run.execution import Progress, execute, scored
+from aoi_training.run.execution import Progress, execute, final_score, scored
 from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
-from aoi_training.run.job import STEPS, Agents, Tasks, plan
+from aoi_training.run.job import STEPS, plan
 from aoi_training.run.learning import Pause
 
 
 def train(
-    problem: Tasks,
-    agent: Agents = "ppo",
+    problem: ProblemLike | Mapping[str, ProblemLike],
+    agent: str | Callable[..., Any] = "ppo",
     *,
     steps: int = STEPS,
     seed: int = 0,
@@ -32,7 +35,9 @@ def train(
 ) -> tuple[Any, Result]:
     """Trains one agent, and returns its final policy and that policy's score.
 
-    `problem` is a task's name or a `Problem`; `agent` is a name, a `module:function` or a function.
+    `problem` is a task's name or a problem, perhaps as `{name: problem}`; `agent` is a name, a
+    `module:function` or a function.
+
     With `out` the run is saved as it goes, and the same call resumes it, by unpickling its
     checkpoint. `progress` is given the steps used and the gap so far. A policy that is random or
     keeps state is not saved: it comes back as the agent gave it, or from a finished `out` as None.
@@ -59,9 +64,10 @@ def train(
     with ExitStack() as stack:
         if folder:
             stack.enter_context(locked(folder.path))
+            job = folder.as_stored(job)
             if earlier := folder.finished(job):
-                (run,) = earlier.runs
-                return None if run.method == "regret" else load_policy(folder.path / POLICY), run
+                has_policy = (folder.path / POLICY).exists() or earlier.runs[0].method != "regret"
+                return load_policy(folder.path / POLICY) if has_policy else None, earlier.runs[0]
             checkpoint = folder.load_checkpoint()
             if checkpoint is None:
                 folder.claim(job)
@@ -70,7 +76,10 @@ def train(
         outcome = execute(job, with_curve=curve, checkpoint=checkpoint, on_pause=on_pause)
         if folder:
             folder.finish(outcome)
-    return outcome.policy or live, outcome.results.runs[0]
+    (run,) = outcome.results.runs
+    for note in run.notes:
+        warnings.warn(note, stacklevel=2)
+    return outcome.policy or live, run
 
 
 def evaluate_run(folder: PathLike) -> Result:
@@ -86,9 +95,14 @@ def evaluate_run(folder: PathLike) -> Result:
     run = records.read(path / RESULT).runs[0]
     if run.error:
         raise InputError(f"the run in {path} failed, and has no policy: {run.error}")
-    if run.method == "regret":
-        raise InputError(f"the policy of {path} is no fixed function, so only its result is stored")
-    return replace(run, **scored(problem, evaluate(problem, load_policy(path / POLICY))))
+    if run.method == "regret" and not (path / POLICY).exists():
+        raise InputError(
+            f"the policy of {path} is no fixed function, or too large for a table, so only its "
+            "result is stored"
+        )
+    score = final_score(WrappedPolicy.of(problem, load_policy(path / POLICY)))
+    notes = list(dict.fromkeys([*run.notes, *score.notes]))  # a copy hides what the original raised
+    return replace(replace(run, **scored(problem, score)), notes=notes)
 
 
 def _summary_writer() -> Any:

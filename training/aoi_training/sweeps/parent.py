@@ -3,9 +3,11 @@
 import os
 import pickle
 import queue
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 from collections.abc import Callable
@@ -25,13 +27,19 @@ class Child:
 
     def __init__(self, sweep: str) -> None:
         self.sweep = sweep
-        start = f"import {child.__name__} as child; child.main({os.getpid()})"
-        paths = {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
+        self._scratch = tempfile.mkdtemp(prefix="aoi-gym-")
+        # The current folder comes last, so that a random.py there does not hide Python's own.
+        paths = [path for path in sys.path if os.path.abspath(path) != os.getcwd()]
+        places = {"PYTHONPATH": os.pathsep.join(paths), "TMPDIR": self._scratch}
+        start = (
+            f"import os, sys; sys.path.append(os.getcwd()); import {child.__name__} as child; "
+            f"child.main({os.getpid()}, {self._scratch!r})"
+        )
         self._process = subprocess.Popen(
-            [sys.executable, "-c", start],
+            [sys.executable, "-P", "-c", start],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD | paths,
+            env=os.environ | _ONE_THREAD | places,
             start_new_session=True,
         )
         self._replies: queue.Queue[Any] = queue.Queue()
@@ -56,8 +64,7 @@ class Child:
                 if is_unwanted():
                     raise ChildProcessError("the sweep was stopped") from None
                 if (code := self._process.poll()) is not None:
-                    cause = signal.Signals(-code).name if code < 0 else f"with exit status {code}"
-                    raise ChildProcessError(f"the run killed its worker {cause}") from None
+                    raise child.death(code) from None
                 continue
             if isinstance(reply, Exception):
                 raise reply
@@ -81,6 +88,7 @@ class Child:
                 os.killpg(self._process.pid, signal.SIGKILL)
             self._process.kill()
         self._process.wait()
+        shutil.rmtree(self._scratch, ignore_errors=True)
         with suppress(OSError):
             assert self._process.stdin
             self._process.stdin.close()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -13,7 +14,8 @@ from aoi_training.ownership import require_ours
 from aoi_training.results import records
 from aoi_training.results.merging import load_results
 from aoi_training.results.records import RESULT, Result, Results
-from aoi_training.run.folder import RunFolder, folder_names, locked
+from aoi_training.results.task_record import record_of
+from aoi_training.run.folder import RunFolder, folder_names, locked, slug
 from aoi_training.run.job import STEPS, Agents, Job, Tasks, named_problems, plan
 from aoi_training.sweeps.workers import Workers
 
@@ -21,8 +23,8 @@ Progress = Callable[[int, int, Result | None], None]
 """Is given the runs done, the runs in all, and the run that just ended (None at the start)."""
 
 TABLE = "results.csv"
-BENCH_AGENTS = ("ppo", "structured", "zero-wait")
-COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "oracle")
+BENCH_AGENTS = ("ppo", "structured", "zero-wait", "whittle")
+COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "whittle", "oracle")
 
 
 def bench(
@@ -41,20 +43,43 @@ def bench(
 ) -> Results:
     """Runs every agent on every task with every seed, on all cores or on a Dask `cluster`.
 
-    `tasks` is a suite's name, or task names and `Problem`s; `agents` are names, `module:function`s
-    and functions. Give either as a dictionary to choose the names. Runs that already succeeded in
-    `out` are kept. A run that fails, or takes more than `timeout` seconds, is recorded in
-    `Results.failed`, and the others go on.
+    `tasks` is a suite's name, or task names and problems; `agents` are names, `module:function`s
+    and functions. Give either as a dictionary to choose the names. An agent is left out of a task
+    that it does not fit, with a warning that says why.
+
+    Runs that already succeeded in `out` are kept. If an earlier release made them, new runs of
+    their agent take the preset that those stored. A run that fails, or takes more than `timeout`
+    seconds, is recorded in `Results.failed`, and the others go on.
     """
-    planned = plan(tasks, agents, seeds, steps, track, settings)
+    is_default = agents is BENCH_AGENTS or agents is COMPARE_AGENTS  # which serve both models
+    planned = plan(tasks, agents, seeds, steps, track, settings, quiet=is_default)
     with Workers(jobs, cluster, timeout) as workers, folder_or_scratch(out) as root:
-        return run_sweep(planned, root, workers, progress)
+        return run_sweep(with_stored_presets(planned, root), root, workers, progress)
 
 
 @contextmanager
 def folder_or_scratch(out: PathLike | None) -> Iterator[Path]:
     with TemporaryDirectory() if out is None else nullcontext(out) as root, locked(Path(root)):
         yield Path(root)
+
+
+def with_stored_presets(planned: list[Job], root: Path) -> list[Job]:
+    """A folder goes on with the presets that it began with, whatever a later release has."""
+    wanted = {(job.recipe.name, job.recipe.variant): job for job in planned}
+    presets = {}
+    for (agent, variant), job in wanted.items():
+        for path in (
+            sorted(root.glob(f"**/runs/*/{slug(agent)}/*/{RESULT}")) if job.recipe.preset else ()
+        ):
+            run = records.read(path).runs[0]
+            if run.preset == variant and not run.error:
+                presets[agent, variant] = RunFolder(path.parent).as_stored(job).recipe.preset
+                break
+    return [
+        replace(job, recipe=replace(job.recipe, preset=presets[key])) if key in presets else job
+        for job in planned
+        for key in [(job.recipe.name, job.recipe.variant)]
+    ]
 
 
 def run_sweep(
@@ -97,7 +122,7 @@ def compare(
     **options: Any,
 ) -> Results:
     """`bench` on one problem, with its options. Also draws all of `out`'s runs on that problem."""
-    from aoi_training.pictures import runs, style
+    from aoi_training.pictures import comparison, style
 
     problems: Any = problem if isinstance(problem, dict) and len(problem) == 1 else [problem]
     (task,) = named_problems(problems)
@@ -105,7 +130,10 @@ def compare(
         require_ours([picture_path(out, task)])
     results = bench(problems, agents, seeds=seeds, out=out, **options)
     if out is not None:
-        figure = runs.comparison(load_results(Path(out) / "runs"), task)
+        stored = load_results(Path(out) / "runs")
+        runs = [run for run in stored.runs if run.task == task]
+        looks = style.looks(run.label for run in stored.runs)
+        figure = comparison.picture(task, stored.tasks[task], runs, looks)
         write_atomically(picture_path(out, task), style.render(figure, "png"))
     return results
 
@@ -144,7 +172,11 @@ def _require_same_meaning(root: Path, place: Path, job: Job) -> None:
         if run.preset == job.recipe.variant:
             old, new = old | earlier.settings[run.settings_key], new | job.recipe.settings
         else:
-            old, new = old | run.overrides, new | job.recipe.overrides
+            shared = run.overrides.keys() | job.recipe.overrides.keys()
+            if run.model != record_of(job.problem).model:  # whose presets have other keys
+                shared &= earlier.settings[run.settings_key].keys() & job.recipe.settings.keys()
+            old |= {key: run.overrides.get(key) for key in shared}
+            new |= {key: job.recipe.overrides.get(key) for key in shared}
         if changed := [key for key in old | new if old.get(key) != new.get(key)]:
             raise InputError(
                 f"{root} holds runs of {run.agent} with {changed[0]}={old.get(changed[0])}, "

@@ -15,8 +15,9 @@ from aoi_gym.errors import brief, unknown, whole
 from aoi_gym.files import PathLike
 from aoi_training.results import records, stats, summary
 from aoi_training.results.records import RESULT
+from aoi_training.results.task_record import record_of
 from aoi_training.run.job import STEPS, Tasks, plan, setting_value
-from aoi_training.sweeps.sweep import folder_or_scratch, run_sweep
+from aoi_training.sweeps.sweep import folder_or_scratch, run_sweep, with_stored_presets
 from aoi_training.sweeps.workers import Workers
 
 TUNING_SEEDS = range(100, 102)
@@ -29,6 +30,7 @@ class Trial:
     settings: Json
     gap: float  # the interquartile mean over tasks and seeds; infinite if it failed
     error: str | None = None
+    against: str = "optimum"  # or "bound"
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,15 @@ def tune(
     a default one. With `out`, the same call goes on where it stopped, and more trials extend it.
     """
     optuna, recipe, seeds = _optuna(), registry.find(agent), list(seeds)
-    fixed, accepted = dict(settings or {}), recipe.accepts()
-    space = space or {key: v for key, v in recipe.space.items() if key not in fixed}
+    # What is wrong for all trials is an error now.
+    first_jobs = plan(tasks, agent, seeds, steps, track, settings)
+    if len({record_of(job.problem).against for job in first_jobs}) > 1:
+        raise InputError(
+            "exact gaps and gaps to a bound cannot be pooled; tune on one kind of task"
+        )
+    fixed = {key.rpartition(".")[2]: value for key, value in (settings or {}).items()}
+    accepted = set().union(*(job.recipe.accepts() for job in first_jobs))
+    space = space or {k: v for k, v in recipe.space.items() if k in accepted - fixed.keys()}
     if not space:
         offered = ", ".join(sorted(accepted)) or "none, as no parameter has a default"
         raise InputError(f"give {recipe.name} a --space KEY=LOW:HIGH; its settings are {offered}")
@@ -71,24 +80,28 @@ def tune(
         if key not in accepted:
             raise unknown("setting", key, sorted(accepted))
     ranges = {key: _distribution(optuna.distributions, key, one) for key, one in space.items()}
-    plan(tasks, agent, seeds, steps, track, fixed)  # what is wrong for all trials is an error now
+    if both := sorted(fixed.keys() & space.keys()):
+        warnings.warn(f"{both[0]} is both set and searched; it is searched", stacklevel=2)
     if set(seeds) & set(PUBLISHED_SEEDS):
         warnings.warn("tuning on seeds that you will publish flatters the result", stacklevel=2)
+
+    def tried(chosen: Json, folder: Path, workers: Workers) -> Trial:
+        try:
+            planned = plan(tasks, agent, seeds, steps, track, chosen, quiet=True)
+        except InputError as error:
+            return Trial(chosen, math.inf, str(error))
+        runs = run_sweep(with_stored_presets(planned, folder.parent), folder, workers).runs
+        faults = [run.error or run.unranked for run in runs if run.error or run.unranked]
+        gap = math.inf if faults else stats.interquartile_mean(summary.table(runs)).value
+        return Trial(chosen, gap, faults[0] if faults else None, runs[0].against)
 
     done: list[Trial] = []
     with Workers(jobs, cluster, timeout) as workers, folder_or_scratch(out) as root:
         for count in range(whole("trials", trials, most=10_000)):
             folder = root / f"trial-{count}"
-            chosen = _stored(folder, ranges, fixed) or _suggested(optuna, ranges, done)
-            try:
-                planned = plan(tasks, agent, seeds, steps, track, fixed | chosen)
-            except InputError as error:
-                done.append(Trial(fixed | chosen, math.inf, str(error)))
-            else:
-                runs = run_sweep(planned, folder, workers).runs
-                faults = [run.error or run.unranked for run in runs if run.error or run.unranked]
-                gap = math.inf if faults else stats.interquartile_mean(summary.table(runs)).value
-                done.append(Trial(fixed | chosen, gap, faults[0] if faults else None))
+            chosen = fixed | (_stored(folder, ranges, fixed) or _suggested(optuna, ranges, done))
+            earlier = next((trial for trial in done if trial.settings == chosen), None)
+            done.append(earlier or tried(chosen, folder, workers))
             if progress:
                 progress(count, done[-1])
     return Tuning(done)

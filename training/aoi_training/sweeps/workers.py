@@ -13,7 +13,7 @@ import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -21,6 +21,7 @@ from typing import Any
 
 import cloudpickle
 
+from aoi_agents.registry import REFERENCE
 from aoi_gym import InputError
 from aoi_gym.errors import number, whole
 from aoi_training.run.execution import Outcome
@@ -88,10 +89,13 @@ class Workers(ExitStack):
             pickled = cloudpickle.dumps(job)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(f"{job.recipe.name} cannot be sent to a worker: {error}") from None
+        is_ours = isinstance(job.recipe.source, str) or job.track == REFERENCE
+        problem = None if job.problem.is_code else job.problem
+        about = pickled, not is_ours or problem is None, problem
         if self._cluster is None:
-            return child.Parcel(pickled, [os.path.abspath(path) for path in sys.path], {})
+            return child.Parcel(*about, [os.path.abspath(path) for path in sys.path], {})
         code = cloudpickle.dumps((job.recipe.source, job.problem))
-        return child.Parcel(pickled, [], own_modules.sources(code))
+        return child.Parcel(*about, [], own_modules.sources(code))
 
     def _threads(self) -> futures.Executor:
         pool = futures.ThreadPoolExecutor(self._count)
@@ -128,24 +132,34 @@ def _in_child(sweep: str, parcel: child.Parcel, seed: int, timeout: float) -> Ou
     """A child serves one sweep, since it keeps the modules that it has imported."""
     feeder = threading.get_ident()
     own = _children.pop(feeder, None)
-    if own and own.sweep != sweep:
+    if own and (own.sweep != sweep or not own.is_alive):
         own.stop()
     if own is None or not own.is_alive:
         own = Child(sweep)
+    gave_up = _watch_dask()
     try:
-        outcome = own.run(parcel, seed, timeout, lambda: sweep in _stopped or _dask_gave_up())
+        outcome = own.run(parcel, seed, timeout, lambda: sweep in _stopped or gave_up())
     except BaseException:
         own.kill()
         raise
-    _children[feeder] = own
+    if parcel.has_users_code and not child.CAN_FORK:
+        own.stop()
+    else:
+        _children[feeder] = own
     return outcome
 
 
-def _dask_gave_up() -> bool:
-    """Whether this thread runs a Dask task that its client no longer wants."""
+def _watch_dask() -> Callable[[], bool]:
+    """Tells whether this thread's Dask task has lost its client, or its worker its scheduler."""
     try:
         worker = sys.modules["distributed"].get_worker()
-        task = worker.state.tasks.get(worker.get_current_task())
+        key = worker.get_current_task()
     except (KeyError, ValueError, AttributeError):
-        return False
-    return task is None or task.state == "cancelled"
+        return lambda: False
+
+    def gave_up() -> bool:
+        task = worker.state.tasks.get(key)
+        is_closing = worker.status.name in ("closing", "closed", "failed")
+        return is_closing or task is None or task.state == "cancelled"
+
+    return gave_up

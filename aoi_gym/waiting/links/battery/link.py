@@ -23,9 +23,10 @@ from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import Given, Mesh
 from aoi_gym.waiting.links.battery.charge import ChargeChain, after_sending
 from aoi_gym.waiting.links.battery.motion import BatteryMotion
-from aoi_gym.waiting.links.link import Link, Optimum, no_wait
+from aoi_gym.waiting.links.link import Link, no_wait
+from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.links.paper.integrals import measure
-from aoi_gym.waiting.policies import DataPolicy
+from aoi_gym.waiting.policies import WaitPolicy
 
 MAX_BATTERY = 1024
 MAX_STATES = 400_000  # charges times the delay's states
@@ -109,7 +110,7 @@ class BatteryLink(Link):
         mesh = self.rule.mesh(fit, MAX_STATES // 2 // self.size, self.features(mean_waits))
         return self._evaluate(mesh, self._waits(policy, mesh.given.observations))[0]
 
-    def solve(self) -> Optimum:
+    def solve(self) -> LinkOptimum:
         # The best waits bend at some delay. Many charges average that out; few need finer nodes.
         mesh = self.rule.mesh(cuts=np.arange(-2 + 1 / 6, 3, 1 / 3) if self.size <= 32 else None)
         waits: Array = np.zeros((len(mesh.probabilities), self.size + 1))
@@ -267,14 +268,14 @@ def _after_wait(
 
 
 @dataclass
-class _Optimum(Optimum):
+class _Optimum(LinkOptimum):
     link: BatteryLink
     mesh: Mesh
     values: Array
-    table: DataPolicy
+    table: WaitPolicy
 
     @property
-    def policy(self) -> DataPolicy:
+    def policy(self) -> WaitPolicy:
         return self.table
 
     def action_values(self, observations: Array, waits: Array) -> Array:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from aoi_gym.arrays import Array, Json
+from aoi_gym.model import Values, outcome
 from aoi_gym.waiting.links.link import Link
-from aoi_gym.waiting.links.motion import DelayStream, Values, outcome
+from aoi_gym.waiting.links.motion import DelayStream
 
 
 class BatteryMotion:

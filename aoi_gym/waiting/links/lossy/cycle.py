@@ -16,10 +16,10 @@ import numpy as np
 from aoi_gym.arrays import Array, Indices, Policy
 from aoi_gym.errors import InputError
 from aoi_gym.penalties import Penalty
+from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.averaging import Averaged
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import Rule
-from aoi_gym.waiting.delays.tails import growth_rate
 
 _KNOTS = 768
 _FEW_STATES = 32  # a law with no more is listed, not sampled

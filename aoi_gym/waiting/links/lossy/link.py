@@ -15,18 +15,20 @@ from scipy.optimize import minimize_scalar
 
 from aoi_gym.arrays import Array, Json, Policy
 from aoi_gym.errors import InputError, number
+from aoi_gym.model import Values, outcome
 from aoi_gym.numerics.minimising import minimise, scan_points
 from aoi_gym.numerics.pricing import Point
 from aoi_gym.penalties import Penalty
+from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.registry import make_delay
-from aoi_gym.waiting.delays.tails import growth_rate
-from aoi_gym.waiting.links.link import Link, Optimum, no_wait
+from aoi_gym.waiting.links.link import Link, no_wait
 from aoi_gym.waiting.links.lossy.cycle import Cycle, Remaining
-from aoi_gym.waiting.links.motion import DelayStream, Values, outcome
-from aoi_gym.waiting.policies import DataPolicy
+from aoi_gym.waiting.links.motion import DelayStream
+from aoi_gym.waiting.links.optimum import LinkOptimum
+from aoi_gym.waiting.policies import WaitPolicy
 
 MAX_LOSS = 0.999
 _EFFORTS = (1, 2, 8, 32)
@@ -75,6 +77,10 @@ class LossyLink(Link):
     def levels(self) -> Array:
         return np.linspace(0, 4 * self.scale / math.sqrt(1 - self.loss), 41)
 
+    def state_bounds(self) -> tuple[float, float]:
+        longest = math.inf if self.loss else self.delay.highest + self.feedback.highest
+        return self.delay.lowest + self.feedback.lowest, longest
+
     def typical(self) -> Array:
         """Just after a delivery, which is when waiting can pay."""
         ages = self.levels()
@@ -104,7 +110,7 @@ class LossyLink(Link):
                 break
         return Point(math.nan, point.cost, point.interval, error + self.cycle.error)
 
-    def solve(self) -> Optimum:
+    def solve(self) -> LinkOptimum:
         at_once, level = self.score(no_wait), 0.0
         if not math.isfinite(at_once.cost):
             raise InputError(f"{self.penalty} overflows under {self.delay}; lower alpha")
@@ -156,13 +162,13 @@ def _is_constant(law: DelayProcess) -> bool:
 
 
 @dataclass
-class _Optimum(Optimum):
+class _Optimum(LinkOptimum):
     link: LossyLink
     level: float
     remaining: Remaining
 
     @cached_property
-    def policy(self) -> DataPolicy:
+    def policy(self) -> WaitPolicy:
         return self.link.fill_to(self.level)
 
     def action_values(self, observations: Array, waits: Array) -> Array:

@@ -11,18 +11,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aoi_gym.arrays import Array, Json, Policy
 from aoi_gym.errors import InputError
+from aoi_gym.model import Path, Values, outcome
 from aoi_gym.numerics.pricing import Blend, Point
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays import chain
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import Given
-from aoi_gym.waiting.links.link import Link, Optimum
-from aoi_gym.waiting.links.motion import DelayStream, Values, outcome
+from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.links.motion import DelayStream
+from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.links.paper import zero_wait
 from aoi_gym.waiting.links.paper.integrals import measure, optimal_waits
 from aoi_gym.waiting.links.paper.methods import METHODS
-from aoi_gym.waiting.links.path import Path
-from aoi_gym.waiting.policies import DataPolicy
+from aoi_gym.waiting.policies import WaitPolicy
 
 
 class PaperLink(Link):
@@ -70,10 +71,10 @@ class PaperLink(Link):
             None if delay is None else PaperLink(delay, self.penalty, self.max_wait, self._max_rate)
         )
 
-    def solve(self) -> Optimum:
+    def solve(self) -> LinkOptimum:
         return self.solve_by("dinkelbach")
 
-    def solve_by(self, method: str) -> Optimum:
+    def solve_by(self, method: str) -> LinkOptimum:
         at_once = measure(self, lambda given: np.zeros(len(given.observations)), 1e-8, 50_000)
         if not np.isfinite(at_once.cost):
             raise InputError(f"{self.penalty} overflows under {self.delay}; lower alpha")
@@ -109,12 +110,12 @@ def _step(link: Link, last: Values, waits: Values, following: Values) -> Json:
 
 
 @dataclass
-class _Optimum(Optimum):
+class _Optimum(LinkOptimum):
     link: Link
     blend: Blend
 
     @cached_property
-    def policy(self) -> DataPolicy:
+    def policy(self) -> WaitPolicy:
         link = self.link
         # A table's error is second order in the penalty, but first order in the rate.
         tolerance = 2e-7 if link.min_interval else 2e-6

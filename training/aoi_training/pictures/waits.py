@@ -1,4 +1,4 @@
-"""The two panels of a task: learned against optimal waits, and the gap against steps."""
+"""The panel of learned against optimal waits."""
 
 from collections.abc import Mapping
 
@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from aoi_agents.registry import REFERENCE
 from aoi_gym.arrays import Array, Json
 from aoi_training.pictures import style
 from aoi_training.results import summary
@@ -14,13 +13,12 @@ from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
 
 OPTIMAL: Json = {"color": "black", "linewidth": 4.5, "alpha": 0.35, "solid_capstyle": "butt"}
-POLICY_KEY = {"optimal": OPTIMAL, "share of the optimum's steps": Patch(color=style.SAND)}
+KEY = {"optimal": OPTIMAL, "share of the optimum's steps": Patch(color=style.SAND)}
 
-_QUARTILES = (0.25, 0.5, 0.75)
 _BAR = 0.8  # the width of a state
 
 
-def policies(axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[str, Json]) -> None:
+def draw(axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[str, Json]) -> None:
     """Each agent's median wait over seeds on the optimal one, above where each spends its steps."""
     seen = np.array(task.observations)
     places = np.arange(float(len(seen))) if task.discrete else seen[:, -1]
@@ -29,7 +27,7 @@ def policies(axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[st
     drawn = summary.series(run for run in runs if run.waits and run.agent != "oracle")
     top = max(task.waits)
     for n, ((label, *_), seeds) in enumerate(drawn.items()):
-        low, middle, high = np.quantile([run.waits for run in seeds], _QUARTILES, axis=0)
+        low, middle, high = np.quantile([run.waits for run in seeds], style.QUARTILES, axis=0)
         look, top = looks[label], max(top, middle.max())
         at, marked = places, slice(n % 8, None, 8)
         if task.discrete:
@@ -61,37 +59,3 @@ def _optimum(axes: Axes, strip: Axes, task: TaskRecord, places: Array) -> None:
         strip.fill_between(places, shares, step="mid", color=style.SAND)
         axes.plot(places, task.waits, **OPTIMAL)
         axes.set_xlim(places[0], places[-1])
-
-
-def curves(axes: Axes, runs: list[Result], looks: Mapping[str, Json]) -> None:
-    """Each agent's median gap over seeds. A reference policy is a level line.
-
-    Bands for many agents would blur into one, so each has whiskers at a few points of its own.
-    """
-    style.gap_axis(axes)
-    lowest, highest = 0.01, 0.1
-    drawn = summary.series(run for run in runs if run.curve_steps and run.label != "oracle")
-    for n, ((label, track, _), seeds) in enumerate(drawn.items()):
-        look = looks[label]
-        steps = np.unique([step for run in seeds for step in run.curve_steps])
-        steps = np.unique(steps[np.linspace(0, len(steps) - 1, 200).astype(int)])
-        gaps = [np.interp(steps, run.curve_steps, run.curve_gaps) for run in seeds]
-        logs = np.log(np.nan_to_num(gaps, nan=1e3).clip(style.FLOOR, 1e3))
-        low, middle, high = np.exp(np.quantile(logs, _QUARTILES, axis=0))
-        lowest, highest = min(lowest, low.min()), max(highest, middle.max())
-        if track == REFERENCE:
-            axes.axhline(middle[0], color=look["color"], linestyle=look["linestyle"])
-            continue
-        at = (steps[-1] * (np.arange(1, 4) + (n + 1) / len(drawn)) / 4).clip(steps[0])
-        low_at, at_middle, high_at = (
-            np.exp(np.interp(at, steps, np.log(y))) for y in (low, middle, high)
-        )
-        axes.plot(steps, middle, color=look["color"], linestyle=look["linestyle"], linewidth=1.3)
-        axes.vlines(at, low_at, high_at, look["color"], linewidth=1.1)
-        axes.plot(
-            at, at_middle, ls="none", marker=look["marker"], color=look["color"], markersize=3.5
-        )
-    axes.set_xlim(0, 1.03 * max(max(run.steps for run in runs), 1))
-    axes.set_ylim(lowest / 1.5, 2 * highest)
-    style.count_axis(axes)
-    axes.set(xlabel="training steps", ylabel="gap")

@@ -1,4 +1,4 @@
-"""Reference policies. They read the delay law, so they are yardsticks, not learners."""
+"""Reference policies for one source."""
 
 from collections.abc import Callable
 
@@ -47,7 +47,7 @@ def myopic(problem: Problem) -> Policy:
     """The best reply to the optimal price for one step alone, as with gamma = 0."""
     link, price = problem.link, solution_of(problem).price
     if not link.stateful:
-        return oracle(problem)
+        return solution_of(problem).policy
 
     def waits(observations: Array) -> Array:
         def cost(waits: Array, rows: Indices) -> Array:
@@ -63,11 +63,6 @@ def epsilon_wait(problem: Problem, epsilon: float = 0.5) -> Policy:
     """The introduction's example: waits epsilon after a delay of zero, and otherwise not at all."""
     wait = min(number("epsilon", epsilon, least=0), problem.max_wait)
     return Table(np.array([0, np.finfo(np.float32).tiny]), np.array([wait, 0]))
-
-
-def oracle(problem: Problem) -> Policy:
-    """The optimal policy."""
-    return solution_of(problem).policy
 
 
 def _lowest_level(link: Link) -> float:
@@ -96,15 +91,3 @@ def _best(link: Link, family: Callable[[float], Policy], low: float, high: float
     bounds = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
     refined = minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-6 * link.scale}).x
     return family(min(values[best], refined, key=cost))
-
-
-POLICIES: dict[str, Callable[..., Policy]] = {
-    "zero-wait": zero_wait,
-    "constant-wait": constant_wait,
-    "minimum-wait": minimum_wait,
-    "epsilon-wait": epsilon_wait,
-    "best-constant": best_constant,
-    "best-threshold": best_threshold,
-    "myopic": myopic,
-    "oracle": oracle,
-}

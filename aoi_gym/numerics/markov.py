@@ -1,0 +1,96 @@
+"""Where a finite Markov chain spends its time in the long run, from its first state."""
+
+from contextlib import suppress
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from aoi_gym.arrays import Array, Indices
+
+_TOLERANCE = 1e-9
+_DAMPING = 0.7  # so that a periodic chain settles too
+_ROUNDING = 1e-12  # of a state's cost, which a steep penalty makes huge in unlikely states
+_ROUND = 25  # steps between two checks
+_MOST_FACTORED = 60_000  # states; past this the factors may not fit in memory
+_QUICK_ROUNDS, _MOST_UPDATES = 60, 3 * 10**9
+
+
+def long_run(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
+    """The share of time in each state, and the relative error of the mean of `costs` under it.
+
+    However unlikely the way into a closed class, the chain ends in one. So the classes are found
+    from the graph, and no iteration has to wait for that.
+    """
+    count, label = csgraph.connected_components(transitions, connection="strong")
+    rows, columns = transitions.nonzero()
+    closed = np.setdiff1d(np.arange(count), label[rows[label[rows] != label[columns]]])
+    chances, doubt = _entry_chances(transitions, label, closed)
+    law, means, errors = np.zeros(len(costs)), [], []
+    for one, chance in zip(closed, chances, strict=True):
+        members = np.flatnonzero(label == one)
+        own, error = _stationary(transitions[members][:, members], costs[members])
+        law[members] = chance * own
+        means.append(own @ costs[members])
+        errors.append(error)
+    return law, float((chances @ errors + doubt * np.ptp(means)) / (chances @ means or 1.0))
+
+
+def _entry_chances(
+    transitions: sparse.csr_array, label: Indices, closed: Indices
+) -> tuple[Array, float]:
+    """Of ending in each closed class, and how far off those may be in all."""
+    if len(closed) == 1:
+        return np.ones(1), 0.0
+    is_open = ~np.isin(label, closed)
+    leaving = transitions[is_open]
+    within = leaving[:, is_open].T.tocsr()
+    mass, visits = np.zeros((2, is_open.sum()))
+    mass[0], chances, doubt = 1.0, np.full(len(closed), 1 / len(closed)), 1.0
+
+    def exits(weights: Array) -> Array:
+        return np.bincount(label, weights @ leaving)[closed].astype(float)
+
+    for _ in range(min(_MOST_UPDATES // (_ROUND * transitions.nnz) + 1, 4000)):
+        for _ in range(_ROUND):
+            visits += _DAMPING * mass
+            mass += _DAMPING * (within @ mass - mass)
+        # Once the mass that is left has mixed, it leaves in the shares of its present flow.
+        flow, earlier = exits(mass), chances
+        if flow.all() or mass.sum() < _TOLERANCE:
+            chances = exits(visits) + mass.sum() * flow / (flow.sum() or 1.0)
+            if (doubt := float(abs(chances - earlier).sum())) < _TOLERANCE:
+                break
+    return chances, doubt
+
+
+def _stationary(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
+    """Of an irreducible chain: its law, and a bound on the error of the mean cost under that.
+
+    For any values v, the mean cost lies between the least and the greatest of costs + Pv - v.
+    """
+    size, forward = len(costs), transitions.T.tocsr()
+
+    def error_of(law: Array, values: Array) -> float:
+        gains, noise = costs + transitions @ values - values, _ROUNDING * costs
+        mean = law @ costs
+        return max((gains - noise).max() - mean, mean - (gains + noise).min(), 0.0)
+
+    law, values = np.full(size, 1 / size), np.zeros(size)
+    can_factor = size <= _MOST_FACTORED
+    for _ in range(_QUICK_ROUNDS if can_factor else _MOST_UPDATES // (_ROUND * forward.nnz) + 1):
+        for _ in range(_ROUND):
+            law += _DAMPING * (forward @ law - law)
+            values += _DAMPING * (costs + transitions @ values - values)
+        values -= law @ values
+        if (error := error_of(law, values)) <= _TOLERANCE * (law @ costs):
+            return law, error
+    if can_factor:  # it mixes slowly, so solve for both; the first unknown is the mean cost
+        system = sparse.hstack([np.ones((size, 1)), (sparse.eye_array(size) - transitions)[:, 1:]])
+        with suppress(RuntimeError):  # singular to the precision of floats
+            factors = linalg.splu(system.tocsc())
+            solved = factors.solve(np.eye(1, size)[0], "T").clip(0)
+            solved /= solved.sum()
+            if (smaller := error_of(solved, np.append(0, factors.solve(costs)[1:]))) < error:
+                return solved, smaller
+    return law, error

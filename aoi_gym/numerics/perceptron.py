@@ -1,0 +1,41 @@
+"""A multilayer perceptron on NumPy, from layers that can be stored as JSON."""
+
+import numpy as np
+
+from aoi_gym.arrays import Array, Json
+from aoi_gym.errors import InputError, lookup
+
+_CHUNK = 2048  # rows at a time, which stay in the cache
+_ACTIVATIONS: Json = {
+    "tanh": np.tanh,
+    "relu": lambda x: np.maximum(x, 0),
+    "identity": lambda x: x,
+    "clip": lambda x: x.clip(-1, 1),
+}
+_KEYS = {"weight", "bias", "activation"}
+
+
+class Perceptron:
+    """Each layer has a "weight" (outputs x inputs), a "bias" and an "activation"."""
+
+    def __init__(self, layers: list[Json]) -> None:
+        if not layers or any(set(layer) != _KEYS for layer in layers):
+            raise InputError("each layer needs the keys weight, bias and activation, and no other")
+        self.layers = [{key: np.asarray(v).tolist() for key, v in one.items()} for one in layers]
+        self._arrays = [
+            (np.array(one["weight"], dtype=float).T, np.array(one["bias"], dtype=float))
+            for one in layers
+        ]
+        for layer in self.layers:
+            lookup("activation", layer["activation"], _ACTIVATIONS)
+        self.inputs = len(self._arrays[0][0])
+        if not np.isfinite(self(np.ones((1, self.inputs)))).all():
+            raise InputError("the network's weights hold NaN")
+
+    def __call__(self, signal: Array) -> Array:
+        if len(signal) > _CHUNK:
+            parts = np.array_split(signal, -(-len(signal) // _CHUNK))
+            return np.concatenate([self(part) for part in parts])
+        for (weight, bias), layer in zip(self._arrays, self.layers, strict=True):
+            signal = _ACTIVATIONS[layer["activation"]](signal @ weight + bias)
+        return signal

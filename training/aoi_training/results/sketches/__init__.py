@@ -1,0 +1,1 @@
+"""The few numbers from which a policy is drawn later, for each model."""
