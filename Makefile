@@ -30,7 +30,7 @@ libraries: .venv-libraries/installed
 .venv-libraries/installed: pyproject.toml constraints.txt examples/libraries/requirements.txt
 	$(PYTHON) -m venv .venv-libraries
 	.venv-libraries/bin/python $(PIP) -e . -r examples/libraries/requirements.txt
-	.venv-libraries/bin/python $(PIP) --no-deps d3rlpy==2.8.1
+	.venv-libraries/bin/python $(PIP) --no-deps d3rlpy==2.8.1 tianshou==2.1.0
 	touch $@
 
 .venv/installed-docs: pyproject.toml constraints.txt | $(BIN)/python

@@ -15,6 +15,9 @@ from aoi_gym.posing import task
 from aoi_gym.real_links.advice.verdict import Advice, advise
 from aoi_gym.real_links.traces.reading import read_trace
 from aoi_gym.real_links.traces.trace import Trace
+from aoi_gym.real_links.trial.running import trial
+from aoi_gym.real_links.trial.udp import echo
+from aoi_gym.real_links.trial.verdict import Trial
 from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.scheduling.source import Source
 from aoi_gym.scoring.evaluation import evaluate
@@ -46,7 +49,9 @@ __all__ = [
     "Solution",
     "Source",
     "Trace",
+    "Trial",
     "advise",
+    "echo",
     "evaluate",
     "from_distribution",
     "load_policy",
@@ -56,6 +61,7 @@ __all__ = [
     "simulate",
     "solve",
     "task",
+    "trial",
 ]
 
 _registry.register()

@@ -1,30 +1,62 @@
-"""A sender's loop that waits as a saved policy says.
+"""A UDP sender that awaits each reply, waits as a saved policy says, and resends on a timeout.
 
-aoi-gym trace ping.log --out policy.json
-python sender.py policy.json
+aoi-gym echo
+python sender.py policy.json 127.0.0.1:7447 --timeout 40
 """
 
-import random
-import sys
+import argparse
+import os
+import socket
+import struct
 import time
+from contextlib import suppress
 
 import aoi_gym
 
-SECONDS = {"s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+SECONDS = {"min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def send_and_await_reply() -> None:
-    """Put your own link here. This one is usually quick, and sometimes slow."""
-    time.sleep(random.choice([0.001, 0.001, 0.001, 0.05]))
+def send_and_await_reply(link: socket.socket, update: bytes, timeout: float) -> float | None:
+    """The round trip in seconds, or None on a timeout. Replies to older updates are passed over."""
+    sent = time.monotonic()
+    with suppress(ConnectionError):  # the refusal of an earlier update
+        link.send(update)
+    while (left := sent + timeout - time.monotonic()) > 0:
+        link.settimeout(left)
+        with suppress(TimeoutError, ConnectionError):
+            if link.recv(2048)[4:] == update[4:]:
+                return time.monotonic() - sent
+    return None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("policy", help="from aoi-gym trace --out, or a run's policy.json")
+    parser.add_argument("address", help="HOST:PORT of a UDP echo server")
+    parser.add_argument("--timeout", type=float, default=1000, help="in ms")
+    parser.add_argument("--unit", choices=SECONDS, help="the policy's, if it states none")
+    parser.add_argument("--updates", type=int, default=10)
+    options = parser.parse_args()
+    policy = aoi_gym.load_policy(options.policy)
+    unit = getattr(policy, "unit", None) or options.unit
+    if unit is None:
+        parser.error("the policy states no unit of time; name it with --unit")
+
+    host, _, port = options.address.rpartition(":")
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link:
+        link.connect((host, int(port)))
+        token = os.urandom(8)
+        for number in range(options.updates):
+            # This is the probe that `aoi-gym echo` answers. Put your own fresh reading here.
+            update = struct.pack("!4s8sI", b"AoI?", token, number)
+            delay = send_and_await_reply(link, update, options.timeout / 1000)
+            if delay is None:
+                print("no reply in time, resending")
+                continue
+            wait = policy.wait(delay / SECONDS[unit]) * SECONDS[unit]
+            print(f"took {1000 * delay:6.1f} ms, waiting {1000 * wait:6.1f} ms")
+            time.sleep(wait)
 
 
 if __name__ == "__main__":
-    policy = aoi_gym.load_policy(sys.argv[1])
-    name = getattr(policy, "unit", None) or "ms"  # the log's unit, if it stated one
-    for _ in range(10):
-        sent = time.monotonic()
-        send_and_await_reply()
-        delay = (time.monotonic() - sent) / SECONDS[name]
-        wait = policy.wait(delay)
-        print(f"took {delay:6.1f} {name}, waiting {wait:6.1f} {name}")
-        time.sleep(wait * SECONDS[name])
+    main()

@@ -8,12 +8,12 @@ from scipy.sparse import csgraph, linalg
 
 from aoi_gym.arrays import Array, Indices
 
-_TOLERANCE = 1e-9
+_TOLERANCE = 1e-8
 _DAMPING = 0.7  # so that a periodic chain settles too
 _ROUNDING = 1e-12  # of a state's cost, which a steep penalty makes huge in unlikely states
-_ROUND = 25  # steps between two checks
+_ROUND = 15  # steps between two checks
 _MOST_FACTORED = 60_000  # states; past this the factors may not fit in memory
-_QUICK_ROUNDS, _MOST_UPDATES = 60, 3 * 10**9
+_QUICK_ROUNDS, _MOST_UPDATES = 100, 3 * 10**9
 
 
 def long_run(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:

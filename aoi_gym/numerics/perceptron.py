@@ -5,7 +5,7 @@ import numpy as np
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import InputError, lookup
 
-_CHUNK = 2048  # rows at a time, which stay in the cache
+_CHUNK = 1024  # rows at a time, which stay in the cache
 _ACTIVATIONS: Json = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
@@ -18,12 +18,12 @@ _KEYS = {"weight", "bias", "activation"}
 class Perceptron:
     """Each layer has a "weight" (outputs x inputs), a "bias" and an "activation"."""
 
-    def __init__(self, layers: list[Json]) -> None:
+    def __init__(self, layers: list[Json], dtype: type = np.float64) -> None:
         if not layers or any(set(layer) != _KEYS for layer in layers):
             raise InputError("each layer needs the keys weight, bias and activation, and no other")
         self.layers = [{key: np.asarray(v).tolist() for key, v in one.items()} for one in layers]
         self._arrays = [
-            (np.array(one["weight"], dtype=float).T, np.array(one["bias"], dtype=float))
+            (np.array(one["weight"], dtype=dtype).T, np.array(one["bias"], dtype=dtype))
             for one in layers
         ]
         for layer in self.layers:
@@ -37,5 +37,7 @@ class Perceptron:
             parts = np.array_split(signal, -(-len(signal) // _CHUNK))
             return np.concatenate([self(part) for part in parts])
         for (weight, bias), layer in zip(self._arrays, self.layers, strict=True):
-            signal = _ACTIVATIONS[layer["activation"]](signal @ weight + bias)
+            signal = signal @ weight
+            signal += bias
+            signal = _ACTIVATIONS[layer["activation"]](signal)
         return signal

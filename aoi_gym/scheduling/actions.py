@@ -64,4 +64,5 @@ def actions_of(picks: Mask, channels: int) -> Array:
     """In the environment's usual action space."""
     if channels > 1:
         return np.where(picks, np.float32(1), np.float32(-1))
-    return np.where(picks.any(axis=1), picks.argmax(axis=1), picks.shape[1])
+    size = picks.shape[1]
+    return size - picks @ np.arange(size, 0, -1)  # at most one is picked

@@ -21,19 +21,22 @@ def score(system: System, policy: Policy) -> Measured:
     while len(frontier):
         numbers = number_of[frontier] = found + np.arange(len(frontier))
         found += len(frontier)
-        ages = states.ages_at(system, frontier).repeat(len(patterns), axis=0)
+        own_ages = states.ages_at(system, frontier)
+        ages = own_ages.repeat(len(patterns), axis=0)
         ready, chances = (
             np.tile(patterns, (len(frontier), 1)),
             np.tile(pattern_chances, len(frontier)),
         )
         seen, origins = system.observations(ages, ready), numbers.repeat(len(patterns))
         picks = np.asarray(policy(seen), dtype=bool)
+        sent = picks & ready
         # In the long run, the new ages have the law of the old ones.
-        costs = system.staleness(ages).sum(axis=1) + (picks & ready) @ system.costs
-        rows, places, odds = states.outcomes(system, ages, picks & ready)
+        costs = system.staleness(own_ages).sum(axis=1).repeat(len(patterns)) + sent @ system.costs
+        rows, places, odds = states.outcomes(system, ages, sent)
         moves = origins[rows], places, chances[rows] * odds
         parts.append((seen, picks, origins, chances, costs, *moves))
-        frontier = np.unique(places[number_of[places] < 0])
+        fresh = np.sort(places[number_of[places] < 0])
+        frontier = fresh[np.diff(fresh, prepend=-1) > 0]
 
     columns = (np.concatenate(column) for column in zip(*parts, strict=True))
     seen, picks, origins, chances, costs, starts, places, odds = columns

@@ -94,6 +94,8 @@ class Schedule(Scheduler):
         is_ordered = self.starts[:1].tolist() == [0] and (np.diff(self.starts) > 0).all()
         if not is_ordered or len(self.starts) != len(self.senders):
             raise InputError("a schedule's starts must ascend from 0, with senders for each")
+        if (np.bitwise_count(self.senders) > self.channels).any():
+            raise InputError(f"a schedule picks more sources than its {self.channels} channel(s)")
         if (self.sporadic >= self.size).any() or (self.senders >> self.size).any():
             raise InputError(f"a schedule of {self.size} sources names a source past those")
 
@@ -127,14 +129,17 @@ class SchedulingNetwork(Scheduler):
 
     def __post_init__(self) -> None:
         self._perceptron, self.features = (
-            Perceptron(self.layers),
+            Perceptron(self.layers, np.float32),
             _finite("features", self.features, 3),
         )
         self.layers, self.channels = self._perceptron.layers, whole("channels", self.channels)
         self.size, self.max_age, _ = self.features.shape
+        # Only the order of its outputs counts, and single precision is several times quicker.
+        self._rows = self.features.reshape(self.size * self.max_age, -1).astype(np.float32)
 
     def _picks(self, ages: Indices, ready: Mask) -> Mask:
-        inputs = self.features[np.arange(self.size), ages - 1].reshape(len(ages), -1)
+        rows = ages + (np.arange(self.size) * self.max_age - 1)
+        inputs = self._rows.take(rows, axis=0).reshape(len(ages), -1)
         if self._perceptron.inputs > inputs.shape[1]:
             inputs = np.hstack([inputs, ready])
         return picks_of(self._perceptron(inputs), len(ages), self.size, self.channels)

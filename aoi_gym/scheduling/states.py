@@ -45,7 +45,11 @@ def outcomes(system: System, ages: Indices, sent: Mask) -> tuple[Indices, Indice
     """Every way that some slots can end: the slot's row, the next place, and the chance."""
     # How far each source's grown age moves the place, which a delivery takes back.
     moves = np.minimum(ages, system.max_age - 1) * strides(system.size, system.max_age)
-    rows, places, chances = np.arange(len(ages)), moves.sum(axis=1), np.ones(len(ages))
+    rows, places, chances = (
+        np.arange(len(ages)),
+        moves @ np.ones(system.size, dtype=np.intp),
+        np.ones(len(ages)),
+    )
     for source, success in enumerate(system.successes):
         tried = np.flatnonzero(sent[rows, source])
         if success < 1:  # each of these splits into a delivery and a loss

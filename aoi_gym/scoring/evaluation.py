@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from aoi_gym.arrays import Array
 from aoi_gym.errors import whole
-from aoi_gym.model import Measured, Steps
+from aoi_gym.model import Steps
 from aoi_gym.posing import ProblemLike
 from aoi_gym.scoring import calling, rollout
 from aoi_gym.scoring.calling import PolicyLike
@@ -16,7 +16,7 @@ from aoi_gym.solver import solution_of
 
 STEPS = 40_000
 _LANES = 8  # for a policy that answers a batch as quickly as one observation
-_FIXED_LANES = 128  # at most, for a fixed function; each spends a fifth of its steps on settling
+_FIXED_LANES = 128  # at most, for a fixed function; each spends up to half of its steps on settling
 _SETTLING = 0.2  # the share of steps to take first, and not count, where a decision matters later
 _MOST_VALUES = 2 * 10**7  # in all the observations of a rollout
 _MOST_SKIPPED_VALUES = 10**8
@@ -55,22 +55,21 @@ def evaluate(
 
 
 def score(wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0) -> Score:
+    return score_and_steps(wrapped, steps, seed)[0]
+
+
+def score_and_steps(
+    wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0
+) -> tuple[Score, Steps | None]:
+    """Also the steps that were summed, or their long-run law if the model gives that."""
     best = solution_of(wrapped.problem)
     with own_randomness(seed):
         if wrapped.integrable:
-            found = by_integration(best, *wrapped.integrable)
+            found, taken = by_integration(best, *wrapped.integrable)
         else:
-            found = by_regret(best, _paths(wrapped, steps, seed))
-    return replace(found, notes=(*wrapped.notes, *found.notes))
-
-
-def typical_steps(wrapped: WrappedPolicy) -> Steps:
-    """The policy's long-run law of steps, or a sample of it."""
-    with own_randomness(0):
-        point = wrapped.integrable and wrapped.integrable[0].score(wrapped.integrable[1])
-        if isinstance(point, Measured) and point.steps:
-            return point.steps
-        return Steps.along(_paths(wrapped, STEPS if wrapped.fixed else STEPS // 4, 0))
+            paths = _paths(wrapped, steps, seed)
+            found, taken = by_regret(best, paths), Steps.along(paths)
+    return replace(found, notes=(*wrapped.notes, *found.notes)), taken
 
 
 def _paths(wrapped: WrappedPolicy, steps: int, seed: int | None) -> list[tuple[Array, Array]]:
@@ -84,7 +83,7 @@ def _paths(wrapped: WrappedPolicy, steps: int, seed: int | None) -> list[tuple[A
         return int(_SETTLING * steps / min(lanes, 4)) if model.stateful else 0
 
     if wrapped.fixed and not model.can_integrate:
-        lanes = max(min(_FIXED_LANES, steps // (4 * model.settling_steps)), 1)
+        lanes = max(min(_FIXED_LANES, steps // model.settling_steps), 1)
         return rollout.of_fixed_policy(
             model, *wrapped.fixed, lanes, skipped(lanes), -(-steps // lanes)
         )

@@ -39,7 +39,7 @@ class Score:
     notes: tuple[str, ...] = ()
 
 
-def by_integration(best: Solution, model: Model, policy: Policy) -> Score:
+def by_integration(best: Solution, model: Model, policy: Policy) -> tuple[Score, Steps | None]:
     """`model` is the problem's own, or the same with a longer memory."""
 
     def longer(extra: float) -> Policy:
@@ -55,11 +55,11 @@ def by_integration(best: Solution, model: Model, policy: Policy) -> Score:
         notes += inaccurate(
             f"this policy's score is accurate to only about {error:.1e}, relatively"
         )
-    if isinstance(point, Measured) and point.steps:
-        notes += remarks(best, point.steps)
+    if steps := point.steps if isinstance(point, Measured) else None:
+        notes += remarks(best, steps)
     gap = float(gaps_of(np.array(within_cap.ratio), best))
     margin = (error + best.error) * (1 + gap) if math.isfinite(gap) else 0.0
-    return Score(
+    score = Score(
         average_penalty=point.ratio,
         mean_interval=point.interval,
         feasible=meets_cap(model, point.interval),
@@ -68,6 +68,7 @@ def by_integration(best: Solution, model: Model, policy: Policy) -> Score:
         confidence_interval=(gap - margin, gap + margin),
         notes=tuple(notes),
     )
+    return score, steps
 
 
 def gaps_of(averages: Array, best: Solution) -> Array:

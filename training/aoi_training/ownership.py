@@ -4,12 +4,14 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from aoi_gym import InputError
+from aoi_gym.real_links.trial.verdict import LOG_HEADER
 
 SIGNATURE = "Written by aoi-gym"
 """In each picture's metadata, and on the first line of LaTeX."""
 
 _MARKS = (SIGNATURE.encode(), b"<title>aoi-gym report</title>")
 _RESULT_ROWS = b"task,agent,seed,track,steps,overrides,"
+_TRIAL_ROWS = ",".join(LOG_HEADER).encode()
 # The first release signed no picture, but drew them all with Matplotlib at 130 dots an inch.
 _UNSIGNED_PICTURE = (b"Software\0Matplotlib", b"pHYs\0\0\x13\xfe")
 _LOOK = 4096  # bytes at each end of a file
@@ -28,7 +30,7 @@ def is_ours(path: Path) -> bool:
     if head.startswith(b"%PDF"):
         return _MARKS[0] in head + tail
     is_signed = any(mark in head for mark in _MARKS) or all(m in head for m in _UNSIGNED_PICTURE)
-    return is_signed or head.startswith(_RESULT_ROWS)
+    return is_signed or head.startswith((_RESULT_ROWS, _TRIAL_ROWS))
 
 
 def require_ours(paths: Iterable[Path], flag: str = "--out") -> None:

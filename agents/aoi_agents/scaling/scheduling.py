@@ -14,6 +14,7 @@ from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError
 from aoi_gym.arrays import Array, Json
+from aoi_gym.errors import number
 from aoi_gym.scheduling.policies import SchedulingNetwork
 
 MAX_CELLS = 2_000_000  # sources times max_age, so that the stored policy is within its limit
@@ -24,7 +25,6 @@ _USUAL_TURNS = 3  # ages of up to this many turns of all sources are the usual o
 @dataclass(frozen=True, eq=False)
 class SchedulingScaling(Scaling):
     table: Array  # the features of each source at each age
-    potentials: Array  # a rough cost to come of each source at each age
     unit: float
     priorities: bool
 
@@ -35,11 +35,9 @@ class SchedulingScaling(Scaling):
         for _ in range(max(steps // batch.count, 1)):
             penalties.append(batch.step(oldest_ready(env, batch.observations))[1]["penalty"])
         unit = float(np.mean(penalties[len(penalties) // 2 :])) or env.weights.mean() or 1.0
+        scale = number("reward_scale", settings.get("reward_scale", 1.0), above=0)
         priorities = settings.get("priorities") or isinstance(env.action_space, Box)
-        potentials = (
-            settings.get("shaping", 1.0) * turn(env) * env.weights[:, None] * urgencies(env)
-        )
-        return cls(table, potentials, float(unit), bool(priorities))
+        return cls(table, float(unit / scale), bool(priorities))
 
     @classmethod
     def probe(cls, env: TrainingEnv) -> Array:
@@ -52,7 +50,7 @@ class SchedulingScaling(Scaling):
         cls, env: TrainingEnv, layers: list[Json], is_squashed: bool
     ) -> SchedulingNetwork:
         ages = np.tile(np.arange(1.0, env.max_age + 1)[:, None], (len(env.weights), 1, 1))
-        return cls(ages, 0 * ages, 1.0, isinstance(env.action_space, Box)).network(env, layers)
+        return cls(ages, 1.0, isinstance(env.action_space, Box)).network(env, layers)
 
     def spaces(self, env: Any) -> tuple[Space[Any], Space[Any]]:
         size, shape = len(self.table), self.features(env.observation_space.high).shape
@@ -68,12 +66,7 @@ class SchedulingScaling(Scaling):
         return actions
 
     def rewards(self, known: Json, step: Step, price: float) -> Array:
-        sources = np.arange(len(self.table))
-        before, after = (
-            self.potentials[sources, seen[:, : len(sources)].astype(np.intp) - 1].sum(axis=1)
-            for seen in (step.before, step.after)
-        )
-        return (price - step.info["penalty"] + before - after) / self.unit
+        return (price - step.info["penalty"]) / self.unit
 
     def network(self, env: TrainingEnv, layers: list[Json]) -> SchedulingNetwork:
         if self.priorities and layers[-1]["activation"] == "identity":

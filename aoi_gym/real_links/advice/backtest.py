@@ -6,6 +6,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from aoi_gym.arrays import Array, Mask
+from aoi_gym.waiting.fitting import Goal
 from aoi_gym.waiting.policies import Table, always
 
 FOLDS = 5
@@ -15,6 +16,9 @@ ZERO_WAIT = always(0.0)
 
 class Replay(Protocol):
     """A log, and one way to tell what a sender would have met on it."""
+
+    @property
+    def goal(self) -> Goal: ...
 
     @property
     def delays(self) -> Array:

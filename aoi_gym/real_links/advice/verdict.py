@@ -8,8 +8,8 @@ import numpy as np
 
 from aoi_gym.arrays import Array
 from aoi_gym.errors import InputError, non_negative, unknown
-from aoi_gym.penalties import PenaltyLike
-from aoi_gym.real_links.advice import doubts
+from aoi_gym.penalties import Linear, PenaltyLike
+from aoi_gym.real_links.advice import diagnostics
 from aoi_gym.real_links.advice.backtest import (
     FOLDS,
     WORTHWHILE,
@@ -22,6 +22,7 @@ from aoi_gym.real_links.advice.backtest import (
 from aoi_gym.real_links.advice.in_sequence import InSequence
 from aoi_gym.real_links.advice.on_clock import OnClock, achieved_penalty
 from aoi_gym.real_links.traces.trace import Trace, duration
+from aoi_gym.real_links.wording import in_ms, rule_of
 from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.fitting import Goal, Pairs
 from aoi_gym.waiting.policies import Table, always
@@ -30,9 +31,15 @@ from aoi_gym.waiting.problem import Problem
 MIN_SAMPLES = 300
 _LARGE_GAIN = 0.1
 _ONE_WAY = "A round trip is not a one-way delay."
+_OWN_PACE = (
+    "A link may answer to a slower sender as well as to a quicker one, as a radio that sleeps or a "
+    "policer does, and no log shows that."
+)
 LIMITS = {
-    "clock": ("The replay takes it that sending more often would not change the delays.", _ONE_WAY),
+    "clock": (_OWN_PACE, _ONE_WAY),
     "sequence": (
+        _OWN_PACE,
+        "Each long delay is taken for one slow packet, and not for a slow time.",
         "Losses are counted but not modelled.",
         _ONE_WAY,
         "A sender that awaits each reply may meet other correlation than probes at a fixed pace.",
@@ -42,7 +49,11 @@ LIMITS = {
 
 @dataclass(frozen=True)
 class Advice:
-    """What to do on a measured link. A gain is the fraction of the baseline's penalty saved."""
+    """What a log suggests. A gain is the fraction of the baseline's penalty saved.
+
+    "wait" means that waiting is worth a `trial`: a link may answer to its sender's pace, which no
+    log shows.
+    """
 
     recommendation: str  # "wait" or "zero-wait"
     reason: str
@@ -60,6 +71,7 @@ class Advice:
     replay: str = "sequence"  # or "clock"
     achieved_penalty: float = math.nan  # by the log's own sender; it takes a clock
     timeout: float | None = None  # what a lost update cost in the replay, if any was lost
+    headline: str = ""  # what matters most, in a sentence or two
 
 
 def advise(
@@ -77,6 +89,24 @@ def advise(
     `replay` is "clock" where there is one, and else "sequence". `interval` makes a clock,
     on which NaN among bare delays is a loss.
     On the clock, a lost update costs the sender `timeout`: by default twice the 99th percentile.
+
+    The log is cut into six parts, and each of the last five is replayed with a policy fitted on all
+    before it. The advice is "wait" if the gain is at least 1% overall and in the median part, and
+    positive in four; if it holds without any one stall that makes half of the penalty; and, where
+    probes awaited their replies, if it holds whether a stall was a slow packet or a slow time.
+    Under a rate cap that zero-wait breaks, the baseline is the constant wait that meets it, which
+    is reported as "wait" too.
+
+    The advice is not `conclusive`, and is the baseline, in that last case and in these:
+
+    - Probes are over five mean delays apart; or over half of one, with nearly independent delays
+      on which waiting would pay if each update met a fresh one.
+    - There is no clock, and a delay's correlation with the next, or its rank's, is above 0.6.
+      `replay="sequence"` overrules this.
+    - Waiting gains 10% overall or in hindsight, but fails the tests above.
+
+    `warnings` tells of one decisive stall, of parts whose typical delays differ by over a half, and
+    of pauses that fill a tenth of the time, since one probe stands for a whole pause.
     """
     if not isinstance(trace, Trace):
         trace = _as_trace(trace, has_clock=interval is not None)
@@ -105,10 +135,47 @@ def advise(
         )
         if len(trace.delays) >= MIN_SAMPLES:
             reason = f"the log is too short, with time for only {count} updates that await a reply"
-        return replace(
-            plain, reason=reason, too_short=True, conclusive=False, next_log=doubts.quick_log(trace)
-        )
-    return _judged(plain, trace, log, costs, is_asked_for=replay is not None)
+        next_log = diagnostics.quick_log(trace)
+        advice = replace(plain, reason=reason, too_short=True, conclusive=False, next_log=next_log)
+    else:
+        advice = _judged(plain, trace, log, costs, is_asked_for=replay is not None)
+    return replace(advice, headline=_headline(advice, trace, goal))
+
+
+def penalties_of(advice: Advice) -> dict[str, float]:
+    """The average penalty of each sender that the log can show."""
+    found = {"the log's own sender": advice.achieved_penalty, "zero-wait": advice.zero_wait_penalty}
+    if advice.baseline == "zero-wait" and advice.fitted and advice.fitted.waits.any():
+        found["fitted waits"] = advice.zero_wait_penalty * (1 - advice.gain)
+    return {name: value for name, value in found.items() if not math.isnan(value)}
+
+
+def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
+    reason = advice.reason[0].upper() + advice.reason[1:]
+    if advice.too_short:
+        return f"No advice: {advice.reason}."
+    if not advice.conclusive:
+        verdict = f"Inconclusive: {advice.reason}."
+    elif advice.recommendation == "wait":
+        verdict = f"Worth a trial: {rule_of(advice.policy, trace.unit)}. {reason}."
+    else:
+        verdict = f"No gain from waiting: send as soon as each reply is in. {reason}."
+    penalties = penalties_of(advice)
+    own = penalties.pop("the log's own sender", math.inf)
+    replayed = min(penalties.values(), default=0)
+    if (
+        advice.replay != "clock"
+        or trace.pace < goal.min_interval
+        or own >= (1 - WORTHWHILE) * replayed
+    ):
+        return verdict
+    figures = f"mean penalty {own:.3g}, against {replayed:.3g}"
+    if isinstance(goal.penalty, Linear):
+        figures = f"mean age {in_ms(own, trace.unit)}, against {in_ms(replayed, trace.unit)}"
+    return (
+        f"The log's own sender, at a probe every {in_ms(trace.pace, trace.unit)}, beat awaiting "
+        f"each reply, with or without a wait: {figures}.\n{verdict}"
+    )
 
 
 def _as_trace(delays: Sequence[float] | Array, has_clock: bool) -> Trace:
@@ -149,7 +216,7 @@ def _replay_of(trace: Trace, goal: Goal, replay: str | None, timeout: float | st
 def _judged(plain: Advice, trace: Trace, log: Replay, costs: Array, is_asked_for: bool) -> Advice:
     test, warnings = backtest(log), _warnings(trace, log)
     holds, reason, basis = test.holds, _reason(test, plain.baseline), log
-    if stall := doubts.stall_of(log, costs):
+    if stall := diagnostics.stall_of(log, costs):
         warnings.append(
             f"one stall decides the result: it makes {stall.share:.0%} of the zero-wait penalty "
             f"(sample {stall.sample:,})"
@@ -164,14 +231,16 @@ def _judged(plain: Advice, trace: Trace, log: Replay, costs: Array, is_asked_for
             )
     table, bins = basis.fit()
 
-    doubt = doubts.of_pace(trace, log, holds, is_asked_for)
+    doubt = diagnostics.of_pace(trace, log, holds, is_asked_for)
+    if holds and not doubt:
+        doubt = diagnostics.of_stalls(trace, table, log.goal)
     if not (doubt or holds):
         hindsight = gain_of(log.average(table), log.average(ZERO_WAIT))
         if test.holds or max(test.gain, float(hindsight)) >= _LARGE_GAIN:
             cause = "what waiting would gain comes from stalls too rare for this log to confirm"
             doubt = (
                 cause,
-                f"log for at least {doubts.span(trace, 10)}, ten times as long, at the same pace",
+                f"log ten times as long, for {diagnostics.span(trace, 10)}, at the same pace",
             )
     if doubt:
         holds, reason = False, doubt[0]
@@ -194,10 +263,10 @@ def _judged(plain: Advice, trace: Trace, log: Replay, costs: Array, is_asked_for
 
 
 def _warnings(trace: Trace, log: Replay) -> list[str]:
-    warnings = doubts.drift(trace.delays)
+    warnings = diagnostics.drift(trace.delays)
     if isinstance(log, OnClock):
-        return warnings + doubts.pauses(log.times, trace.pace)
-    misleading = doubts.why_misleading_in_sequence(trace) if trace.clock else None
+        return warnings + diagnostics.pauses(log.times, trace.pace)
+    misleading = diagnostics.why_misleading_in_sequence(trace) if trace.clock else None
     return [*warnings, misleading] if misleading else warnings
 
 
@@ -209,4 +278,4 @@ def _reason(test: Backtest, baseline: str) -> str:
     if test.gain < WORTHWHILE:
         return f"fitted waits gained less than {WORTHWHILE:.0%} over {baseline} on later samples"
     good = int((test.gains >= WORTHWHILE).sum())
-    return f"fitted waits gained {test.gain:.1%} overall, but in only {good} of {FOLDS} folds"
+    return f"fitted waits gained {test.gain:.1%} overall, but in only {good} of {FOLDS} parts"

@@ -21,7 +21,10 @@ _NOT_A_TIME = re.compile(
 )
 _TIME = re.compile(r"time|duration|elapsed|zeit|temps")
 _WHEN = re.compile(r"time|stamp|date|epoch|zeit|\b(t|ts|at|when|clock)\b")
-_SEQUENCE = re.compile(r"(icmp )?seq(uence|no)?( (no|nr|num|number))?")
+_SEQUENCE = re.compile(
+    r"(icmp )?seq(uence|no)?( (no|nr|num|number))?|(ping|probe) (no|nr|num|number)"
+)
+_SURE_COUNT = 8  # steps of one, which no real delays take
 
 
 def words(name: str) -> str:
@@ -88,6 +91,9 @@ def guess(layout: Layout) -> list[int]:
         i for i in possible if _DELAY.search(keys[i]) and not _mostly(cells.is_clock, samples[i])
     ]
     delays = [i for i in delays if not _is_epoch(samples[i])]
+    if len(keys) > 1:
+        counters = [i for i in numeric if _counts_rows(titles[i], samples[i])]
+        delays, numeric = ([i for i in own if i not in counters] for own in (delays, numeric))
     chosen = [i for i in delays if i in numeric] or delays
     if len(chosen) > 1:  # a column called Ping may only number the pings
         chosen = [i for i in chosen if not _counts_up(samples[i]) or len(samples[i]) < 4] or chosen
@@ -114,9 +120,7 @@ def guess(layout: Layout) -> list[int]:
 
 def sequence(layout: Layout) -> int | None:
     """The column that numbers the probes."""
-    return next(
-        (i for i, name in enumerate(names(layout)) if _SEQUENCE.fullmatch(words(name))), None
-    )
+    return next((i for i, name in enumerate(names(layout)) if _numbers_probes(name)), None)
 
 
 def clock(layout: Layout, taken: list[int]) -> tuple[int | None, bool | None]:
@@ -163,6 +167,23 @@ def _is_epoch(sample: list[str]) -> bool:
     """Whether the numbers are dates since 2001 in seconds, milli-, micro- or nanoseconds."""
     dated = [cell for cell in sample if re.fullmatch(r"[12]\d{9}(\d{3}){0,3}([.,]\d*)?", cell)]
     return 2 * len(dated) > len(sample) and len({cell[:2] for cell in dated}) <= 2
+
+
+def _numbers_probes(title: str) -> bool:
+    return bool(_SEQUENCE.fullmatch(words(title.replace("#", " no"))))
+
+
+def _counts_rows(title: str, sample: list[str]) -> bool:
+    """Whole numbers that mostly rise by one. Under a delay's title, only a long run of them."""
+    if not all(cell.isdecimal() and len(cell) < 16 for cell in sample):
+        return False
+    steps = [int(b) - int(a) for a, b in pairwise(sample)]
+    mostly_by_one = 2 * steps.count(1) > len(steps)
+    if unit_of(title) or _DELAY.search(words(title).replace("ping", "")):
+        return mostly_by_one and len(steps) >= _SURE_COUNT and min(steps) > 0
+    return "#" in title or (
+        mostly_by_one and 0 not in steps and (int(sample[0]) <= 1 or min(steps) > 0)
+    )
 
 
 def _counts_up(sample: list[str]) -> bool:

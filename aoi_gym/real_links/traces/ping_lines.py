@@ -40,7 +40,8 @@ _FORMS = [
         r"^(?:Connecting to|Reply from) (?P<host>[\d.]{7,15})(?::\d+)?(?P<seq>)"
         r"(?:: from \S+)?: (?P<ms>\d+\.\d+)ms$",
         # MikroTik
-        r"^ *(?P<seq>\d{1,10}) (?P<host>[\d.]{7,15}) {10,}(?:\d+ +\d+ (?P<ms>\d+)ms *|timeout *)$",
+        r"^ *(?P<seq>\d{1,10}) (?P<host>[\d.]{7,15}) {10,}"
+        r"(?:\d+ +\d+ (?P<ms>(?:\d+[mu]?s){1,3}) *|timeout *)$",
     )
 ]
 # Unix puts the number of the request before the TTL, under whatever name.
@@ -53,7 +54,7 @@ _TIME = re.compile(
 _DELAY_LABELS = ("rtt", "time", "latency", "delay", "zeit", "temps", "tiempo", "tempo", "durata")
 _OTHER_LABELS = re.compile(r"min|max|avg|average|mean|dev|jitter|ipdv|timeout|total|interval", re.I)
 _EPOCH = re.compile(r"\W?([12]\d{9}(?:\d{3})?(?:[.,]\d+)?)\b")
-_UNIX_START = re.compile(r"\bPING6?(?:\([^)]*\).*-->)? ([^\s(]+)(.*\d.*|$)", re.I)
+_UNIX_START = re.compile(r"\bH?PING6?(?:\([^)]*\).*-->)? ([^\s(]+)(.*\d.*|$)", re.I)
 _UNIX_END = re.compile(r"(?<![\d.:])(\d{1,10})[^\d,.:]*, [^\d,]*(\d{1,10})[^\d,]*, .*%(.*)")
 _WINDOWS_END = re.compile(r"= ?(\d{1,10})[^\d=]+= ?(\d{1,10})[^\d=]+= ?\d+ ?(?:\(|,|$)")
 
@@ -89,7 +90,7 @@ def stamp_of(line: str) -> float:
 def probe_of(number: int, line: str) -> Probe | None:
     for form in _FORMS:
         if found := form.search(line):
-            delay, stamp = float(found["ms"] or "nan"), stamp_of(line)
+            delay, stamp = _milliseconds(found["ms"] or "nan"), stamp_of(line)
             place = int(found["seq"]) if found["seq"] else None
             return Probe(number, place, delay, found["host"], False, stamp)
     sequence, address = _SEQUENCE.search(line), ADDRESS.search(line)
@@ -106,6 +107,19 @@ def probe_of(number: int, line: str) -> Probe | None:
     host = address[0].lower() if address and not math.isnan(delay) else None
     place = int(sequence[1]) if sequence else None
     return Probe(number, place, delay, host, "DUP" in line.upper(), stamp_of(line))
+
+
+def _milliseconds(text: str) -> float:
+    """A number of them, or a sum such as 3ms800us."""
+    if not text.endswith("s"):
+        return float(text)
+    return sum(int(n) * factor(unit, "ms") for n, unit in re.findall(r"(\d+)([mu]?s)", text))
+
+
+def opening_of(line: str) -> str:
+    """Up to the end of the first address, which a tool's probes have in common."""
+    address = ADDRESS.search(line)
+    return re.sub(r"\d+", "0", line[: address.start()]) + address[0] if address else ""
 
 
 def _delay_of(line: str) -> tuple[str | None, float]:

@@ -16,6 +16,7 @@ from aoi_gym.waiting.delays.scores import ScoreModel
 
 _NEGLIGIBLE = math.log(1e-12)  # beside the integrand's peak
 _LIKELY = -19  # the log density within which scores count whatever the penalty: about 6 deviations
+_NEVER = -500  # the log density of delays whose penalty no sum of floats could show
 _MOST_DOUBT = 1e-3  # the tail's relative error, past which a mean is too near infinite
 _LEAST_DECAY = 1e-6  # of a tail's terms, as a power of its probability; a slower one never sums
 
@@ -55,6 +56,8 @@ def extent(model: ScoreModel, penalty: Penalty, delay: DelayProcess) -> Extent:
     following = model.delay(np.minimum(model.eta * score + model.spread * noise, model.top))
     log_density = -0.5 * (score**2 + noise**2)
     logs = np.log(penalty.area(last + following + delay.mean)) + log_density
+    if log_density[logs > -np.inf].max(initial=-np.inf) < _NEVER:  # as a stair far past every delay
+        logs[:] = -np.inf
     finite = logs < np.inf
     peak = logs[finite].max(initial=-np.inf)
     weighty = (finite & (logs > peak + _NEGLIGIBLE)) | (log_density > _LIKELY)

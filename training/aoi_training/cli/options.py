@@ -11,7 +11,7 @@ from aoi_gym import InputError, Problem, Trace, measured, read_trace
 from aoi_gym.arrays import Json
 from aoi_gym.errors import brief, lookup, whole
 from aoi_gym.problem import BaseProblem
-from aoi_gym.real_links.advice.doubts import why_misleading_in_sequence
+from aoi_gym.real_links.advice.diagnostics import why_misleading_in_sequence
 from aoi_gym.tasks import SUITES
 from aoi_training.results.task_record import digest
 from aoi_training.run.folder import slug

@@ -1,5 +1,6 @@
 """Single files that a command saves where the user points, without losing what was there."""
 
+import os
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -35,3 +36,11 @@ def policy(chosen: DataPolicy, path: Path) -> Path:
     with TemporaryDirectory() as folder:
         save_policy(chosen, Path(folder) / "new")
         return keeping_earlier(path, (Path(folder) / "new").read_bytes())
+
+
+def require_writable(paths: list[Path]) -> None:
+    """Before a measurement that could not be had again."""
+    for path in paths:
+        folder = next(one for one in path.absolute().parents if one.exists())
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise InputError(f"cannot write {path}: {folder} is no folder that may be written to")

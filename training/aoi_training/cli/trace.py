@@ -1,5 +1,6 @@
 """The trace command."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated
 
@@ -7,12 +8,15 @@ import numpy as np
 from typer import Argument, Option
 
 from aoi_gym import Advice, InputError, Trace, advise
-from aoi_gym.arrays import Array, Json
-from aoi_gym.real_links.advice.verdict import LIMITS
+from aoi_gym.arrays import Json
+from aoi_gym.penalties import Linear, make_penalty
+from aoi_gym.real_links.advice.diagnostics import TRIAL
+from aoi_gym.real_links.advice.verdict import LIMITS, penalties_of
+from aoi_gym.real_links.traces.trace import SECONDS
+from aoi_gym.real_links.wording import in_ms, least_interval
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.ownership import require_ours
-from aoi_training.results.summary import percent
 from aoi_training.run.folder import slug
 
 
@@ -65,7 +69,9 @@ def trace(
 
     if out:
         saving.policy(advice.policy, out)
-    saving.keeping_earlier(picture, style.render(drawing.picture(name, log, advice), "png"))
+    is_age = isinstance(make_penalty(penalty), Linear)
+    saving.keeping_earlier(picture, style.render(drawing.picture(name, log, advice, is_age), "png"))
+    command = _trial_command(advice, log, out, penalty, max_rate)
 
     limits = LIMITS[advice.replay]
     read = {key: v for key, v in vars(log).items() if key not in ("delays", "probes", "send_times")}
@@ -78,10 +84,14 @@ def trace(
         verdict = {key: v for key, v in vars(advice).items() if key not in ("policy", "fitted")}
         table = {"delays": advice.policy.delays.tolist(), "waits": advice.policy.waits.tolist()}
         paths = {"picture": str(picture), "out": str(out) if out else None}
-        return output.document(read | verdict | {"policy": table, "limits": limits} | paths)
+        return output.document(
+            read | verdict | {"policy": table, "limits": limits, "trial": command} | paths
+        )
+    for line in advice.headline.splitlines():
+        output.say(line)
+    output.say()
+    _print_advice(advice, log, is_age, command)
     _print_log(log, read)
-    _print_penalties(advice)
-    _print_advice(advice, log.delays, f" ({log.unit})" if log.unit else "")
     output.facts([*(("limit", limit) for limit in limits), ("picture", picture), ("policy", out)])
 
 
@@ -107,41 +117,38 @@ def _print_log(log: Trace, read: Json) -> None:
     output.say()
 
 
-def _print_penalties(advice: Advice) -> None:
-    achieved, at_once = advice.achieved_penalty, advice.zero_wait_penalty
-    if np.isnan(at_once):
-        return
-    way = "on the log's clock" if advice.replay == "clock" else "in sequence"
-    waiting = at_once * (1 - advice.gain) if advice.recommendation == "wait" else at_once
-    beats = "the log's own pace beats awaiting each reply, with or without a wait"
-    own = f"average penalty {achieved:.6g}, by the log's own sender"
-    output.facts([
-        ("achieved", None if np.isnan(achieved) else own),
-        ("zero-wait", f"average penalty {at_once:.6g}, replayed {way}"),
-        ("timeout", None if advice.timeout is None else f"{advice.timeout:.4g} a lost update"),
-        ("note", beats if advice.replay == "clock" and achieved < 0.99 * waiting else None),
-    ])  # fmt: skip
-    output.say()
+def _trial_command(
+    advice: Advice, log: Trace, out: Path | None, penalty: str, max_rate: float | None
+) -> str:
+    """A trial's penalty sees ms, so one in another unit is not passed on."""
+    words = []
+    if out and advice.recommendation == "wait":
+        words += ["--policy", str(out), *(["--unit", "UNIT"] if log.unit is None else [])]
+    if penalty != "linear" and log.unit == "ms":
+        words += ["--penalty", penalty]
+    if max_rate and log.unit:
+        words += ["--per-second", f"{max_rate / SECONDS[log.unit]:g}"]
+    return f"{TRIAL} {shlex.join(words)}".strip()
 
 
-def _print_advice(advice: Advice, delays: Array, unit: str) -> None:
-    if advice.too_short:
-        output.say(f"No advice: {advice.reason}.")
-        output.facts([("log next", advice.next_log)])
-        return output.say()
-    model = "one age to send at" if advice.bins == 1 else f"a Markov chain on {advice.bins} bins"
-    verdict = "Advice:" if advice.conclusive else "Inconclusive; for now,"
-    output.say(f"{verdict} {advice.recommendation}. {advice.reason[0].upper()}{advice.reason[1:]}.")
+def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> None:
+    way = "replayed on the log's clock" if advice.replay == "clock" else "replayed in sequence"
+    sources = {"zero-wait": way, "fitted waits": "out of sample"}
+    figures = [
+        (name, f"mean age {in_ms(value, log.unit)}" if is_age else f"mean penalty {value:.4g}")
+        for name, value in penalties_of(advice).items()
+    ]
+    lost = advice.timeout and f"a lost update costs {in_ms(advice.timeout, log.unit)}"
     output.facts([
-        ("log next", advice.next_log),
-        ("gain", f"{percent(advice.gain)} over {advice.baseline}, out of sample"),
-        ("by fold", ", ".join(map(percent, advice.fold_gains))),
-        ("model", model),
+        *((name, f"{text}, {sources[name]}" if name in sources else text) for name, text in figures),
+        ("timeout", lost),
         *(("warning", warning) for warning in advice.warnings),
+        ("log next", advice.next_log),
+        ("try it live", f"{command}    (it also tries resending on a timeout)"),
     ])  # fmt: skip
     output.say()
-    if advice.recommendation == "wait":
-        seen = np.unique(np.quantile(delays, [0, 0.25, 0.5, 0.75, 0.9, 0.99, 1], method="nearest"))
-        rows = [(f"{delay:.4g}", f"{advice.policy.wait(delay):.4g}") for delay in seen]
-        output.table([f"last delay{unit}", f"wait{unit}"], rows, 0)
+    if np.ptp(advice.policy.waits) and least_interval(advice.policy) is None:
+        seen = np.quantile(log.delays, [0, 0.25, 0.5, 0.75, 0.9, 0.99, 1], method="nearest")
+        rows = [[in_ms(v, log.unit) for v in (y, advice.policy.wait(y))] for y in np.unique(seen)]
+        output.table(["last delay", "wait"], rows, 0)
         output.say()

@@ -29,9 +29,11 @@ def plot_policies(
     record, drawn = record_of(as_problem(problem)), []
     for name, policy in named.items():
         wrapped = WrappedPolicy.of(problem, policy, through_wrappers)
-        fields = sketch(wrapped, as_data(wrapped))
+        score, steps = evaluation.score_and_steps(wrapped)
+        fields = sketch(wrapped.problem, as_data(wrapped), steps)
         if not fields and not wrapped.integrable:
             raise InputError(f"{name} is no fixed function of the observation, so it has no curve")
-        gap = evaluation.score(wrapped).gap
-        drawn.append(Result("", str(name), 0, "", 0, gap=gap, against=record.against, **fields))
+        drawn.append(
+            Result("", str(name), 0, "", 0, gap=score.gap, against=record.against, **fields)
+        )
     return comparison.picture("", record, drawn, style.looks(run.label for run in drawn))

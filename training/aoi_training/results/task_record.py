@@ -8,9 +8,9 @@ from types import ModuleType
 from aoi_gym import Scheduling
 from aoi_gym.arrays import Json
 from aoi_gym.files import strict_json
+from aoi_gym.model import Steps
 from aoi_gym.policies import DataPolicy
 from aoi_gym.problem import BaseProblem
-from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_gym.solver import solution_of
 from aoi_training.results.sketches import scheduling, waiting
 
@@ -53,9 +53,9 @@ def record_of(problem: BaseProblem) -> TaskRecord:
     )
 
 
-def sketch(wrapped: WrappedPolicy, policy: DataPolicy | None) -> Json:
-    """The fields of a `Result` from which it is drawn. `policy` is its copy as data."""
-    return _sketches(wrapped.problem).of_policy(wrapped, policy, vars(record_of(wrapped.problem)))
+def sketch(problem: BaseProblem, policy: DataPolicy | None, steps: Steps | None) -> Json:
+    """The fields that a `Result` is drawn from: by the policy's copy as data, and by its steps."""
+    return _sketches(problem).of_policy(problem, policy, steps, vars(record_of(problem)))
 
 
 def digest(value: object) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from aoi_gym import InputError, Score
 from aoi_gym.arrays import Array, Json
+from aoi_gym.model import Steps
 from aoi_gym.policies import DataPolicy
 from aoi_gym.problem import BaseProblem
 from aoi_gym.scoring import evaluation
@@ -71,12 +72,12 @@ def execute(
 
     with warnings.catch_warnings(action="ignore"):  # the score's notes have them
         wrapped = WrappedPolicy.of_agent(job.problem, last.policy)
-        score = final_score(wrapped)
+        score, steps = final_score(wrapped)
     policy = as_data(wrapped)
     so_far.curve[last.steps_used] = score.gap
     results = job.results(
         **scored(job.problem, score),
-        **sketch(wrapped, policy),
+        **sketch(job.problem, policy, steps),
         steps_used=last.steps_used,
         free_delays=last.free_delays,
         unranked=_unfair(job, last),
@@ -89,13 +90,13 @@ def execute(
     return Outcome(results, policy)
 
 
-def final_score(wrapped: WrappedPolicy) -> Score:
+def final_score(wrapped: WrappedPolicy) -> tuple[Score, Steps | None]:
     """Scheduling policies differ by less than the usual rollout can tell, so theirs is longer."""
     steps, model = evaluation.STEPS, wrapped.problem.model
     if not model.can_integrate and wrapped.fixed:
         (width,) = model.spaces(wrapped.view)[0].shape or (1,)
         steps = min(max(_FINAL_VALUES // width, steps), 10 * steps)
-    return evaluation.score(wrapped, steps)
+    return evaluation.score_and_steps(wrapped, steps)
 
 
 def scored(problem: BaseProblem, score: Score) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def evaluate_run(folder: PathLike) -> Result:
             f"the policy of {path} is no fixed function, or too large for a table, so only its "
             "result is stored"
         )
-    score = final_score(WrappedPolicy.of(problem, load_policy(path / POLICY)))
+    score, _ = final_score(WrappedPolicy.of(problem, load_policy(path / POLICY)))
     notes = list(dict.fromkeys([*run.notes, *score.notes]))  # a copy hides what the original raised
     return replace(replace(run, **scored(problem, score)), notes=notes)
 

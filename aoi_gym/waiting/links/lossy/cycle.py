@@ -27,7 +27,14 @@ _FEW_PAIRS = 256  # of a delay and a feedback; with no more, likely ages are fol
 _KNOT_ERROR = 4e-9  # that interpolation adds at each loss, as measured against closed forms
 _SCORES = np.arcsinh(np.array([-6.5, 11]) / 1.5)  # the lattice is even in arcsinh(score / 1.5)
 _GOLDEN, _SILVER, _BRONZE = (5**0.5 - 1) / 2, 2**0.5 - 1, (13**0.5 - 3) / 2
-_NEARLY_ONE = 0.98  # a cost that shrinks more slowly than this from loss to loss is not summed
+# From loss to loss, the chance of a run shrinks by 1 - loss and its cost grows. A sum in which less
+# than this share of that shrinking is left is too near infinite.
+_LEAST_SHRINKING = 0.02
+_NEGLIGIBLE_LOG = 40  # e^-40 is a chance that no sum shows
+_LARGEST_LOG, _LARGEST = 500, 1e250  # of an exponential penalty and of any, that sums can hold
+_EXPONENTIAL_REACH = 1000  # times further out than usual, where a growing cost may still count
+_FOLLOWED_LOSSES, _FOLLOWED_AGES, _LEAST_FOLLOWED = 400, 128, 1e-9  # the last is a chance
+_KNOT_TRIPS, _FIRST_TRIPS = 32, 16_384  # lattice points from each knot, and for a first try
 
 
 @dataclass(frozen=True)
@@ -76,7 +83,7 @@ class Cycle:
 
     def remaining(self, policy: Policy, effort: int) -> Remaining | None:
         """None if the policy's mean penalty is infinite."""
-        trips = self._trips(_KNOTS, 32 * effort)
+        trips = self._trips(_KNOTS, _KNOT_TRIPS * effort)
         ages = self.knots[:, None] + trips.totals
         waits = _waits(policy, ages, trips.delays)
         with np.errstate(over="ignore"):
@@ -95,7 +102,7 @@ class Cycle:
 
     def measure(self, policy: Policy, remaining: Remaining, effort: int) -> tuple[float, float]:
         """A cycle's mean cost and length."""
-        trips, origin = self._trips(1, 16_384 * effort), np.zeros(1)
+        trips, origin = self._trips(1, _FIRST_TRIPS * effort), np.zeros(1)
         ages = (trips.totals + _waits(policy, trips.totals, trips.delays)).ravel()
         weights: Array = trips.weights.ravel()
         totals = trips.totals.ravel()
@@ -103,26 +110,47 @@ class Cycle:
         cost = self._a_trip_on(origin)[0] - weights @ self._total(totals) - self._total(origin)[0]
         length = self.trip - weights @ totals
 
-        # The knots blur a kink or a jump that discrete ages can sit on, so follow the likely ones.
-        for _ in range(400 if self.is_discrete else 0):
+        if self.is_discrete:
+            followed = self._follow(policy, remaining, trips, ages, weights, effort)
+        else:
+            followed = self._from_knots(ages, weights, remaining)
+        return float(cost + followed[0]), float(length + followed[1])
+
+    def _from_knots(self, ages: Array, weights: Array, remaining: Remaining) -> Array:
+        """The cost and the length of the cycles that send at these ages, weighted."""
+        totals = self._total(ages, remaining.costs), self._length(ages, remaining)
+        return np.array(totals) @ weights
+
+    def _follow(
+        self,
+        policy: Policy,
+        remaining: Remaining,
+        trips: Trips,
+        ages: Array,
+        weights: Array,
+        effort: int,
+    ) -> Array:
+        """The same, with the likely ages followed from loss to loss.
+
+        The knots would blur a kink or a jump that discrete ages can sit on.
+        """
+        totals = np.zeros(2)
+        for _ in range(_FOLLOWED_LOSSES):
             rounded = np.round(np.log1p(ages / self.trip), 12)
             _, first, same = np.unique(rounded, return_index=True, return_inverse=True)
             ages, weights = ages[first], np.bincount(same, weights).astype(float)
-            followed = np.zeros(len(ages), dtype=bool)
-            followed[np.argsort(weights)[-128 * effort :]] = True
-            followed &= weights > 1e-9
-            if not followed.any():
+            likely = np.zeros(len(ages), dtype=bool)
+            likely[np.argsort(weights)[-_FOLLOWED_AGES * effort :]] = True
+            likely &= weights > _LEAST_FOLLOWED
+            if not likely.any():
                 break
-            cost += weights[~followed] @ self._total(ages[~followed], remaining.costs)
-            length += weights[~followed] @ self._length(ages[~followed], remaining)
-            ages, weights = ages[followed], weights[followed]
-            cost += (1 - self._loss) * weights @ self._total(ages)
-            length += (1 - self._loss) * weights @ ages
+            totals += self._from_knots(ages[~likely], weights[~likely], remaining)
+            ages, weights = ages[likely], weights[likely]
+            totals += (1 - self._loss) * np.array([self._total(ages), ages]) @ weights
             later = ages[:, None] + trips.totals
             ages = (later + _waits(policy, later, trips.delays)).ravel()
             weights = (self._loss * weights[:, None] * trips.weights).ravel()
-        cost += weights @ self._total(ages, remaining.costs)
-        return float(cost), float(length + weights @ self._length(ages, remaining))
+        return totals + self._from_knots(ages, weights, remaining)
 
     def values(self, ages: Array, remaining: Remaining, price: float) -> Array:
         """The cycle's cost less the price of its length, after a send at each age."""
@@ -131,17 +159,19 @@ class Cycle:
     def _place_knots(self, nodes: list[tuple[Array, Array]], max_wait: float) -> None:
         """Evenly in log(1 + log(1 + age / trip)), up to an age that is as good as never reached."""
         longest_step = sum(delays.max() for delays, _ in nodes) + max_wait
-        top = longest_step * (2 + 40 / -math.log(self._loss or 1e-9))
+        top = likely = longest_step * (2 + _NEGLIGIBLE_LOG / -math.log(self._loss or 1e-9))
         if self._growth:
             each_loss = self._loss * math.prod(w @ np.exp(self._growth * v) for v, w in nodes)
-            if self._loss and not each_loss < _NEARLY_ONE:
+            if self._loss and not 1 - each_loss > _LEAST_SHRINKING * (1 - self._loss):
                 raise InputError(
                     f"with loss={self._loss:g} the mean penalty is infinite, or too near it: a run "
                     "of losses costs more than it is unlikely; lower alpha or the loss"
                 )
-            top = 500 / self._growth
-        while not self._a_trip_on(np.array([top]))[0] < 1e250:
+            top = min(_LARGEST_LOG / self._growth, _EXPONENTIAL_REACH * top)
+        while not self._a_trip_on(np.array([top]))[0] < _LARGEST:
             top /= 1.5
+        # Under a growing cost the far knots feel the edge, so no best age is sought among them.
+        self.longest_level = min(likely, top / 2) if self._growth else top
         self._top, self._spacing = top, math.log1p(math.log1p(top / self.trip)) / (_KNOTS - 1)
         self.knots = self.trip * np.expm1(np.expm1(self._spacing * np.arange(_KNOTS)))
 
@@ -194,6 +224,7 @@ class Cycle:
             (steps * _GOLDEN + row * _BRONZE) % 1,
             (steps + (0.5 + row * _SILVER) % 1) / count,
         ]
+        # The axes are rows, lattice points, listed delays and listed feedbacks.
         values = []
         weights: Array = np.ones((rows, 1, 1, 1))
         for law, shape in zip(self._laws, [(1, 1, -1, 1), (1, 1, 1, -1)], strict=True):

@@ -114,7 +114,7 @@ class LossyLink(Link):
         at_once, level = self.score(no_wait), 0.0
         if not math.isfinite(at_once.cost):
             raise InputError(f"{self.penalty} overflows under {self.delay}; lower alpha")
-        points = scan_points(self.scale, self.cycle.knots[-1], 1)
+        points = scan_points(self.scale, self.cycle.longest_level, 1)
         for _ in range(100):
             point, remaining = self._evaluate(self.fill_to(level), 2)
             assert remaining

@@ -6,7 +6,8 @@ from aoi_gym import Policy, Solution
 from aoi_gym.arrays import Array, Json
 from aoi_gym.model import Steps
 from aoi_gym.policies import DataPolicy
-from aoi_gym.scoring.evaluation import typical_steps
+from aoi_gym.problem import BaseProblem
+from aoi_gym.scoring.evaluation import score_and_steps
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_training.results.sketches.rounding import rounded
 
@@ -18,7 +19,8 @@ _SHOWN_SHARE = 0.998  # of the optimum's steps, which the plane holds
 def of_optimum(best: Solution) -> Json:
     """The fields of a `TaskRecord`. Its `observations` are the plane of ages, if there is one."""
     size, wrapped = len(best.problem.sources), WrappedPolicy.of(best.problem, best.policy)
-    steps = typical_steps(wrapped)
+    _, steps = score_and_steps(wrapped)
+    assert steps
     sources = np.unique(np.linspace(0, size - 1, _MOST_SOURCES).round().astype(int)).tolist()
     record = {"sources": sources} | _by_source(steps, sources)
     if size != 2:
@@ -32,15 +34,15 @@ def of_optimum(best: Solution) -> Json:
     return record | {
         "observations": plane.tolist(),
         "probabilities": rounded(np.histogramdd(ages, edges, weights=steps.shares)[0].ravel()),
-        "picks": _picks(wrapped, best.policy, plane),
+        "picks": _picks(best.problem, best.policy, plane),
     }
 
 
-def of_policy(wrapped: WrappedPolicy, policy: DataPolicy | None, record: Json) -> Json:
+def of_policy(problem: BaseProblem, policy: DataPolicy | None, steps: Steps, record: Json) -> Json:
     """The fields of a `Result`."""
-    drawn = _by_source(typical_steps(wrapped), record["sources"])
+    drawn = _by_source(steps, record["sources"])
     if policy and record["observations"]:
-        drawn["picks"] = _picks(wrapped, policy, np.array(record["observations"]))
+        drawn["picks"] = _picks(problem, policy, np.array(record["observations"]))
     return drawn
 
 
@@ -53,7 +55,7 @@ def _by_source(steps: Steps, sources: list[int]) -> Json:
     }
 
 
-def _picks(wrapped: WrappedPolicy, policy: Policy, ages: Array) -> list[int]:
+def _picks(problem: BaseProblem, policy: Policy, ages: Array) -> list[int]:
     """Where both are ready: 0 for neither, 1 for the first, 2 for the second, and 3 for both."""
-    picks = wrapped.problem.model.decide(policy(ages), len(ages))
+    picks = problem.model.decide(policy(ages), len(ages))
     return (picks @ [1, 2]).tolist()

@@ -5,7 +5,7 @@ import numpy as np
 from aoi_gym import Policy, Solution
 from aoi_gym.arrays import Array, Indices, Json
 from aoi_gym.policies import DataPolicy
-from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+from aoi_gym.problem import BaseProblem
 from aoi_gym.waiting.links.link import Link
 from aoi_training.results.sketches.rounding import rounded
 
@@ -41,9 +41,9 @@ def of_optimum(best: Solution) -> Json:
     }
 
 
-def of_policy(wrapped: WrappedPolicy, policy: DataPolicy | None, record: Json) -> Json:
+def of_policy(problem: BaseProblem, policy: DataPolicy | None, steps: object, record: Json) -> Json:
     """The fields of a `Result`, from the policy's copy as data if it has one."""
-    link, memory = wrapped.problem.model, getattr(policy, "memory", 1)
+    link, memory = problem.model, getattr(policy, "memory", 1)
     assert isinstance(link, Link)
     if policy is None or (link.stateful and memory > link.delay.order):
         return {}

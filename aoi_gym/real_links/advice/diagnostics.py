@@ -6,14 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym.arrays import Array, Mask
-from aoi_gym.real_links.advice.backtest import FOLDS, Replay, backtest
+from aoi_gym.real_links.advice.backtest import (
+    FOLDS,
+    WORTHWHILE,
+    ZERO_WAIT,
+    Replay,
+    backtest,
+    gain_of,
+)
 from aoi_gym.real_links.advice.in_sequence import InSequence
 from aoi_gym.real_links.advice.on_clock import OnClock
 from aoi_gym.real_links.traces.trace import SECONDS, Trace
-from aoi_gym.waiting.fitting import Pairs
+from aoi_gym.waiting.fitting import Goal, Pairs
+from aoi_gym.waiting.policies import Table
 
 FAR_APART = 5
 """Probes that are this many mean delays apart cannot show what back-to-back updates would meet."""
+
+TRIAL = "aoi-gym trial HOST:PORT"
 
 STRONG_CORRELATION = 0.6
 SOME_CORRELATION = 0.3
@@ -28,6 +38,39 @@ def correlation(delays: Array) -> float:
     return max(float(np.corrcoef(x[:-1], x[1:])[0, 1]) for x in (ranks, delays / delays.max()))
 
 
+def awaited_replies(trace: Trace) -> bool:
+    """Whether the clock shows that no probe left before the last one's reply was in."""
+    if trace.send_times is None or trace.probes is None:
+        return False
+    gaps, flights = np.diff(trace.send_times), trace.probes[:-1]
+    total = np.nansum(flights)
+    is_back_to_back = np.nansum(abs(gaps - flights)) < 0.25 * total
+    was_held_up = (flights > 1.5 * np.median(gaps)).any()  # and so was no fixed pace
+    return bool(
+        is_back_to_back or (was_held_up and np.nansum((flights - gaps).clip(0)) < 1e-3 * total)
+    )
+
+
+def of_stalls(trace: Trace, policy: Table, goal: Goal) -> tuple[str, str] | None:
+    """Where probes awaited their replies a stall is one probe, which has two readings.
+
+    If it was one slow packet, the next update meets the next delay, as in sequence. If it was a
+    slow time, any update that leaves before the stall ends is as slow. Waiting must pay in both.
+    """
+    if not awaited_replies(trace):
+        return None
+    delays = trace.delays
+    ends = np.cumsum(delays) - 1e-6 * delays.mean()  # an update meets the probe that is in flight
+    readings: list[Replay] = [InSequence(Pairs.of(delays), goal), OnClock(ends, delays, goal, 0.0)]
+    if min(gain_of(log.average(policy), log.average(ZERO_WAIT)) for log in readings) >= WORTHWHILE:
+        return None
+    return (
+        "each probe awaited the last one's reply, so a stall may have been one slow packet or a "
+        "slow time, and waiting does not pay in both cases",
+        quick_log(trace),
+    )
+
+
 def why_misleading_in_sequence(trace: Trace) -> str | None:
     """A model of the delays in sequence takes each probe to follow the reply to the one before."""
     alike, mean = correlation(trace.delays), float(trace.delays.mean())
@@ -36,9 +79,7 @@ def why_misleading_in_sequence(trace: Trace) -> str | None:
             return None
         cause = f"the delays are strongly correlated ({alike:.2f}) and the log has no clock"
     else:
-        gaps, flights = np.diff(trace.send_times), trace.probes[:-1]
-        awaited = np.nansum(abs(gaps - flights)) < 0.25 * np.nansum(flights)
-        if awaited or (alike <= SOME_CORRELATION and trace.pace <= FAR_APART * mean):
+        if awaited_replies(trace) or (alike <= SOME_CORRELATION and trace.pace <= FAR_APART * mean):
             return None
         cause = (
             f"probes left every {trace.pace:.3g} whatever their delays, which average {mean:.3g}"
@@ -107,7 +148,7 @@ def of_pace(trace: Trace, log: Replay, holds: bool, is_asked_for: bool) -> tuple
             f"the delays are strongly correlated ({alike:.2f}), and with no clock a slow spell of "
             "time looks like a run of slow updates",
             "give the time between probes with --interval, or log timestamps, as ping -D does; if "
-            "each probe awaited the reply before it, as with ping -A, pass --replay sequence",
+            "each probe awaited the reply before it, as no ping does, pass --replay sequence",
         )
     is_open = trace.pace > FAR_APART * mean
     if not (is_open or holds) and trace.pace > mean / 2 and alike < SOME_CORRELATION:
@@ -125,8 +166,9 @@ def of_pace(trace: Trace, log: Replay, holds: bool, is_asked_for: bool) -> tuple
 def quick_log(trace: Trace) -> str:
     mean = float(trace.delays.mean())
     return (
-        f"send a probe every {_time(mean / 4, trace)} or faster, or each on the last one's reply "
-        f"(ping -A), with timestamps (ping -D), for at least {_time(10_000 * mean, trace)}"
+        f"send a probe every {_time(mean / 4, trace)} or faster, reply or not, with timestamps "
+        f"(ping -D -i), for at least {_time(10_000 * mean, trace)}; or measure the senders "
+        f"themselves, with {TRIAL}"
     )
 
 

@@ -1,0 +1,1 @@
+"""Senders compared on a live link. All times here are in ms."""

@@ -1,0 +1,41 @@
+"""RLlib's module alone, without starting Ray. It takes a dictionary and gives the inputs of a
+distribution in [-1, 1], which RLlib rescales outside. So pass a function, and RescaleAction."""
+
+import gymnasium as gym
+import torch
+from check import check, rescaled
+from ray.rllib.algorithms.ppo.ppo_catalog import PPOCatalog
+from ray.rllib.algorithms.ppo.torch.default_ppo_torch_rl_module import DefaultPPOTorchRLModule
+from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
+
+import aoi_gym
+
+envs = gym.vector.SyncVectorEnv([rescaled] * 16)
+module = DefaultPPOTorchRLModule(
+    observation_space=envs.single_observation_space,
+    action_space=envs.single_action_space,
+    model_config=DefaultModelConfig(fcnet_hiddens=[32], vf_share_layers=False),
+    catalog_class=PPOCatalog,
+)
+law_of = module.get_inference_action_dist_cls().from_logits
+optimiser = torch.optim.Adam(module.parameters(), 5e-3)
+seen = torch.tensor(envs.reset(seed=0)[0])
+for _ in range(900):  # a one-step actor-critic, in place of RLlib's own learner
+    law = law_of(module.forward_train({"obs": seen})["action_dist_inputs"])
+    actions = law.sample()
+    following, rewards = map(torch.tensor, envs.step(actions.numpy())[:2])
+    later = module.compute_values({"obs": following}).detach()
+    surprise = rewards / 10 + 0.9 * later - module.compute_values({"obs": seen})
+    optimiser.zero_grad()
+    (surprise.square() - law.logp(actions) * surprise.detach()).mean().backward()
+    optimiser.step()
+    seen = following
+
+
+def actions_of(observations: torch.Tensor) -> torch.Tensor:
+    inputs = module.forward_inference({"obs": observations})["action_dist_inputs"]
+    return law_of(inputs).to_deterministic().sample()
+
+
+score = aoi_gym.evaluate(envs, actions_of, through_wrappers=True)
+check(score, rescaled(), lambda seen: actions_of(torch.tensor(seen)[None])[0])

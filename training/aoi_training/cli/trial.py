@@ -1,0 +1,116 @@
+"""The commands for the two ends of a live link: trial and echo."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+import aoi_gym
+from aoi_gym import InputError, Trial
+from aoi_gym.real_links.trial.udp import ECHO_PORT
+from aoi_gym.real_links.wording import in_ms
+from aoi_training.cli import options as o
+from aoi_training.cli import output, saving
+from aoi_training.ownership import require_ours
+from aoi_training.run.folder import slug
+
+_NEWS_EVERY = 10  # seconds, for where there is no bar
+
+
+def trial(
+    address: Annotated[str, Argument(metavar="HOST:PORT", help="A UDP echo server of your own.")],
+    seconds: Annotated[float, Option(help="How long to run.")] = 120,
+    penalty: o.Penalty = None,
+    per_second: Annotated[float, Option(help="The most probes a second of any sender.")] = 100,
+    policy: Annotated[
+        Path | None, Option(metavar="FILE", help="The policy of `wait`. [default: a fitted one]")
+    ] = None,
+    unit: Annotated[
+        str | None, Option(help="That policy's unit, if it has none: s, ms, us.")
+    ] = None,
+    log: Annotated[Path | None, Option(metavar="FILE", help="Keep every probe, as CSV.")] = None,
+    picture: Annotated[
+        Path | None, Option(metavar="FILE", help="The PNG. [default: under runs/]")
+    ] = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Compare four ways of sending on a live link."""
+    picture = picture or Path("runs") / f"trial-{slug(address)}.png"
+    if log == picture:
+        raise InputError("--log and --picture name the same file")
+    if unit and not policy:
+        raise InputError("--unit is that of a policy, so it needs --policy")
+    require_ours([picture], "--picture")
+    require_ours([log] if log else [], "--log")
+    saving.require_writable([picture, *filter(None, [log])])
+    told = 0
+    with output.progress("seconds") as update:
+
+        def progress(done: float) -> None:
+            nonlocal told
+            is_due, told = done >= told, told + _NEWS_EVERY * (done >= told)
+            update(int(done), int(seconds), f"{done:.0f} of {seconds:g} s" if is_due else "")
+
+        found = aoi_gym.trial(
+            address,
+            seconds=seconds,
+            penalty=penalty or "linear",
+            per_second=per_second,
+            policy=aoi_gym.load_policy(policy) if policy else None,
+            unit=unit,
+            progress=progress,
+        )
+    if log:
+        saving.keeping_earlier(log, found.log())
+
+    from aoi_training.pictures import style
+    from aoi_training.pictures import trial as drawing
+
+    saving.keeping_earlier(picture, style.render(drawing.picture(address, found), "png"))
+    if as_json:
+        body = {key: value for key, value in vars(found).items() if key != "probes"}
+        paths = {"picture": str(picture), "log": str(log) if log else None}
+        output.document(body | {"senders": list(map(asdict, found.senders))} | paths)
+    else:
+        _print_senders(found, with_penalty=penalty not in (None, "linear"))
+        output.facts(
+            [*(("note", note) for note in found.notes), ("picture", picture), ("log", log)]
+        )
+        output.say()
+        output.say(found.verdict)
+    if found.interrupted:
+        raise Exit(130)
+
+
+def _print_senders(found: Trial, with_penalty: bool) -> None:
+    header = ["sender", "what it does", "mean age", "95% interval", "updates a second", "lost"]
+    rows = [
+        [
+            one.name,
+            one.advice,
+            in_ms(one.mean_age),
+            " to ".join(map(in_ms, one.confidence_interval)).replace(" ms to", " to"),
+            f"{one.rate:.1f}",
+            f"{one.loss:.1%}",
+            *[f"{one.mean_penalty:.4g}"] * with_penalty,
+        ]
+        for one in found.senders
+        if one.block_ages
+    ]
+    if rows:
+        output.table(header + ["mean penalty"] * with_penalty, rows, 2)
+        output.say()
+
+
+def echo(
+    host: Annotated[
+        str, Option(help="Where to listen; 0.0.0.0 lets other machines in.")
+    ] = "127.0.0.1",
+    port: Annotated[int, Option(help="0 takes any free one.")] = ECHO_PORT,
+    per_second: Annotated[float, Option(help="The most replies a second, to all together.")] = 1000,
+) -> None:
+    """Answer the probes of `aoi-gym trial`, until Ctrl-C."""
+    aoi_gym.echo(
+        host, port, per_second, lambda address: print(f"listening on {address}", flush=True)
+    )

@@ -1,0 +1,31 @@
+"""The picture of a trial: the link over time, and each sender's mean age."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from aoi_gym import Trial
+from aoi_gym.real_links.wording import in_ms
+from aoi_training.pictures import probes, style
+
+
+@style.themed()
+def picture(address: str, trial: Trial) -> Figure:
+    figure, (left, right) = style.panels(2, 2, (5.6, 3.7), {}, style.text(trial.verdict, 112))
+    sent, delays = np.array([probe[:2] for probe in trial.probes]).reshape(-1, 2).T
+    probes.draw(left, sent / 1000, delays, "time (s)", "round trip (ms)")
+    left.set_title(f"Every probe to {style.text(address)}")
+    senders = [sender for sender in trial.senders if sender.block_ages]
+    for place, sender in enumerate(senders):
+        colour = style.BLUE if sender.name == trial.best and trial.conclusive else style.GREY
+        beside = place + np.linspace(-0.3, 0.3, len(sender.block_ages) + 2)[1:-1]
+        right.bar(place, sender.mean_age, 0.7, color=colour, alpha=0.35)
+        right.plot(beside, sender.block_ages, ".", color=colour, markersize=4)
+        if np.isfinite(sender.confidence_interval).all():
+            right.vlines(place, *sender.confidence_interval, "black", linewidth=1.6)
+    names = [f"{one.name}\n{in_ms(one.mean_age)}, {one.rate:.0f}/s" for one in senders]
+    right.set_xticks(range(len(senders)), names)
+    top = max((max(one.block_ages) for one in senders), default=1)
+    right.set(title="Mean age, its 95% interval, and each block's", ylabel="age (ms)")
+    right.set_ylim(0, 1.15 * top)
+    right.grid(axis="x", visible=False)
+    return figure
