@@ -1,9 +1,13 @@
 """Errors for bad input, and the checks that raise them."""
 
 import difflib
+import inspect
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Iterable, Mapping
+from itertools import takewhile
 from typing import Any, TypeVar
 
 import numpy as np
@@ -23,6 +27,16 @@ class UnknownKeyword(InputError, TypeError):
 
 class AccuracyWarning(UserWarning):
     """A result's estimated numerical error is above the tolerance."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Blames the nearest line of the user's own code, however deep the cause was found."""
+    modules = (
+        frame.f_globals.get("__name__", "")
+        for frame, _ in traceback.walk_stack(inspect.currentframe())
+    )
+    ours = takewhile(lambda name: name.startswith(("aoi_", "functools")), modules)
+    warnings.warn(message, category, stacklevel=len(list(ours)) + 1)
 
 
 def brief(value: object, width: int = 60) -> str:

@@ -5,6 +5,7 @@ from measure import finish, show
 from aoi_training import train
 
 PRESETS = ("ppo", "structured", "a2c", "apo", "sac", "rvi-sac", "td3", "ddpg", "robbins-monro")
+SCHEDULERS = ("structured", "index-dqn", "ppo", "apo", "a2c", "dqn", "sac", "rvi-sac", "td3")
 
 
 def training_seconds(agent: str, task: str = "LogNormal") -> float:
@@ -20,4 +21,7 @@ if __name__ == "__main__":
         if agent in ("ppo", "structured"):
             show("  times as fast as ppo-stock", stock / own, least=8)
         show("  on Harvest, seconds", training_seconds(agent, "Harvest"), most=30)
+    for agent in SCHEDULERS:
+        for task in ("Trio", "City"):
+            show(f"{agent} on {task}, seconds", training_seconds(agent, task), most=30)
     finish()

@@ -12,7 +12,9 @@ import aoi_gym
 from aoi_gym.tasks import SUITES, TASKS
 
 COUNT = 4096
-ROUNDS = 10
+TIMES_CARTPOLE = {"LogNormal": 2, "Lossy": 1.5, "Fading": 1.5, "Flicker": 1.5, "Trio": 0.5}
+LIMITED_BY_DRAWING = ("LogNormal", "Battery", "Reservoir", "Harvest")
+ROUNDS = 5
 """Each figure is the best of rounds that take turns, so that a slow spell favours no one."""
 
 
@@ -56,22 +58,11 @@ def random_draws(problem: aoi_gym.Problem) -> Callable[[], object]:
         for flights in delays():
             rng.poisson(rate * waits), rng.standard_exponential(COUNT), rng.poisson(rate * flights)
 
-    def fading() -> None:
-        """A delay is a coin whose bias depends on the wait."""
-        for _ in range(4):
-            is_slow = rng.random(COUNT) < 0.5 + 0.5 * np.exp(-0.1 * waits)
-            np.where(is_slow, 3.0, 0.1)
-
-    draws = {
-        "battery": battery,
-        "fading": fading,
-        "lossy": lambda: (delays(), rng.random((4, COUNT))),
-    }
-    return draws.get(problem.link.name, delays)
+    return battery if problem.battery else delays
 
 
 def drawing_limit(task: str, steps: int = 500) -> float:
-    draw = random_draws(aoi_gym.task(task))
+    draw = random_draws(aoi_gym.Problem(**TASKS[task]))
 
     def run() -> None:
         for _ in range(steps // 4):
@@ -91,22 +82,26 @@ def meter_error(seed: int) -> float:
     return abs(meter.score().gap / aoi_gym.evaluate(env, lambda seen: 0.9 * best(seen)).gap - 1)
 
 
+def against(theirs: str, targets: dict[str, float]) -> None:
+    names = [theirs, *(f"aoi_gym/{task}-v0" for task in targets)]
+    base, *rates = np.max([[single(name) for name in names] for _ in range(ROUNDS)], axis=0)
+    show(f"{theirs}, steps a second", base)
+    for (task, least), rate in zip(targets.items(), rates, strict=True):
+        show(f"{task}, times {theirs}", rate / base, least=least)
+
+
 if __name__ == "__main__":
-    names = ["Pendulum-v1", *(f"aoi_gym/{task}-v0" for task in TASKS)]
-    pendulum, *rates = np.max([[single(name) for name in names] for _ in range(ROUNDS)], axis=0)
-    show("Pendulum-v1, steps a second", pendulum)
-    for task, rate in zip(TASKS, rates, strict=True):
-        show(
-            f"{task}, times Pendulum-v1", rate / pendulum, least=2 if task in SUITES["all"] else 1.5
-        )
+    against("Pendulum-v1", dict.fromkeys(SUITES["all"], 2) | dict.fromkeys(SUITES["stateful"], 1.5))
+    against("CartPole-v1", dict.fromkeys(SUITES["sources"], 1))
     cartpole = max(vector("CartPole-v1") for _ in range(ROUNDS))
     show(f"{COUNT} x CartPole-v1, steps a second", cartpole)
-    for task in ("LogNormal", *SUITES["stateful"]):
-        rounds = [(vector(f"aoi_gym/{task}-v0"), drawing_limit(task)) for _ in range(ROUNDS)]
-        ours, limit = np.max(rounds, axis=0)
+    for task in ("LogNormal", *SUITES["stateful"], "Trio"):
+        ours = max(vector(f"aoi_gym/{task}-v0") for _ in range(ROUNDS))
         show(f"{COUNT} x {task}, steps a second", ours)
-        show("  times CartPole-v1", ours / cartpole, least=2 if task == "LogNormal" else None)
-        show(f"  {task}'s share of the limit set by drawing", ours / limit, least=0.5)
+        show("  times CartPole-v1", ours / cartpole, least=TIMES_CARTPOLE.get(task))
+        if task in LIMITED_BY_DRAWING:
+            limit = max(drawing_limit(task) for _ in range(ROUNDS))
+            show(f"  {task}'s share of the limit set by drawing", ours / limit, least=0.5)
     name = "aoi_gym/LogNormal-v0"
     rounds = [(single(name), single(name, metered=True)) for _ in range(ROUNDS)]
     bare, watched = np.max(rounds, axis=0)

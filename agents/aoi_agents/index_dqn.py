@@ -26,6 +26,7 @@ from aoi_gym.scheduling.system import ages_and_readiness
 _OWN_VECTOR = 4  # numbers that the network learns of each source
 _REPLAY = 400_000  # samples of silence, and as many of sends
 _PRICE_RATE = 0.02
+_LEAST_UPDATES = 1200  # with fewer, the values still swing when the budget ends
 _MOST_TURNS = 10  # past which an age looks the same to the network
 
 
@@ -72,7 +73,7 @@ class IndexDQN(Learner):
         env, settings = self.env, self.settings
         for key in ("learning_rate", "explore", "final_explore"):
             number(key, settings[key], above=0)
-        self._count = self.lanes(max(int((self.steps / 24) ** 0.5), 1))
+        self._count = self.lanes(max(self.steps // _LEAST_UPDATES, 1))
         self._half_batch = whole("batch_size", settings["batch_size"], least=2, most=10**6) // 2
         self._sources = np.arange(len(env.weights))
         self._costs = env.weights[:, None] * rates_of(env)  # of each source at each age

@@ -1,5 +1,6 @@
 """Where a finite Markov chain spends its time in the long run, from its first state."""
 
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -13,7 +14,7 @@ _DAMPING = 0.7  # so that a periodic chain settles too
 _ROUNDING = 1e-12  # of a state's cost, which a steep penalty makes huge in unlikely states
 _ROUND = 15  # steps between two checks
 _MOST_FACTORED = 60_000  # states; past this the factors may not fit in memory
-_QUICK_ROUNDS, _MOST_UPDATES = 100, 3 * 10**9
+_QUICK_ROUNDS, _MOST_UPDATES = 30, 3 * 10**9
 
 
 def long_run(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
@@ -69,28 +70,50 @@ def _stationary(transitions: sparse.csr_array, costs: Array) -> tuple[Array, flo
 
     For any values v, the mean cost lies between the least and the greatest of costs + Pv - v.
     """
-    size, forward = len(costs), transitions.T.tocsr()
 
     def error_of(law: Array, values: Array) -> float:
         gains, noise = costs + transitions @ values - values, _ROUNDING * costs
         mean = law @ costs
         return max((gains - noise).max() - mean, mean - (gains + noise).min(), 0.0)
 
+    best = np.full(len(costs), 1 / len(costs)), np.inf
+    for law, values in _attempts(transitions, costs):
+        if (error := error_of(law, values)) < best[1]:
+            best = law, error
+        if error <= _TOLERANCE * (law @ costs):
+            break
+    return best
+
+
+def _attempts(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Array, Array]]:
+    """Guesses at the law and the values, the cheap ones first."""
+    size, forward = len(costs), transitions.T.tocsr()
     law, values = np.full(size, 1 / size), np.zeros(size)
     can_factor = size <= _MOST_FACTORED
-    for _ in range(_QUICK_ROUNDS if can_factor else _MOST_UPDATES // (_ROUND * forward.nnz) + 1):
+    for done in range(_QUICK_ROUNDS if can_factor else _MOST_UPDATES // (_ROUND * forward.nnz) + 1):
         for _ in range(_ROUND):
-            law += _DAMPING * (forward @ law - law)
-            values += _DAMPING * (costs + transitions @ values - values)
+            law = law + _DAMPING * (forward @ law - law)
+            values = values + _DAMPING * (costs + transitions @ values - values)
         values -= law @ values
-        if (error := error_of(law, values)) <= _TOLERANCE * (law @ costs):
-            return law, error
-    if can_factor:  # it mixes slowly, so solve for both; the first unknown is the mean cost
+        yield law, values
+        if done + 1 == _QUICK_ROUNDS:  # it mixes slowly, so solve the equations
+            yield _by_krylov(transitions, costs, law)
+    if can_factor:  # the first unknown is the mean cost
         system = sparse.hstack([np.ones((size, 1)), (sparse.eye_array(size) - transitions)[:, 1:]])
         with suppress(RuntimeError):  # singular to the precision of floats
             factors = linalg.splu(system.tocsc())
-            solved = factors.solve(np.eye(1, size)[0], "T").clip(0)
-            solved /= solved.sum()
-            if (smaller := error_of(solved, np.append(0, factors.solve(costs)[1:]))) < error:
-                return solved, smaller
-    return law, error
+            law = factors.solve(np.eye(1, size)[0], "T").clip(0)
+            yield law / law.sum(), np.append(0, factors.solve(costs)[1:])
+
+
+def _by_krylov(transitions: sparse.csr_array, costs: Array, guess: Array) -> tuple[Array, Array]:
+    """I - P is singular; a term of rank one, made from any law, makes it regular."""
+
+    def solve(product: Callable[[Array], Array], right: Array) -> Array:
+        operator = linalg.LinearOperator(transitions.shape, product, dtype=float)
+        with np.errstate(all="ignore"):  # the answer is checked, and may be useless
+            found = linalg.gcrotmk(operator, right, right, rtol=1e-13, maxiter=40)[0]
+        return np.asarray(found) if abs(found).max() < 1e100 else right
+
+    law = abs(solve(lambda x: x - x @ transitions + guess * x.sum(), guess))
+    return law / law.sum(), solve(lambda v: v - transitions @ v + guess @ v, costs)

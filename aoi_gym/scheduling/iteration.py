@@ -40,13 +40,14 @@ def iterate(system: System, tolerance: float = 1e-8) -> Values:
         change = _aged(np.tensordot(chances, least, 1) if len(chances) > 1 else least[0]) - values
         if sweep % _CHECK_EVERY == 0:
             noise = _ROUNDING * abs(values)  # which a steep penalty makes huge at unlikely ages
-            low, high = max((change + noise).min(), 0.0), (change - noise).max()
+            low, high = (change + noise).min(), (change - noise).max()
+            if max(high, -low) <= _ROUNDING * each[each > 0].min(initial=np.inf):
+                return Values(0.0, 0.0, penalties + values)
             if high - low <= tolerance * high:
                 break
-            if high <= _ROUNDING * each[each > 0].min(initial=np.inf):
-                return Values(0.0, 0.0, penalties + values)
         change -= change.flat[0]
         values += _DAMPING * change
+    low = max(low, 0.0)
     error = abs(high - low) / (high + low) if high > 0 else 0.0
     return Values(float(low + high) / 2, float(error), penalties + values)
 

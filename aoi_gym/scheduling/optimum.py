@@ -1,13 +1,12 @@
 """What solving a scheduling problem gives: the optimum, or for a large problem the bound."""
 
-import warnings
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from aoi_gym.arrays import Array, Indices, Json, Mask
-from aoi_gym.errors import InputError
+from aoi_gym.errors import InputError, warn
 from aoi_gym.model import Optimum, Steps
 from aoi_gym.numerics.pricing import Point
 from aoi_gym.scheduling import chain, iteration, states
@@ -31,7 +30,7 @@ def solve(system: System) -> "Bound":
     else:
         optimum = Bound(Point(relaxation.bound, relaxation.bound, 1.0, 1e-12), system, relaxation)
     for note in optimum.cap_notes:
-        warnings.warn(note, stacklevel=4)
+        warn(note)
     return optimum
 
 

@@ -45,12 +45,14 @@ def missing_normaliser(model: Any, is_wrapped: bool) -> list[str]:
     return []
 
 
-def unscaled_actions(actions: Callable[[Array], Array], seen: Array, space: Any) -> list[str]:
+def unscaled_actions(
+    actions: Callable[[Array], Array], seen: Array, wait_for: Callable[[float], float]
+) -> list[str]:
     """Outputs that stay within [-1, 1] whatever the input were most likely meant to be rescaled."""
-    if not isinstance(space, spaces.Box) or np.all((space.low == -1) & (space.high == 1)):
-        return []
     outputs = actions(seen)
-    if abs(outputs).max() > 1 or not (outputs < np.where(space.low > -np.inf, space.low, 0)).any():
+    if outputs.size != len(seen) or abs(outputs).max() > 1 or outputs.min() >= 0:
+        return []
+    if wait_for(-0.01) > 0:  # then a wrapper gives negative outputs a meaning
         return []
     with suppress(Exception):  # a policy need not take observations that it never meets
         far = [(seen[:64] + 1) * factor for factor in (1e4, -1e4)]

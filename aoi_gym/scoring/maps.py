@@ -72,10 +72,6 @@ class Maps:
     act: Act  # gives what the model's `decide` takes
     depth: int = 1  # how many raw observations go into one of the policy's
 
-    @property
-    def changes_nothing(self) -> bool:
-        return self == UNCHANGED
-
 
 def _same_observations(history: History) -> Array:
     return history[-1].astype(np.float32)

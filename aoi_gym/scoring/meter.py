@@ -3,6 +3,7 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -42,7 +43,11 @@ class Meter:
         self._collect(close=True)
 
     def score(self) -> Score:
-        """The gap of the steps so far, with its 95% interval."""
+        """The gap of the steps so far, with its 95% interval.
+
+        A scheduler's ages all start at 1, which is far from usual. So each environment's first
+        `max_age` steps count for nothing, or its first fifth if that is less.
+        """
         self._collect(close=False)
         paths = []
         for parts in self._steps.values():
@@ -55,7 +60,10 @@ class Meter:
                 "the meter has seen no steps; step the environment within `with Meter(env)`, and "
                 "give it that environment itself, not a copy"
             )
-        return by_regret(solution_of(self._problem), paths)
+        starts = [min(self._problem.model.settling_steps // 2, len(seen) // 5) for seen, _ in paths]
+        settled = [(seen[n:], own[n:]) for n, (seen, own) in zip(starts, paths, strict=True)]
+        score = by_regret(solution_of(self._problem), settled)
+        return replace(score, steps=sum(len(seen) for seen, _ in paths))
 
     def _collect(self, close: bool) -> None:
         if self._watching:

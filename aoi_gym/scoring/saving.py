@@ -1,9 +1,7 @@
 """Any policy that is a fixed function, as data."""
 
-import warnings
-
 from aoi_gym import files
-from aoi_gym.errors import AccuracyWarning, InputError
+from aoi_gym.errors import AccuracyWarning, InputError, warn
 from aoi_gym.policies import DataPolicy, write_policy
 from aoi_gym.posing import ProblemLike
 from aoi_gym.scoring.calling import PolicyLike
@@ -49,8 +47,8 @@ def as_data(wrapped: WrappedPolicy) -> DataPolicy | None:
             return None
         model, policy = wrapped.integrable
         copied = model.tabulate(policy)
-        own, its = model.score(policy).ratio, model.score(copied).ratio
+        own, its = model.score(policy).ratio, model.score(model.as_policy(copied)).ratio
     if abs(its - own) > _FAITHFUL * own:
         message = f"the policy is too rough for a table: its copy scores {its:.5g}, not {own:.5g}"
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warn(message, AccuracyWarning)
     return copied

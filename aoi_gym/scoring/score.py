@@ -1,7 +1,6 @@
 """A score, and the exact way to one: integrating a policy."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from aoi_gym.arrays import Array, Policy
-from aoi_gym.errors import AccuracyWarning
+from aoi_gym.errors import AccuracyWarning, warn
 from aoi_gym.model import Measured, Model, Steps
 from aoi_gym.solver import Solution
 
@@ -34,7 +33,7 @@ class Score:
     error: float  # an estimate of the average penalty's relative error
     method: str = "integration"  # or "regret"
     confidence_interval: tuple[float, float] = (math.nan, math.nan)  # of the gap; 95% by regret
-    steps: int = 0  # that the regret was summed over
+    steps: int = 0  # that were taken for the regret
     against: str = "optimum"  # or "bound"
     notes: tuple[str, ...] = ()
 
@@ -100,12 +99,12 @@ def extra_wait(model: Model, interval: float, interval_with: Callable[[float], f
 
 def inaccurate(message: str | None) -> list[str]:
     if message:
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
+        warn(message, AccuracyWarning)
     return [message] if message else []
 
 
 def remarks(best: Solution, steps: Steps) -> list[str]:
     notes = best._optimum.notes(steps)
     for note in notes:
-        warnings.warn(note, stacklevel=5)
+        warn(note)
     return notes

@@ -1,6 +1,5 @@
 """What is to be scored: a policy, the wrappers that it acts through, and the problem beneath."""
 
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from operator import attrgetter
@@ -12,7 +11,7 @@ import numpy as np
 from aoi_gym.arrays import Array, Policy
 from aoi_gym.envs.core import EPISODE_STEPS
 from aoi_gym.envs.single import bare_env
-from aoi_gym.errors import InputError, brief
+from aoi_gym.errors import InputError, brief, warn
 from aoi_gym.model import Model, View
 from aoi_gym.policies import DataPolicy
 from aoi_gym.posing import ProblemLike, as_problem
@@ -151,12 +150,18 @@ class WrappedPolicy:
         actions = calling.fixed_function(own, seen, self.action_shapes)
         if actions is None:
             return None
-        self.warn(diagnostics.unscaled_actions(actions, seen, self.spaces[1]))
         if self.wrappers and (maps := self.wrappers.maps(actions(seen[:_CHECKED_ACTIONS]))) is None:
             return None
         if self.wrappers and maps.depth == 1:
             observe = maps.observe
             self.warn(diagnostics.collapsed_columns(lambda raw: observe([raw]), probe, bare_space))
+
+        def wait_for(output: float) -> float:
+            constant = partial(_through, maps, lambda rows: np.full((len(rows), 1), output))
+            return float(model.as_policy(constant)(probe[:1])[0])
+
+        if model.has_memory:  # and so its actions are waits
+            self.warn(diagnostics.unscaled_actions(actions, seen, wait_for))
         return model.as_policy(partial(_through, maps, actions)), memory
 
     @cached_property
@@ -171,7 +176,7 @@ class WrappedPolicy:
     def warn(self, notes: list[str]) -> None:
         for note in notes:
             self.notes.append(note)
-            warnings.warn(note, stacklevel=5)
+            warn(note)
 
 
 def _history(observations: Array, maps: Maps) -> History:

@@ -58,7 +58,7 @@ class Wrappers:
     def may_change_something(self) -> bool:
         """False only if that is confirmed."""
         try:
-            return self.maps() != UNCHANGED
+            return self.maps() != UNCHANGED or bool(self.differences_between_lanes())
         except InputError:
             return True
 
@@ -93,7 +93,7 @@ class Wrappers:
 
     def differences_between_lanes(self) -> list[str]:
         """Leaves out those of a normaliser in each lane, which has seen other steps."""
-        kinds = self._experiment.differences_between_lanes()
+        kinds = [] if self.layers.is_plain else self._experiment.differences_between_lanes()
         return [kind for kind in kinds if kind == "actions" or not self.layers.normalisers]
 
     @cached_property

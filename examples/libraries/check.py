@@ -11,6 +11,7 @@ import torch
 import aoi_gym
 
 TASK = "aoi_gym/Battery-v0"
+_LEARNED = 0.3  # a policy that is misread mostly scores as zero-wait, at 0.385
 _BATCHES, _BATCH_STEPS = 20, 1000
 
 torch.set_num_threads(1)
@@ -40,5 +41,7 @@ def check(score: aoi_gym.Score, env: gym.Env, act: Callable[[np.ndarray], np.nda
     print(
         f"{name}: gap {score.gap:.2%} by {score.method}; a rollout gives {gap:.2%} +- {margin:.2%}"
     )
+    if score.gap > _LEARNED:
+        sys.exit(f"{name}: it learned too little to tell a right score from that of zero-wait")
     if abs(score.gap - gap) > margin or score.notes:
         sys.exit(f"{name}: these disagree, or came with a warning: {score.notes}")

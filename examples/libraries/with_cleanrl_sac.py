@@ -37,10 +37,14 @@ class Actor(nn.Module):
 
 env, actor, critic = gym.make(TASK), Actor(), network(3, 1)
 target = copy.deepcopy(critic)
-optimisers = [torch.optim.Adam(part.parameters(), 3e-3) for part in (critic, actor)]
-replay, (observation, _) = torch.zeros(3000, 6), env.reset(seed=0)
+optimisers = [
+    torch.optim.Adam(critic.parameters(), 5e-3),
+    torch.optim.Adam(actor.parameters(), 5e-4),
+]
+replay, (observation, _) = torch.zeros(2000, 6), env.reset(seed=0)
 for step in range(len(replay)):
     wait = actor.get_action(torch.tensor(observation)[None])[0][0].detach().numpy()
+    wait = wait if step > 1000 else np.random.uniform(0, 10, 1)  # until the critic knows something
     following, reward, _, truncated, _ = env.step(wait)
     replay[step] = torch.tensor(np.r_[observation, wait, reward / 10, following])
     observation = env.reset()[0] if truncated else following
@@ -54,10 +58,11 @@ for step in range(len(replay)):
     optimisers[0].zero_grad()
     (critic(torch.hstack([seen, waits])) - values).square().mean().backward()
     optimisers[0].step()
-    own, log_chances, _ = actor.get_action(seen)
-    optimisers[1].zero_grad()
-    (ENTROPY * log_chances - critic(torch.hstack([seen, own]))).mean().backward()
-    optimisers[1].step()
+    if step > 1000:
+        own, log_chances, _ = actor.get_action(seen)
+        optimisers[1].zero_grad()
+        (ENTROPY * log_chances - critic(torch.hstack([seen, own]))).mean().backward()
+        optimisers[1].step()
     if step % 50 == 0:
         target.load_state_dict(critic.state_dict())
 

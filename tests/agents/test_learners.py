@@ -5,6 +5,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import stable_baselines3 as sb3
+import torch
 from pytest import approx
 
 from aoi_agents import (
@@ -16,6 +17,7 @@ from aoi_agents import (
     best_threshold,
 )
 from aoi_agents.registry import AGENTS
+from aoi_agents.sb3.average_reward import APO, RVISAC
 from aoi_gym import DelayProcess, InputError, Problem, evaluate, solver, task
 from aoi_gym.waiting.delays.chain import Chain
 from aoi_gym.waiting.delays.continuous import Continuous
@@ -274,3 +276,59 @@ def test_the_regret_of_training_is_summed_over_the_steps_really_taken():
 
     # With delays of 1 the price is 1.5, and a wait z costs z^2 / 2 + z / 2 more than none.
     assert train(Problem("constant:value=1"), agent, steps=150)[1].regret == approx(100 * 6)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        Problem("two-state:rho=0.4", battery=256, harvest_rate=0.25),
+        Problem("constant:value=0.1", "power:alpha=2", 100, battery=100, harvest_rate=0.1),
+        Problem("two-state:rho=0.9", max_rate=0.2),
+        Problem("fading:low=0.1,high=10,fast=8,slow=0.25"),
+    ],
+    ids=lambda problem: problem.link.name,
+)
+def test_the_range_of_waits_holds_the_optimum_whatever_the_starting_charge(problem):
+    scaled = Scaled(gym.make("aoi_gym/UpdateOrWait-v0", problem=problem))
+    longest, best = scaled.action(np.ones(1)), solver.solution_of(problem).policy
+    assert evaluate(problem, lambda seen: np.minimum(best(seen), longest)).gap < 0.005
+
+
+@pytest.mark.parametrize("agent", ["a2c", "td3"])
+def test_an_actor_that_is_stuck_at_the_longest_wait_comes_back(agent):
+    learner = learner_of(agent, "Alternating", 6000)
+    learner.learn(700)
+    policy = learner._model.policy
+    (policy.action_net if agent == "a2c" else policy.actor.mu[-2]).bias.data += (
+        4 if agent == "a2c" else 12
+    )
+    learner.learn(6000)
+    assert evaluate("Alternating", learner.policy()).gap < 0.05
+
+
+class Steady(gym.Env):
+    """Pays 3 a step, for ever: undiscounted values grow without bound unless they are relative."""
+
+    observation_space = action_space = gym.spaces.Box(-1, 1, (1,))
+
+    def reset(self, *, seed=None, options=None):
+        return np.zeros(1, np.float32), {}
+
+    def step(self, action):
+        return np.zeros(1, np.float32), 3.0, False, False, {}
+
+
+def test_apo_takes_the_mean_reward_off_and_anchors_the_level_of_its_values():
+    model = APO("MlpPolicy", Steady(), 2e-2, 8, 8, gae_lambda=0, mean_rate=0.5, anchor=0.3, seed=0)
+    model.policy.value_net.bias.data += 5
+    model.learn(400)
+    assert model.rollout_buffer.advantages.mean() == approx(0, abs=0.01)
+    assert model.rollout_buffer.values.mean() == approx(0, abs=0.3)
+
+
+def test_rvi_sac_takes_f_off_so_that_its_values_settle_at_the_mean_reward():
+    small = {"policy_kwargs": {"net_arch": [8]}, "batch_size": 8, "learning_starts": 8, "tau": 1}
+    model = RVISAC(
+        "MlpPolicy", Steady(), 1e-2, ent_coef=1e-6, mean_rate=0.5, seed=0, **small
+    ).learn(250)
+    assert model.critic(torch.zeros(1, 1), torch.zeros(1, 1))[0].item() == approx(3, abs=0.5)

@@ -97,7 +97,7 @@ def test_heavy_tails_call_for_waiting_only_if_the_probes_are_quick_enough_to_tel
     for pace in (30, 1000):
         slow = advise(delays[:20_000], interval=pace)
         assert (slow.recommendation, slow.conclusive) == ("zero-wait", False)
-        assert "ping -A" in slow.next_log
+        assert "ping -D -i" in slow.next_log and "-A" not in slow.next_log
 
 
 def test_correlated_delays_with_no_clock_cannot_tell_unless_they_are_said_to_be_in_sequence():
@@ -172,3 +172,31 @@ def test_public_traces_give_their_known_values(name, samples, in_sequence, on_th
     assert advise(trace, replay="sequence").zero_wait_penalty == approx(in_sequence)
     assert advice.zero_wait_penalty == approx(on_the_clock)
     assert advice.achieved_penalty == approx(achieved, nan_ok=True)
+
+
+def awaiting(delays):
+    return on_clock(np.cumsum(delays) - delays, delays)
+
+
+def test_where_probes_awaited_replies_a_stall_may_be_a_slow_time():
+    rng = np.random.default_rng(0)
+    scans = np.where(np.arange(12_000) % 300 < 280, 3.0, np.tile([120.0, 3, 3, 3], 3000))
+    for delays in (scans, np.where(rng.random(12_000) < 0.05, 220.0, 20)):
+        advice = advise(awaiting(delays * rng.uniform(1, 1.05, len(delays))))
+        assert advice.gain > 0.05 and (advice.recommendation, advice.conclusive) == (
+            "zero-wait",
+            False,
+        )
+        assert "slow time" in advice.reason and "aoi-gym trial" in advice.next_log
+
+
+def test_the_headline_is_a_rule_to_try_or_the_logs_own_sender():
+    delays = Problem("lognormal:sigma=1.2,mean=20").delay.sample(30_000, seed=2)
+    in_sequence = advise(Trace.of(delays / 1000, "s", "numbers"))
+    level = 1000 * in_sequence.policy.wait(0)
+    assert in_sequence.headline.startswith(
+        f"Worth a trial: await each reply, and send at most every {level:.0f} ms"
+    )
+    assert advise(Trace.of(delays, "ms", "numbers"), interval=10).headline.startswith(
+        "The log's own sender"
+    )

@@ -219,3 +219,16 @@ def test_a_masked_reset_of_a_battery_keeps_its_charge_and_gives_it_its_own_episo
     for rows, (earlier, later) in ((~mask, (ended, paused)), (mask, (paused, other))):
         assert (earlier[0][rows] == later[0][rows]).all()
         assert ((later[4]["elapsed"] == 0) == rows).all()
+
+
+def test_a_few_freak_delays_hardly_move_the_price_but_ones_that_recur_do():
+    penalties = np.random.default_rng(0).lognormal(0, 0.5, 1500)
+
+    def price(freaks):
+        learner = PriceLearner()
+        for step, penalty in enumerate(penalties):
+            learner.update(60.0 if step in freaks else penalty, 1.0, 0.0, count=64)
+        return learner.price
+
+    assert price({1400, 1401, 1450}) == approx(price(()), rel=0.02)  # at full weight, 28% more
+    assert price(range(0, 1500, 30)) == approx(price(()) + 59 / 30, rel=0.05)

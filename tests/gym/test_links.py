@@ -224,3 +224,19 @@ def test_a_policy_for_one_kind_of_link_is_refused_on_another():
 def test_a_policy_that_gets_stuck_at_either_end_of_the_battery_is_not_scored_silently():
     with pytest.warns(AccuracyWarning):
         evaluate("Reservoir", lambda seen: 10.0 * (seen[:, 0] > 30))
+
+
+@pytest.mark.parametrize(("alpha", "loss"), [(1e-6, 0.99), (0.005, 0.99)])
+def test_a_slow_exponential_under_heavy_losses_is_finite(alpha, loss):
+    each = 1 / (1 - alpha)  # E[exp(alpha Y)]
+    cycle = (1 - loss) * each / (1 - loss * each)
+    best = solve(Problem("exponential", f"exp:alpha={alpha}", loss=loss))
+    assert best.zero_wait_penalty == approx(each * (cycle - 1) / alpha * (1 - loss) - 1, rel=1e-6)
+    assert best.average_penalty == approx(best.zero_wait_penalty, rel=1e-4)
+
+
+def test_a_stair_far_past_a_stall_or_a_feedback_is_finite():
+    quick = Problem("two-state:rho=0.4", "stair:alpha=1", 10, battery=4, harvest_rate=1000)
+    assert solve(quick).average_penalty == approx(22 / 15)
+    brief = Problem("two-state:rho=0", "stair:alpha=1", feedback="exponential:mean=0.001")
+    assert solve(brief).zero_wait_penalty == approx(1.5, abs=1e-3)

@@ -5,6 +5,7 @@ from pytest import approx
 
 from aoi_agents import TrainingEnv
 from aoi_gym import AccuracyWarning, InputError, Meter, Problem, evaluate, task
+from aoi_gym.scoring.regret import by_regret
 from aoi_gym.solver import solution_of
 
 
@@ -77,3 +78,18 @@ def test_the_meter_needs_steps_and_is_out_of_an_agents_reach():
         Meter(gym.make("aoi_gym/TwoState-v0")).score()
     with pytest.raises(InputError, match="training environment"):
         Meter(gym.wrappers.ClipAction(TrainingEnv(task("TwoState"), 10)))
+
+
+@pytest.mark.parametrize(
+    ("name", "wait"), [("Reservoir", 3), ("HeavyTail", 10), ("Sticky", 3), ("TwoState", 3)]
+)
+def test_a_short_rollout_of_a_poor_policy_is_covered_without_a_warning(name, wait):
+    def policy(observations):
+        return wait + 0.3 * np.tanh(observations[:, -1] - 1) * (name != "HeavyTail")
+
+    exact, best = evaluate(name, policy).gap, solution_of(task(name))
+    paths = (best.problem.model.roll_out(policy, 2000, seed, 1, True) for seed in range(20))
+    scores = [by_regret(best, [(path.observations[:-1], path.decisions)]) for path in paths]
+    low, high = np.transpose([score.confidence_interval for score in scores])
+    assert np.sum((low < exact) & (exact < high)) >= 19
+    assert np.median(high - low) < 7 * np.std([score.gap for score in scores])

@@ -171,3 +171,28 @@ def test_a_line_that_is_not_understood_is_shown_and_is_no_loss(tmp_path):
     (tmp_path / "log").write_text(f"{reply}\nmoved the laptop upstairs\n{reply}\n")
     trace = read_trace(tmp_path / "log")
     assert (trace.lost, trace.lines.example) == (0, "line 2: moved the laptop upstairs")
+
+
+def test_a_clock_that_the_replies_contradict_is_not_trusted(tmp_path):
+    lines = LINUX + replies(*((n, 900 if n == 50 else 50) for n in range(1, 101)))
+    ending = "100 packets transmitted, 100 received, 0% packet loss, time {}ms\n"
+    assert clock_of(tmp_path, lines + ending.format(99_000))[1] == "the summary's total time"
+    for total, more, cause in (
+        (990, "", "line 52"),
+        (99_000, "rtt 1/1, pipe 9, ipg/ewma 1/1 ms", "-A"),
+    ):
+        (tmp_path / "log").write_text(lines + ending.format(total) + more)
+        trace = read_trace(tmp_path / "log")
+        assert trace.clock is None and cause in trace.notes[0]
+
+
+def test_losses_in_other_words_are_counted_or_noted(tmp_path):
+    def read(text):
+        (tmp_path / "log").write_text(text)
+        return read_trace(tmp_path / "log")
+
+    reply = "Svar fra 192.0.2.1: byte=32 tid=9ms TTL=57\n"
+    assert read(reply + "Svar fra 192.0.2.1: Ukendt fejl.\n" + reply).lost == 1
+    assert read(2 * reply + "Pakker: Sendt = 3, modtaget = 2, tabt = 1 (33% tab),").lost == 1
+    assert "line 2" in read(reply + "intet svar 7\n" + reply).notes[0]
+    assert "33" in read(replies((1, 5), (2, 6)) + "tabte pakker 33 %").notes[0]

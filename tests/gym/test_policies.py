@@ -35,3 +35,21 @@ def test_a_damaged_or_newer_policy_is_a_clear_error(change, message, tmp_path):
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=message):
         load_policy(path)
+
+
+@pytest.mark.parametrize(
+    ("body", "message"),
+    [
+        ('"delays": [0], "waits": [1]', "'kind' is missing"),
+        ('"kind": "table", "delays": [0]', "'waits' is missing"),
+        ('"kind": "table", "delays": [0], "wait": [1]', "did you mean 'waits'"),
+        (
+            '"kind": "network", "layers": [{}], "scale": 1, "max_wait": 1',
+            "weight, bias and activation",
+        ),
+    ],
+)
+def test_a_missing_or_unknown_key_is_named(body, message, tmp_path):
+    (tmp_path / "policy.json").write_text(f'{{"format": "aoi-gym/policy", "version": 2, {body}}}')
+    with pytest.raises(InputError, match=message):
+        load_policy(tmp_path / "policy.json")

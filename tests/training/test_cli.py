@@ -65,7 +65,7 @@ def test_a_trace_behaves_alike_in_any_unit(cli, here):
     assert gaps == approx([gaps[1]] * 3, rel=0.05)
 
 
-def test_trace_reports_advises_and_saves_a_policy_for_the_example_sender(cli, here, root):
+def test_trace_reports_advises_and_saves_a_policy(cli, here):
     delays = 1 + 20 * task("TwoState").delay.sample(4000, seed=0)
     (here / "log.csv").write_text("rtt (ms)\nNA\n" + "\n".join(map(str, delays)))
     found = cli("trace log.csv --out policy.json --json").json
@@ -78,12 +78,12 @@ def test_trace_reports_advises_and_saves_a_policy_for_the_example_sender(cli, he
     assert found["mean"] == approx(delays.mean())
     assert (here / "policy.png").read_bytes().startswith(PNG)
     assert load_policy("policy.json").wait(1) > 20
-    sent = subprocess.check_output([sys.executable, root / "examples/sender.py", "policy.json"])
-    assert sent.count(b"waiting") == 10
+    assert found["trial"] == "aoi-gym trial HOST:PORT --policy policy.json"
 
     first = (here / "policy.json").read_bytes()
     again = cli("trace log.csv --out policy.json --max-wait 5")
-    assert "Advice: wait" in again.stdout and "not modelled" in again.stdout
+    assert again.stdout.startswith("Worth a trial") and "mean age" in again.stdout
+    assert "fold" not in again.stdout and "not modelled" in again.stdout
     assert (here / "policy.1.json").read_bytes() == first
     assert "is not a policy" in cli("trace log.csv --out log.csv", status=2).stderr
 

@@ -2,6 +2,7 @@ import os
 import signal
 import socket
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -73,6 +74,12 @@ def parallel(env, steps, seed):
     envs.step(np.zeros((2, 1)))
     envs.close()
     return lambda delays: wait
+
+def doubles(env, steps, seed):
+    import torch
+    level = torch.rand(1).item()
+    torch.set_default_dtype(torch.float64)
+    return lambda delays: level - delays[:, -1]
 
 def greedy(env, steps, seed):
     env.reset()
@@ -194,13 +201,13 @@ def cluster(spawn, tmp_path_factory):
         port = probe.getsockname()[1]
     address = f"tcp://127.0.0.1:{port}"
     local = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
-    spawn(f"scheduler {local} --port {port}", "dask", cwd=elsewhere)
+    scheduler = spawn(f"scheduler {local} --port {port}", "dask", cwd=elsewhere)
     Client(address, timeout=120).close()
 
     def start_worker(flags="--no-nanny"):
         return spawn(f"worker {address} {local} --nthreads 1 {flags}", "dask", cwd=elsewhere)
 
-    start_worker.folder = elsewhere
+    start_worker.folder, start_worker.scheduler = elsewhere, scheduler
     return address, start_worker
 
 
@@ -236,7 +243,7 @@ def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_agree(here, cluster,
     def lose_a_busy_worker():
         def is_held(worker):
             return any(
-                (here / f"gate-{c.pid}").exists() for c in psutil.Process(worker.pid).children()
+                (here / f"gate-{c.pid}").exists() for c in psutil.Process(worker.pid).children(True)
             )
 
         eventually(lambda: is_held(workers[0]))
@@ -264,7 +271,8 @@ def test_the_example_agents_run(root, cli, monkeypatch):
 def test_a_run_past_its_timeout_fails_and_frees_its_slot(here):
     hung, fine = bench("TwoState", "mine:hangs", seeds=2, jobs=1, timeout=2).runs
     assert "TimeoutError" in hung.error and not fine.error
-    assert not psutil.pid_exists(int(next(here.glob("hung-*")).name[5:]))
+    run = int(next(here.glob("hung-*")).name[5:])
+    assert not psutil.pid_exists(run) or psutil.Process(run).status() == "zombie"
 
 
 def test_an_agent_may_start_processes_and_their_steps_count():
@@ -293,3 +301,34 @@ def test_tune_finds_a_users_setting_and_goes_on_where_it_stopped(cli):
     unbroken = tune("mine:level", "Exponential", {"level": "0.1:5:log"}, trials=16, seeds=[100])
     assert [trial.settings for trial in unbroken.trials] == [t["settings"] for t in found["trials"]]
     assert {run.seed for run in load_results("search").runs} == {100}
+
+
+def test_a_run_disturbs_no_other_and_leaves_nothing_even_if_it_is_killed(here, monkeypatch):
+    (here / "random.py").write_text("raise ImportError")
+    monkeypatch.setattr(tempfile, "tempdir", tempfile.mkdtemp(dir=here))
+    agents = ["mine:doubles", "ppo", "mine:dies"]
+    runs = bench(["TwoState", "Steep"], agents, seeds=1, steps=100, jobs=1).runs
+    assert ["SIGKILL" in run.error for run in runs if run.error] == [True, True]
+    assert runs[0].gap == train("TwoState", "mine:doubles")[1].gap
+    assert not os.listdir(tempfile.tempdir)
+
+
+def test_tune_keeps_what_is_set_repeats_no_choice_and_prints_its_failures(cli, here):
+    command = "tune robbins-monro --tasks TwoState --steps 50 --seeds 1 --jobs 1 --json --out a"
+    for trials in (1, 2):
+        found = cli(f"{command} --set robbins-monro.gain=2 --trials {trials}").json
+    assert [trial["settings"]["gain"] for trial in found["trials"]] == [2, 2]
+    failed = cli(f"{command}b --space gain=-1,-2 --trials 2", status=1).json
+    assert (failed["best"], len(failed["trials"])) == (None, 2)
+    cli(f"{command}c --space gain=1,2 --trials 6")
+    assert len(list(here.glob("ac/trial-*"))) == 2
+
+
+def test_a_run_ends_with_its_scheduler(here, cluster, spawn, eventually):
+    address, start_worker = cluster
+    start_worker()
+    spawn(f"bench --tasks TwoState --agents mine:hangs --seeds 1 --cluster {address}")
+    eventually(lambda: list(start_worker.folder.glob("hung-*")))
+    run = psutil.Process(int(next(start_worker.folder.glob("hung-*")).name[5:]))
+    start_worker.scheduler.kill()
+    eventually(lambda: not run.is_running() or run.status() == "zombie")

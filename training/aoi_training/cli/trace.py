@@ -133,14 +133,14 @@ def _trial_command(
 
 def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> None:
     way = "replayed on the log's clock" if advice.replay == "clock" else "replayed in sequence"
-    sources = {"zero-wait": way, "fitted waits": "out of sample"}
+    sources = {"zero-wait": f", {way}", "fitted waits": ", out of sample"}
     figures = [
         (name, f"mean age {in_ms(value, log.unit)}" if is_age else f"mean penalty {value:.4g}")
         for name, value in penalties_of(advice).items()
     ]
     lost = advice.timeout and f"a lost update costs {in_ms(advice.timeout, log.unit)}"
     output.facts([
-        *((name, f"{text}, {sources[name]}" if name in sources else text) for name, text in figures),
+        *((name, text + sources.get(name, "")) for name, text in figures),
         ("timeout", lost),
         *(("warning", warning) for warning in advice.warnings),
         ("log next", advice.next_log),

@@ -1,0 +1,51 @@
+"""The exact optimum, a network's exact score, and the bound for many sources."""
+
+from functools import partial
+
+import numpy as np
+import torch
+from measure import finish, peak_megabytes, seconds, show
+
+import aoi_gym
+from aoi_gym import Scheduling, Source
+from aoi_gym.tasks import SUITES
+
+
+def unlike_sources(count: int) -> list[Source]:
+    """No two are the same, so no work is shared."""
+    rng = np.random.default_rng(0)
+    weights, losses = rng.uniform(1, 10, count), rng.uniform(0.1, 0.6, count)
+    return [Source(weight=weight, loss=loss) for weight, loss in zip(weights, losses, strict=True)]
+
+
+def solve_afresh(task: str) -> None:
+    problem = aoi_gym.task(task)
+    problem.model.solve()  # aoi_gym.solve remembers its answers
+
+
+def untrained_network(task: str) -> torch.nn.Module:
+    """Its choices come from the weights by chance, so it neglects sources and mixes slowly."""
+    env = aoi_gym.envs.make(task)
+    torch.manual_seed(0)
+    inputs, actions = env.observation_space.shape[0], env.action_space.n
+    layers = [torch.nn.Linear(inputs, 64), torch.nn.Tanh(), torch.nn.Linear(64, actions)]
+    return torch.nn.Sequential(*layers)
+
+
+def bound_and_indices(count: int) -> float:
+    sources = unlike_sources(count)
+    return seconds(lambda: aoi_gym.solve(Scheduling(sources, channels=count // 4)))
+
+
+if __name__ == "__main__":
+    four = Scheduling(unlike_sources(4), max_age=32)
+    show("4 sources with max_age=32, seconds", seconds(partial(aoi_gym.solve, four)), most=20)
+    show("  peak MB", peak_megabytes(), most=1000)
+    for task in SUITES["sources"]:
+        show(f"{task}: solve, seconds", seconds(partial(solve_afresh, task), 2), most=2)
+        score = partial(aoi_gym.evaluate, task, untrained_network(task))
+        show("  a network's exact score, seconds", seconds(score, 3), most=0.5)
+    quarter, whole = bound_and_indices(2500), bound_and_indices(10_000)
+    show("10,000 sources on 2,500 channels, seconds", whole, most=3)
+    show("  time over that for a quarter of them", whole / quarter, most=4.4)
+    finish()
