@@ -174,7 +174,7 @@ class Model(ABC):
 
     def solve_by(self, method: str) -> Optimum:
         """By one of the paper's algorithms."""
-        raise InputError(f"{method} is for the paper's link, not for {self.name}; leave it out")
+        raise InputError(f"{method} is for the paper's link, not a {self.name} one; leave it out")
 
     @abstractmethod
     def score(self, policy: Policy) -> Point:

@@ -34,6 +34,10 @@ class TrainingEnv(SingleEnv):
 
     On the blind track the price is learned from the steps so far; on the priced track it is the
     oracle's. Every random stream is derived from `seed`, so no two runs share one.
+
+    Steps count even in processes that the agent starts, though there `steps_left` knows only that
+    process's own. A run is unranked if its copies overdrew the budget, or if it started more links
+    than a tenth of the budget (and than 100), by `reset` or `batch`, and never stepped them.
     """
 
     penalty: Penalty

@@ -82,7 +82,9 @@ class PriceLearner:
 class LearnedPrice(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
     """Recomputes the reward at a price that it learns from the steps so far, across episodes.
 
-    Make the inner environment with `price=0`, and the oracle is never called at all.
+    Make the inner environment with `price=0`, and the oracle is never called at all. A few freak
+    penalties count only as much as the tail of the others suggests, and after 100,000 steps no one
+    step raises the price by more than 2%.
     """
 
     def __init__(self, env: gym.Env[Array, Array]) -> None:

@@ -23,7 +23,16 @@ class Problem(BaseProblem):
     `delay` and `penalty` are specs or objects. `max_wait` is M, by default ten mean delays.
     `max_rate` is f_max, by default no cap. With no more, this is the paper's problem (eq. 13).
     `battery` with `harvest_rate`, `loss` or `feedback`, or a `fading:` delay, each make a link on
-    which a wait matters later. A problem with no finite optimum raises `InputError`.
+    which a wait matters later.
+
+    These raise `InputError`:
+
+    - A mean penalty that is infinite, or too near that to compute: `exp` on uncapped log-normal
+      delays, or `linear` on delays of infinite variance.
+    - A rate cap that even waits of M cannot meet.
+    - A chain that is reducible or not stochastic, or has two states that look the same as float32.
+    - Delays that are negative, or always zero with no battery or feedback.
+    - A penalty that is negative or decreases.
     """
 
     key = "delay"

@@ -296,13 +296,12 @@ def test_the_range_of_waits_holds_the_optimum_whatever_the_starting_charge(probl
 
 @pytest.mark.parametrize("agent", ["a2c", "td3"])
 def test_an_actor_that_is_stuck_at_the_longest_wait_comes_back(agent):
-    learner = learner_of(agent, "Alternating", 6000)
-    learner.learn(700)
+    learner = learner_of(agent, "Alternating", 15_000)
+    learner.learn(1500)
     policy = learner._model.policy
-    (policy.action_net if agent == "a2c" else policy.actor.mu[-2]).bias.data += (
-        4 if agent == "a2c" else 12
-    )
-    learner.learn(6000)
+    output, push = (policy.action_net, 4) if agent == "a2c" else (policy.actor.mu[-2], 12)
+    output.bias.data += push
+    learner.learn(15_000)
     assert evaluate("Alternating", learner.policy()).gap < 0.05
 
 

@@ -37,10 +37,10 @@ def test_solve_takes_a_task_flags_or_a_file(cli, here):
 def test_list_names_everything(cli):
     lists = cli("list --json").json
     assert {kind: len(rows) for kind, rows in lists.items()} == {
-        "tasks": 18,
-        "agents": 19,
+        "tasks": 25,
+        "agents": 27,
         "delays": 13,
-        "penalties": 4,
+        "penalties": 5,
     }
     assert "erlang:k=" in cli("list").stdout
 
@@ -111,7 +111,7 @@ def test_a_short_trace_on_standard_input_is_still_reported(cli, monkeypatch):
         ("solve --delay exponential --loss 1", "loss must be"),
         ("solve TwoState --battery 2.5 --harvest-rate 1", "whole number"),
         ("solve Battery --max-rate 1", "cannot be combined"),
-        ("solve Battery --method algorithm1", "not a battery link"),
+        ("solve Battery --method algorithm1", "not a battery one"),
         ("solve TwoState --where a=b", "needs --trace"),
         ("bench --timeout 0", "timeout must be"),
         ("tune ppo --space gama=0:1", "did you mean 'gamma'"),

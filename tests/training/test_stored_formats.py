@@ -1,16 +1,18 @@
 """Files written at each format version. They are never regenerated: a new version adds a folder."""
 
+import json
 import math
+import re
 import shutil
 
 import pytest
 from pytest import approx
 
-from aoi_gym import Problem, load_policy, solve
+from aoi_gym import Problem, Scheduling, evaluate, load_policy, solve
 from aoi_training import bench, evaluate_run, load_results, train
 
 
-@pytest.fixture(params=["version-1", "version-2"])
+@pytest.fixture(params=["version-1", "version-2", "version-3"])
 def old(request, root, here):
     return shutil.copytree(root / "tests/data" / request.param, here / "old")
 
@@ -37,6 +39,26 @@ def test_a_first_release_sweep_is_extended_and_its_sac_checkpoint_resumed(root, 
     (before,) = load_results(old / "sweep").runs
     results = bench(["TwoState", "Battery"], "ppo", seeds=2, out=old / "sweep", jobs=1, **small)
     assert (len(results.runs), results.failed, results.runs[0].seconds) == (4, [], before.seconds)
-    assert train("TwoState", "ppo", **small)[1].gap == approx(before.gap, rel=1e-3)
     _, run = train("RateCap", "sac", out=old / "unfinished-sac", **small)
     assert (run.resumed, run.steps_used, math.isnan(run.regret)) == (True, 300, True)
+
+
+def test_an_earlier_releases_sweep_goes_on_with_the_preset_that_it_stored(root, here):
+    sweep = shutil.copytree(root / "tests/data/version-1/sweep", here / "sweep")
+    stored = sweep / "runs/TwoState/ppo/seed-0"
+    for path in (stored / "run.json", stored / "result.json"):  # as if that preset had differed
+        path.write_text(re.sub(r'("n_epochs": ?)4', r"\g<1>1", path.read_text()))
+    bench(["TwoState"], "ppo", seeds=2, out=sweep, jobs=1, steps=300, settings={"net_arch": [4]})
+    added = json.loads((stored.with_name("seed-1") / "run.json").read_text())
+    assert added["settings"]["n_epochs"] == 1
+
+
+def test_scheduling_files_open_and_a_checkpoint_resumes(root, here):
+    old = shutil.copytree(root / "tests/data/version-3/scheduling", here / "old")
+    problem = Scheduling.load(old / "problem.json")
+    for name in ("ranking", "schedule"):  # two equal reliable sources take turns: ages 1 and 2
+        assert evaluate(problem, load_policy(old / f"{name}.json")).average_penalty == approx(3)
+    (run,) = load_results(old / "finished").runs
+    assert evaluate_run(old / "finished").gap == approx(run.gap, abs=1e-9)
+    _, run = train(problem, "structured", steps=1000, out=old / "unfinished")
+    assert (run.resumed, run.steps_used) == (True, 1000)

@@ -90,6 +90,11 @@ def advise(
     on which NaN among bare delays is a loss.
     On the clock, a lost update costs the sender `timeout`: by default twice the 99th percentile.
 
+    In sequence, policies are fitted as the agent `structured` fits them. On the clock, a small
+    decision process over bins of the delay proposes some, and the replay picks one. Where probes
+    are quick it pools several senders, whose clocks differ by up to a tenth so that they meet
+    different probes.
+
     The log is cut into six parts, and each of the last five is replayed with a policy fitted on all
     before it. The advice is "wait" if the gain is at least 1% overall and in the median part, and
     positive in four; if it holds without any one stall that makes half of the penalty; and, where

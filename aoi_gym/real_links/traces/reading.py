@@ -41,6 +41,28 @@ def read_trace(
     `interval` is the time between probes, in place of any clock that the log has.
     In a table, `where` keeps the rows with the given values in the given columns, `ok` counts all
     other rows as lost, and `lost` names delays that stand for a loss.
+
+    Text may be coloured, and in UTF-8, UTF-16 or a Windows code page, with any line ends. A file
+    may have 256 MB unpacked, 5,000,000 lines, and 10,000 characters a line. One JSON value may have
+    64 MB, 20 levels and 200 keys a record.
+
+    **A line a probe**: ping from Linux, macOS, BSD, busybox and Windows, and fping, irtt, tcping
+    and their like. Replies are ordered by sequence number, across its wrap and across appended
+    runs, and only the first to each request counts. Losses come from the gaps, the summary and
+    lines that tell of one. "<1ms" counts as 0.5. A time before a line is that of the reply; on a
+    line of its own, that of the next send.
+
+    **A table** has commas, semicolons, tabs, bars, spaces or underlined headings. A title,
+    comments, blank rows, decimal commas and units in the header or the cells are understood, as are
+    the columns of JMeter, k6, irtt and Wireshark. The delays are the column named like a delay;
+    else the difference of send and receive timestamps; else the only column that could be a delay.
+    Empty, NA and "timeout" cells are losses, as are gaps in a `seq` column and rows marked as
+    failed. In a single column a blank line is no loss: write NA. Timestamps are epoch, ISO, or
+    dates with a time of day; bare ones need a unit in their header, and the delays need one too.
+    Those that are coarser than the pace are spread out within each tick.
+
+    Two plausible columns, several series, a status of unknown meaning, a histogram, summaries, a
+    negative delay, or a number such as 1,234 that could be read two ways raise `InputError`.
     """
     if unit is not None and str(unit).lower() not in UNITS:
         raise unknown("unit", unit, SECONDS)
