@@ -1,6 +1,7 @@
 """The way down to our environments, through whatever a library has put around them."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +9,14 @@ import gymnasium as gym
 from aoi_gym.errors import InputError, brief
 
 _HOOK = "apply_beneath_wrappers"
+
+
+def ask_about(env: Any, name: str) -> list[Any]:
+    """The `problem` or the `view` of each of our environments beneath `env`."""
+    base = getattr(env, "unwrapped", env)
+    if posed := getattr(base, "__dict__", {}).get("posed"):  # a ScaledVecEnv of the user's own
+        return [posed[name]]
+    return ask_envs(env, attrgetter(name))
 
 
 def ask_envs(env: Any, function: Callable[[Any], Any]) -> list[Any]:

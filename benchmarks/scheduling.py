@@ -1,7 +1,9 @@
 """The exact optimum, a network's exact score, and the bound for many sources."""
 
 from functools import partial
+from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import torch
 from measure import finish, peak_megabytes, seconds, show
@@ -25,7 +27,7 @@ def solve_afresh(task: str) -> None:
 
 def untrained_network(task: str) -> torch.nn.Module:
     """Its choices come from the weights by chance, so it neglects sources and mixes slowly."""
-    env = aoi_gym.envs.make(task)
+    env: Any = gym.make(f"aoi_gym/{task}-v0")
     torch.manual_seed(0)
     inputs, actions = env.observation_space.shape[0], env.action_space.n
     layers = [torch.nn.Linear(inputs, 64), torch.nn.Tanh(), torch.nn.Linear(64, actions)]

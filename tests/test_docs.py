@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import typer
 
-from aoi_gym import Problem, solve, task
+from aoi_gym import Problem, Scheduling, solve, task
 from aoi_gym.tasks import SUITES, TASKS
 from aoi_training.cli import app
 
@@ -28,7 +28,8 @@ def test_a_pages_examples_run_and_print_what_their_comments_say(name, here, caps
     for code in blocks(name, "python"):
         exec(compile(code, name, "exec"), names)
         printed = capsys.readouterr().out.splitlines()
-        assert set(re.findall(r"^print\(.*  # (.*)", code, re.M)) <= set(printed)
+        assert set(re.findall(r"^ *print\(.*  # (.*)", code, re.M)) <= set(printed)
+        assert "False" not in printed or "# False" in code
 
 
 def test_the_commands_exist_and_take_their_flags():
@@ -55,6 +56,8 @@ def test_links_lead_to_files_and_headings(name):
 def test_the_problem_file_and_the_table_of_tasks_are_right(here):
     (here / "link.toml").write_text(*blocks("model.md", "toml"))
     assert solve(Problem.load("link.toml")).converged
+    (here / "sensors.toml").write_text(*blocks("scheduling.md", "toml"))
+    assert len(Scheduling.load("sensors.toml").sources) == 6
     row = r"^\| \w+ \| (\w+) \| `(.*?)` \| `(.*?)` \| ?([\d.]*) \|"
     listed = {
         name: {

@@ -22,7 +22,7 @@ class Perceptron:
         if not layers or any(set(layer) != _KEYS for layer in layers):
             raise InputError("each layer needs the keys weight, bias and activation, and no other")
         self.layers = [{key: np.asarray(v).tolist() for key, v in one.items()} for one in layers]
-        self._arrays = [
+        self._arrays: list[tuple[Array, Array]] = [
             (np.array(one["weight"], dtype=dtype).T, np.array(one["bias"], dtype=dtype))
             for one in layers
         ]

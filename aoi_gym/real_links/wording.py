@@ -25,7 +25,9 @@ def rule_of(table: Table, unit: str | None) -> str:
 
 
 def least_interval(table: Table) -> float | None:
-    level = float((table.delays + table.waits)[table.waits > 0].max(initial=0))
+    """The time that delay and wait add up to, within a twentieth, if there is one."""
+    if not table.waits.any() or table.waits[-1]:
+        return None
+    level = float(np.median((table.delays + table.waits)[table.waits > 0]))
     filled = (level - table.delays).clip(0)
-    is_level = table.waits[-1] == 0 and np.allclose(table.waits, filled, rtol=0, atol=0.02 * level)
-    return level if is_level and level else None
+    return level if np.allclose(table.waits, filled, rtol=0, atol=level / 20) else None

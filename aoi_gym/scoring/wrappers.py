@@ -125,7 +125,8 @@ def _look_within_worker(base: Any) -> tuple[View, float, list[str]]:
     around = [one for one in wrappers if "env" in vars(one) and one.unwrapped is base]
     outermost = max(around, key=lambda one: len(Layers(one).chain), default=base)
     own = Wrappers(outermost, base.problem)
-    return base.view, base.price, own.names if own.may_change_something else []
+    matters = own.layers.normalisers or own.may_change_something
+    return base.view, base.price, own.names if matters else []
 
 
 def acted_through(

@@ -82,7 +82,7 @@ def test_no_random_policy_beats_the_oracle(seed):
     best = solve(problem).policy(case.delays[:, None])
     for noise in np.geomspace(1e-4, 3, 12):
         waits = (best + case.rng.normal(0, noise, len(best))).clip(0, case.max_wait)
-        score = evaluate(problem, lambda seen, w=waits: np.interp(seen[:, -1], case.delays, w))
+        score = evaluate(problem, lambda seen, w=waits: w[abs(seen - case.delays).argmin(axis=1)])
         assert score.average_penalty == approx(case.ratio(waits), rel=1e-9, abs=1e-12)
         assert score.feasible == (case.interval(waits) >= case.least * (1 - 1e-6))
         assert score.gap >= -1e-6

@@ -83,7 +83,9 @@ class ScaledVecEnv(BatchVecEnv):
         priorities: bool = False,
     ) -> None:
         if not isinstance(env, TrainingEnv):
-            env = TrainingEnv(as_problem(env), 10**15, seed)
+            problem = as_problem(env)
+            env = TrainingEnv(problem, 10**15, seed)
+            self.posed = {"problem": problem, "view": env.view}  # so that `evaluate` takes it
         batch = env.batch(n_envs)
         scaling = measure(env, batch, env.steps_left, {"priorities": priorities})
         super().__init__(env, batch, scaling, priced=True)

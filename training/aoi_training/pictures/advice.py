@@ -19,7 +19,7 @@ _REJECTED: Json = {"color": style.RED, "linestyle": "--", "label": "not advised"
 def picture(name: str, trace: Trace, advice: Advice, is_age: bool) -> Figure:
     """`is_age` if the penalty is the age itself."""
     scale, unit = (factor(trace.unit, "ms"), " (ms)") if trace.unit else (1.0, "")
-    has_waits = advice.fitted is not None and advice.fitted.waits.any()
+    has_waits = advice.fitted is not None and bool(advice.fitted.waits.any())
     count = 1 if advice.too_short else 2 + has_waits
     title = style.text(advice.headline.splitlines()[0].split(". ")[0], 75 if count == 1 else 125)
     figure, axes = style.panels(count, 3, (7.5 if count == 1 else 12.6 / count, 3.6), {}, title)

@@ -44,8 +44,8 @@ def bench(
     """Runs every agent on every task with every seed, on all cores or on a Dask `cluster`.
 
     `tasks` is a suite's name, or task names and problems; `agents` are names, functions, or each a
-    "module:function". Give either as a dictionary to choose the names. An agent is left out of a task
-    that it does not fit, with a warning that says why.
+    "module:function". Give either as a dictionary to choose the names. An agent is left out of a
+    task that it does not fit, with a warning that says why.
 
     Runs that already succeeded in `out` are kept. If an earlier release made them, new runs of
     their agent take the preset that those stored. A run that fails, or takes more than `timeout`
