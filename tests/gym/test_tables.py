@@ -298,3 +298,11 @@ def test_any_json_is_a_trace_or_a_clear_error(values, as_lines):
         trace = reading.parse(text, Choices())
         assert np.isfinite(trace.delays).all() and trace.delays.min() >= 0
         assert trace.send_times is None or (np.diff(trace.send_times) >= 0).all()
+
+
+def test_a_counter_is_no_delay_with_a_decimal_point_or_on_its_own(here):
+    (here / "floats.csv").write_text("Ping #,Time (ms)\n1.0,31\n2.0,35\n3.0,30\n")
+    assert read_trace("floats.csv").delays.tolist() == [31, 35, 30]
+    (here / "alone.csv").write_text("Ping #\n1\n2\n3\n")
+    with pytest.raises(InputError, match="no column looks like a delay"):
+        read_trace("alone.csv")

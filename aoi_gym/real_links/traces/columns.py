@@ -91,7 +91,7 @@ def guess(layout: Layout) -> list[int]:
         i for i in possible if _DELAY.search(keys[i]) and not _mostly(cells.is_clock, samples[i])
     ]
     delays = [i for i in delays if not _is_epoch(samples[i])]
-    if len(keys) > 1:
+    if len(keys) > 1 or _numbers_probes(titles[0]):
         counters = [i for i in numeric if _counts_rows(titles[i], samples[i])]
         delays, numeric = ([i for i in own if i not in counters] for own in (delays, numeric))
     chosen = [i for i in delays if i in numeric] or delays
@@ -175,6 +175,7 @@ def _numbers_probes(title: str) -> bool:
 
 def _counts_rows(title: str, sample: list[str]) -> bool:
     """Whole numbers that mostly rise by one. Under a delay's title, only a long run of them."""
+    sample = [re.sub(r"[.,]0{1,2}$", "", cell) for cell in sample]  # as pandas may write them
     if not all(cell.isdecimal() and len(cell) < 16 for cell in sample):
         return False
     steps = [int(b) - int(a) for a, b in pairwise(sample)]

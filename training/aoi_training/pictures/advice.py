@@ -21,7 +21,10 @@ def picture(name: str, trace: Trace, advice: Advice, is_age: bool) -> Figure:
     scale, unit = (factor(trace.unit, "ms"), " (ms)") if trace.unit else (1.0, "")
     has_waits = advice.fitted is not None and bool(advice.fitted.waits.any())
     count = 1 if advice.too_short else 2 + has_waits
-    title = style.text(advice.headline.splitlines()[0].split(". ")[0], 75 if count == 1 else 125)
+    title = style.text(
+        advice.headline.splitlines()[0].split(". ")[0].split(": mean ")[0],
+        75 if count == 1 else 125,
+    )
     figure, axes = style.panels(count, 3, (7.5 if count == 1 else 12.6 / count, 3.6), {}, title)
 
     delays = trace.delays if trace.probes is None else trace.probes

@@ -23,7 +23,7 @@ def draw(axes: Axes, places: Array, delays: Array, xlabel: str, ylabel: str) -> 
     at = places[arrived][stretch]
     axes.vlines(at, low, high, color=style.GREY, alpha=0.55, linewidth=0.9)
     axes.plot(at, middle, color="#333333", linewidth=0.8, marker="." if len(at) < 60 else "")
-    if high.max() > 30 * low.min() > 0:
+    if high.max() > 100 * low.min() > 0:
         style.log_axis(axes, "y", "{:g}".format)
     else:
         axes.set_ylim(0, 1.1 * high.max() or 1)

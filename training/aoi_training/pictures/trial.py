@@ -10,7 +10,9 @@ from aoi_training.pictures import probes, style
 
 @style.themed()
 def picture(address: str, trial: Trial) -> Figure:
-    figure, (left, right) = style.panels(2, 2, (5.6, 3.7), {}, style.text(trial.verdict, 112))
+    figure, (left, right) = style.panels(
+        2, 2, (5.6, 3.7), {}, style.text(trial.verdict.split(";")[0], 112)
+    )
     sent, delays = np.array([probe[:2] for probe in trial.probes]).reshape(-1, 2).T
     probes.draw(left, sent / 1000, delays, "time (s)", "round trip (ms)")
     left.set_title(f"Every probe to {style.text(address)}")
