@@ -10,7 +10,7 @@ from ray.rllib.core.rl_module.default_model_config import DefaultModelConfig
 
 import aoi_gym
 
-envs = gym.vector.SyncVectorEnv([rescaled] * 16)
+envs = gym.vector.SyncVectorEnv([rescaled] * 32)
 module = DefaultPPOTorchRLModule(
     observation_space=envs.single_observation_space,
     action_space=envs.single_action_space,
@@ -18,17 +18,18 @@ module = DefaultPPOTorchRLModule(
     catalog_class=PPOCatalog,
 )
 law_of = module.get_inference_action_dist_cls().from_logits
-optimiser = torch.optim.Adam(module.parameters(), 1e-2)
+optimiser = torch.optim.Adam(module.parameters(), 5e-3)
 seen = torch.tensor(envs.reset(seed=0)[0])
-for _ in range(900):  # a one-step actor-critic, in place of RLlib's own learner
+for step in range(900):  # a one-step actor-critic, in place of RLlib's own learner
     means = module.forward_train({"obs": seen})["action_dist_inputs"][:, :1]
     law = law_of(torch.hstack([means, torch.full_like(means, -1.5)]))  # with a fixed noise
     actions = law.sample()
     following, rewards = map(torch.tensor, envs.step(actions.numpy())[:2])
     later = module.compute_values({"obs": following}).detach()
-    surprise = rewards / 10 + 0.9 * later - module.compute_values({"obs": seen})
+    surprise = rewards / 10 + 0.95 * later - module.compute_values({"obs": seen})
     optimiser.zero_grad()
-    (surprise.square() - 0.1 * law.logp(actions) * surprise.detach()).mean().backward()
+    gain = law.logp(actions) * surprise.detach() * (step > 400)  # the critic learns first
+    (surprise.square() - gain).mean().backward()
     optimiser.step()
     seen = following
 
