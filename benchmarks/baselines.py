@@ -4,14 +4,21 @@ from collections.abc import Iterable
 
 from aoi_gym.tasks import SUITES, TASKS
 from aoi_training import Result, load_results
-from aoi_training.reporting.boards import boards, sections
+from aoi_training.reporting.boards import Entry, boards, sections
 from aoi_training.results import summary
-from aoi_training.results.summary import amount, percent
+from aoi_training.results.summary import percent
 
 
 def table(header: list[str], rows: Iterable[list[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _setting(section: str, entry: Entry) -> str:
+    """As in "blind, 10 seeds". The usual budget goes without saying."""
+    name = section.removeprefix("several sources, ").replace(" track", "")
+    seeds = entry.runs // len(entry.gaps)
+    return f"{name.removesuffix(', 100,000 steps')}, {seeds} seed{'s' * (seeds > 1)}"
 
 
 def leaderboards(runs: list[Result]) -> Iterable[str]:
@@ -24,12 +31,12 @@ def leaderboards(runs: list[Result]) -> Iterable[str]:
                 mean, low, high = map(percent, entry.interquartile_mean)
                 rows.setdefault(board.title, []).append([
                     f"`{entry.label}`",
-                    "reference" if entry.is_reference else setting.replace(" track", ""),
+                    "reference" if entry.is_reference else _setting(setting, entry),
                     mean if low == high else f"{mean} ({low} to {high})",
                     f"{percent(entry.worst_median)} ({entry.worst_task})",
                 ])  # fmt: skip
     for title, lines in rows.items():
-        header = ["Track, budget", "Interquartile mean gap (95% interval)", "Worst task's median"]
+        header = ["Track, seeds", "Interquartile mean gap (95% interval)", "Worst task's median"]
         yield table([title.capitalize(), *header], lines)
 
 
@@ -37,10 +44,10 @@ def medians(
     runs: list[Result], title: str, field: str, tasks: Iterable[str], agents: list[str]
 ) -> str:
     cells = summary.grouped(runs, lambda run: (run.task, run.agent))
-    shown = amount if field == "regret" else percent
 
     def cell(task: str, agent: str) -> str:
-        return shown(summary.median_of(cells[task, agent], field)) if (task, agent) in cells else ""
+        runs = cells.get((task, agent))
+        return percent(summary.median_of(runs, field)) if runs else ""
 
     return table(
         [title, *agents], ([task, *(cell(task, agent) for agent in agents)] for task in tasks)
@@ -49,21 +56,15 @@ def medians(
 
 if __name__ == "__main__":
     published = load_results(baselines=True).runs
-    learners = ["structured", "ppo", "apo", "a2c", "sac", "rvi-sac", "td3", "ddpg", "robbins-monro"]
-    others = ["ppo-stock", "sac-stock", "best-threshold", "best-constant", "myopic", "zero-wait"]
-    capped = [name for name, task in TASKS.items() if task["max_rate"]]
+    learners = ["structured", "ppo", "apo", "a2c", "sac", "rvi-sac", "td3", "ddpg", "zero-wait"]
+    schedulers = ["structured", "index-dqn", "ppo", "apo", "a2c", "dqn", "whittle", "max-age"]
+    waiting, sharing = SUITES["all"] + SUITES["stateful"], SUITES["sources"] + SUITES["crowds"]
+    capped = [name for name, task in TASKS.items() if task.get("max_rate")]
     print(
         *leaderboards(published),
-        medians(published, "Median gap", "gap", TASKS, learners),
-        medians(published, "Median gap", "gap", TASKS, others),
+        medians(published, "Median gap", "gap", waiting, learners),
+        medians(published, "Median gap", "gap", sharing, schedulers),
         medians(published, "Median rate over the cap", "cap_violation", capped, learners),
-        medians(
-            published,
-            "Median regret",
-            "regret",
-            ["TwoState", "LogNormal", *SUITES["stateful"]],
-            learners,
-        ),
         sep="\n",
         end="",
     )

@@ -26,7 +26,7 @@ def picture(name: str, task: TaskRecord, runs: list[Result], looks: Mapping[str,
     """Runs with no learning curve at all get no panel for one."""
     panels, key = _policy_panels(task, runs, looks)
     if any(run.curve_steps for run in runs):
-        title = f"Gap to the {task.against} (median and middle half)"
+        title = f"Median gap to the {task.against}"
         panels[title] = partial(curves.draw, runs=runs, looks=looks)
     for (label, track, _), seeds in summary.series(runs).items():
         if label != "oracle":
