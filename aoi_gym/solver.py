@@ -26,9 +26,9 @@ class Solution:
 
     problem: Any
     average_penalty: float
-    mean_interval: float  # between two sends, or one slot
-    price: float  # the average penalty, plus a multiplier if the rate cap binds
-    error: float  # an estimate of the average penalty's relative error
+    mean_interval: float  #: between two sends, or one slot
+    price: float  #: the average penalty, plus a multiplier if the rate cap binds
+    error: float  #: an estimate of the average penalty's relative error
     zero_wait_penalty: float = math.nan
     zero_wait_optimal: bool = False
     zero_wait_reason: str = ""

@@ -1,5 +1,6 @@
 """The exact optimum, a network's exact score, and the bound for many sources."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ from measure import finish, peak_megabytes, seconds, show
 import aoi_gym
 from aoi_gym import Scheduling, Source
 from aoi_gym.tasks import SUITES
+from aoi_training import train
 
 
 def unlike_sources(count: int) -> list[Source]:
@@ -40,13 +42,19 @@ def bound_and_indices(count: int) -> float:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "the policy starves")
     four = Scheduling(unlike_sources(4), max_age=32)
     show("4 sources with max_age=32, seconds", seconds(partial(aoi_gym.solve, four)), most=20)
     show("  peak MB", peak_megabytes(), most=1000)
     for task in SUITES["sources"]:
         show(f"{task}: solve, seconds", seconds(partial(solve_afresh, task), 2), most=2)
-        score = partial(aoi_gym.evaluate, task, untrained_network(task))
-        show("  a network's exact score, seconds", seconds(score, 3), most=0.5)
+        networks = {
+            "a trained": train(task, "ppo", steps=20_000, curve=False)[0],
+            "an untrained": untrained_network(task),
+        }
+        for name, network in networks.items():
+            score = partial(aoi_gym.evaluate, task, network)
+            show(f"  {name} network's exact score, seconds", seconds(score, 3), most=0.5)
     quarter, whole = bound_and_indices(2500), bound_and_indices(10_000)
     show("10,000 sources on 2,500 channels, seconds", whole, most=3)
     show("  time over that for a quarter of them", whole / quarter, most=4.4)

@@ -27,14 +27,14 @@ class Score:
     """
 
     average_penalty: float
-    mean_interval: float  # between two sends, or one slot
+    mean_interval: float  #: between two sends, or one slot
     feasible: bool
     gap: float
-    error: float  # an estimate of the average penalty's relative error
-    method: str = "integration"  # or "regret"
-    confidence_interval: tuple[float, float] = (math.nan, math.nan)  # of the gap; 95% by regret
-    steps: int = 0  # that were taken for the regret
-    against: str = "optimum"  # or "bound"
+    error: float  #: an estimate of the average penalty's relative error
+    method: str = "integration"  #: or "regret"
+    confidence_interval: tuple[float, float] = (math.nan, math.nan)  #: of the gap; 95% by regret
+    steps: int = 0  #: that were taken for the regret
+    against: str = "optimum"  #: or "bound"
     notes: tuple[str, ...] = ()
 
 

@@ -28,9 +28,9 @@ class Simulation:
     """
 
     average_penalty: float
-    confidence_interval: tuple[float, float]  # 95%, by batch means; too narrow under heavy tails
+    confidence_interval: tuple[float, float]  #: 95%, by batch means; too narrow under heavy tails
     mean_interval: float
-    peak_age: float  # the mean age just before a delivery
+    peak_age: float  #: the mean age just before a delivery
     times: Array = field(repr=False)
     ages: Array = field(repr=False)
 

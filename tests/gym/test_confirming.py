@@ -101,6 +101,7 @@ def test_an_unknown_wrapper_that_changes_nothing_is_integrated_through(right, tm
 
     env = Monitor(Patched(gym.make(NAME), 500), str(tmp_path / "log"))
     score = evaluate(env, waits)
+    env.close()
     assert (score.gap, score.method) == (right, "integration")
     assert len((tmp_path / "log.monitor.csv").read_text().splitlines()) == 2  # its headings alone
 
@@ -182,7 +183,12 @@ def test_outputs_that_were_meant_to_be_rescaled_are_named():
     "wrap",
     [
         lambda env: wrappers.RescaleObservation(env, np.float32(0), np.float32(1)),
-        lambda env: wrappers.DiscretizeObservation(env, 5),
+        pytest.param(
+            lambda env: wrappers.DiscretizeObservation(env, 5),
+            marks=pytest.mark.skipif(
+                not hasattr(wrappers, "DiscretizeObservation"), reason="an older Gymnasium"
+            ),
+        ),
     ],
 )
 def test_rescaling_by_a_false_bound_is_named_and_tight_bounds_mend_it(wrap):

@@ -55,23 +55,23 @@ class Advice:
     log shows.
     """
 
-    recommendation: str  # "wait" or "zero-wait"
+    recommendation: str  #: "wait" or "zero-wait"
     reason: str
-    policy: Table = field(repr=False)  # the one to deploy
-    baseline: str  # "zero-wait", or "constant-wait" where zero-wait breaks the rate cap
-    zero_wait_penalty: float  # replayed over the whole log
+    policy: Table = field(repr=False)  #: the one to deploy
+    baseline: str  #: "zero-wait", or "constant-wait" where zero-wait breaks the rate cap
+    zero_wait_penalty: float  #: replayed over the whole log
     too_short: bool = False
-    gain: float = math.nan  # out of sample
+    gain: float = math.nan  #: out of sample
     fold_gains: tuple[float, ...] = ()
-    bins: int = 0  # of the fit to the whole log: 1 is i.i.d., more is a Markov chain
-    fitted: Table | None = field(default=None, repr=False)  # that fit, recommended or not
+    bins: int = 0  #: of the fit to the whole log: 1 is i.i.d., more is a Markov chain
+    fitted: Table | None = field(default=None, repr=False)  #: that fit, recommended or not
     warnings: tuple[str, ...] = ()
-    conclusive: bool = True  # if not, the recommendation is the baseline
-    next_log: str | None = None  # what to measure, where this log cannot tell
-    replay: str = "sequence"  # or "clock"
-    achieved_penalty: float = math.nan  # by the log's own sender; it takes a clock
-    timeout: float | None = None  # what a lost update cost in the replay, if any was lost
-    headline: str = ""  # what matters most, in a sentence or two
+    conclusive: bool = True  #: if not, the recommendation is the baseline
+    next_log: str | None = None  #: what to measure, where this log cannot tell
+    replay: str = "sequence"  #: or "clock"
+    achieved_penalty: float = math.nan  #: by the log's own sender; it takes a clock
+    timeout: float | None = None  #: what a lost update cost in the replay, if any was lost
+    headline: str = ""  #: what matters most, in a sentence or two
 
 
 def advise(

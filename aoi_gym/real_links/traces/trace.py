@@ -27,10 +27,10 @@ class Lines:
     """What became of a log's lines, blank ones apart."""
 
     used: int = 0
-    lost: int = 0  # a loss that shows only as a gap in the numbering has no line
-    skipped: int = 0  # not understood, or left out
-    framing: int = 0  # titles, headers, comments and summaries
-    example: str | None = None  # of a skipped one, with its number
+    lost: int = 0  #: a loss that shows only as a gap in the numbering has no line
+    skipped: int = 0  #: not understood, or left out
+    framing: int = 0  #: titles, headers, comments and summaries
+    example: str | None = None  #: of a skipped one, with its number
 
     @classmethod
     def of(cls, lines: list[str], used: int, lost: int, skipped: list[int]) -> "Lines":
@@ -44,15 +44,15 @@ class Lines:
 class Trace:
     """Measured delays in the order of sending, and how they were read."""
 
-    delays: Array = field(repr=False)  # of the probes that arrived
+    delays: Array = field(repr=False)  #: of the probes that arrived
     lost: int
-    unit: str | None  # None if neither the file nor the caller names one
-    format: str  # "ping", "numbers", "table" or "json"
+    unit: str | None  #: None if neither the file nor the caller names one
+    format: str  #: "ping", "numbers", "table" or "json"
     column: str | None = None
-    notes: tuple[str, ...] = ()  # whatever the reader had to decide, or left out
-    probes: Array | None = field(default=None, repr=False)  # every probe's delay; NaN if lost
-    send_times: Array | None = field(default=None, repr=False)  # of each probe, from 0, in `unit`
-    clock: str | None = None  # where those came from
+    notes: tuple[str, ...] = ()  #: whatever the reader had to decide, or left out
+    probes: Array | None = field(default=None, repr=False)  #: every probe's delay; NaN if lost
+    send_times: Array | None = field(default=None, repr=False)  #: of each probe, from 0, in `unit`
+    clock: str | None = None  #: where those came from
     lines: Lines = Lines()
 
     @classmethod

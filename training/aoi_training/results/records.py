@@ -33,7 +33,7 @@ class Result:
     agent: str
     seed: int
     track: str
-    steps: int  # the budget
+    steps: int  #: the budget
     overrides: Json = field(default_factory=dict)
     error: str | None = None
     average_penalty: float = math.nan
@@ -41,28 +41,28 @@ class Result:
     gap: float = math.nan
     feasible: bool = False
     mean_interval: float = math.nan
-    cap_violation: float = math.nan  # update rate / max_rate - 1, or 0
+    cap_violation: float = math.nan  #: update rate / max_rate - 1, or 0
     steps_used: int = 0
-    seconds: float = math.nan  # of training alone, without scoring and saving
+    seconds: float = math.nan  #: of training alone, without scoring and saving
     resumed: bool = False
     curve_steps: list[int] = field(default_factory=list, repr=False)
     curve_gaps: list[float] = field(default_factory=list, repr=False)
     waits: list[float] = field(
         default_factory=list, repr=False
     )  # at the task record's observations
-    visits: list[float] = field(default_factory=list, repr=False)  # the share of its steps at each
-    method: str = "integration"  # or "regret", for a policy that is random or keeps state
-    gap_low: float = math.nan  # with gap_high, the 95% interval by regret; else the gap itself
+    visits: list[float] = field(default_factory=list, repr=False)  #: the share of its steps at each
+    method: str = "integration"  #: or "regret", for a policy that is random or keeps state
+    gap_low: float = math.nan  #: with gap_high, the 95% interval by regret; else the gap itself
     gap_high: float = math.nan
-    regret: float = math.nan  # summed over the steps of training, in penalty times time
-    free_delays: int = 0  # seen outside steps, at resets
-    unranked: str | None = None  # why the run had more to learn from than its budget
-    preset: str = field(default="", repr=False)  # "stateful" or "scheduling", or its first one
-    against: str = "optimum"  # or "bound", which `optimum` then is; the true gap is at most `gap`
-    notes: list[str] = field(default_factory=list)  # the warnings that came with its score
-    release: str = ""  # of aoi-gym, which made it
-    model: str = field(default="waiting", repr=False)  # or "scheduling"
-    ages: list[float] = field(default_factory=list, repr=False)  # as in the task record
+    regret: float = math.nan  #: summed over the steps of training, in penalty times time
+    free_delays: int = 0  #: seen outside steps, at resets
+    unranked: str | None = None  #: why the run had more to learn from than its budget
+    preset: str = field(default="", repr=False)  #: "stateful" or "scheduling", or its first one
+    against: str = "optimum"  #: or "bound", which `optimum` then is; the true gap is at most `gap`
+    notes: list[str] = field(default_factory=list)  #: the warnings that came with its score
+    release: str = ""  #: of aoi-gym, which made it
+    model: str = field(default="waiting", repr=False)  #: or "scheduling"
+    ages: list[float] = field(default_factory=list, repr=False)  #: as in the task record
     shares: list[float] = field(default_factory=list, repr=False)
     picks: list[int] = field(default_factory=list, repr=False)
 
@@ -102,7 +102,7 @@ class Results:
 
     runs: list[Result] = field(default_factory=list)
     tasks: dict[str, TaskRecord] = field(default_factory=dict, repr=False)
-    settings: dict[str, Json] = field(default_factory=dict, repr=False)  # by `settings_key`
+    settings: dict[str, Json] = field(default_factory=dict, repr=False)  #: by `settings_key`
     commands: list[str] = field(default_factory=list, repr=False)
     versions: list[dict[str, str]] = field(default_factory=list, repr=False)
 
