@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
-from threadpoolctl import threadpool_limits
 
 from aoi_gym.arrays import Array, Indices
 
@@ -112,8 +111,7 @@ def _by_krylov(transitions: sparse.csr_array, costs: Array, guess: Array) -> tup
 
     def solve(product: Callable[[Array], Array], right: Array) -> Array:
         operator = linalg.LinearOperator(transitions.shape, product, dtype=float)
-        # The answer is checked, so it may overflow. NumPy's threads would fight SciPy's.
-        with np.errstate(all="ignore"), threadpool_limits(1, "blas"):
+        with np.errstate(all="ignore"):  # the answer is checked, and may be useless
             found = linalg.gcrotmk(operator, right, right, rtol=1e-13, maxiter=40)[0]
         return np.asarray(found) if abs(found).max() < 1e100 else right
 

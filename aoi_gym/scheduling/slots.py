@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import NDArray
+from threadpoolctl import threadpool_limits
 
 from aoi_gym.arrays import Array, Policy
 from aoi_gym.errors import InputError
@@ -79,7 +80,8 @@ class Slots(Model):
         return optimum.solve(self.system)
 
     def score(self, policy: Policy) -> Measured:
-        return chain.score(self.system, policy)
+        with threadpool_limits(1, "blas"):  # many small products, on which threads only fight
+            return chain.score(self.system, policy)
 
     def tabulate(self, policy: Policy) -> DataPolicy:
         system, senders = self.system, []
