@@ -24,7 +24,7 @@ def _setting(section: str, entry: Entry) -> str:
 def leaderboards(runs: list[Result]) -> Iterable[str]:
     rows: dict[str, list[list[str]]] = {}
     for setting, own in sections(runs).items():
-        for board in boards(own):
+        for board in (one for one in boards(own) if "suite" in one.title):
             for entry in board.entries:
                 if entry.label == "oracle" or (entry.is_reference and "blind" not in setting):
                     continue

@@ -13,8 +13,22 @@ from scipy import stats
 
 from aoi_agents.registry import AGENTS
 from aoi_gym import task
-from aoi_gym.tasks import SUITES, TASKS
+from aoi_gym.tasks import SUITES
 from aoi_training import load_results, train
+
+PUBLISHED = [
+    ("zero-wait best-constant best-threshold myopic oracle", "all stateful", 1),
+    ("structured ppo apo sac rvi-sac", "all stateful", 10),
+    ("robbins-monro", "all", 10),
+    ("a2c td3 ddpg", "all stateful", 3),
+    ("ppo-stock", "core stateful", 3),
+    ("sac-stock", "core", 3),
+    ("whittle max-weight max-age myopic round-robin randomised", "sources crowds", 1),
+    ("structured index-dqn ppo apo", "sources crowds", 10),
+    ("dqn", "sources", 10),
+    ("a2c", "sources crowds", 3),
+    ("oracle ppo-stock dqn-stock sac rvi-sac td3", "sources", 1),
+]
 
 
 @pytest.fixture(scope="module")
@@ -31,16 +45,10 @@ def test_every_agent_ran_every_seed_with_todays_preset(published):
     for run in {run.settings_key: run for run in published.runs}.values():
         assert published.settings[run.settings_key] == AGENTS[run.agent].on(task(run.task)).settings
     expected = {}
-    for agent in AGENTS.keys() - {"constant-wait", "minimum-wait", "epsilon-wait"}:
-        seeds = 1 if AGENTS[agent].track == "reference" else 3 if "stock" in agent else 10
-        tasks = (
-            SUITES["core"]
-            if "stock" in agent
-            else SUITES["all"]
-            if agent == "robbins-monro"
-            else TASKS
-        )
-        expected |= dict.fromkeys(itertools.product([agent], tasks, range(seeds)), 1)
+    for agents, suites, seeds in PUBLISHED:
+        tasks = [name for suite in suites.split() for name in SUITES[suite]]
+        expected |= dict.fromkeys(itertools.product(agents.split(), tasks, range(seeds)), 1)
+    expected |= {("dqn", "Crowd", seed): 1 for seed in range(10)}  # City's action is no Discrete
     assert Counter((run.agent, run.task, run.seed) for run in published.runs) == expected
 
 
@@ -74,6 +82,19 @@ def test_the_presets_meet_their_targets_on_the_stateful_suite(published):
     assert np.median(deep, axis=2).min(axis=0).max() <= 0.03
 
 
+def test_the_presets_meet_their_targets_on_several_sources(published):
+    for agent, target in {"structured": 0.0002, "ppo": 0.005, "apo": 0.005, "dqn": 0.02}.items():
+        gaps = [values(published, agent, name) for name in SUITES["sources"]]
+        assert stats.trim_mean(np.ravel(gaps), 0.25) <= target
+
+    def over_whittle(agent, name):
+        return np.median(values(published, agent, name)) - values(published, "whittle", name)[0]
+
+    assert over_whittle("ppo", "Deadlines") < 0
+    assert max(over_whittle("structured", name) for name in SUITES["crowds"]) <= 0.001
+    assert over_whittle("index-dqn", "Crowd") <= 0.01 and over_whittle("index-dqn", "City") <= 0.003
+
+
 @pytest.mark.parametrize("agent", ["structured", "ppo", "sac"])
 def test_the_best_agents_keep_within_two_percent_of_the_rate_cap(published, agent):
     assert np.median(values(published, agent, "RateCap", "cap_violation")) <= 0.02
@@ -84,10 +105,10 @@ def test_the_manual_shows_the_published_figures(root):
     page = (root / "docs/baselines.md").read_text()
     assert [table for table in tables.split("\n\n") if table not in page] == []
 
-    core, _, stateful = tables.split("\n\n")[:3]
-    row = r"^\| (`[\w-]+`).*\| ([\d.]+%) \| ([\d.]+%|) ?\|$"
+    boards = {table.split()[1]: table for table in tables.split("\n\n")}
+    row = r"^\| (`[\w-]+`)[^|]*\|" + r" ?([\d.]+%|) \|" * 3 + "$"
     headlines = re.findall(row, (root / "README.md").read_text(), re.M)
     assert headlines
     for agent, *means in headlines:
-        for mean, table in zip(means, (core, stateful), strict=True):
-            assert not mean or re.search(rf"{agent} \|[^|]*\| {mean} ", table)
+        for mean, suite in zip(means, ("Core", "Stateful", "Sources"), strict=True):
+            assert not mean or re.search(rf"{agent} \|[^|]*\| {mean} ", boards[suite])

@@ -36,7 +36,7 @@ class Row:
     label: str
     track: str
     steps: int
-    seeds: int
+    seeds: int  # on the task with the fewest
     cells: list[Cell | None]
 
 
@@ -68,11 +68,15 @@ def profile(results: Results) -> Profile:
     found = [(name, [one for one in tasks if one in ours]) for name, tasks in ABILITIES.items()]
     abilities = [Ability(name, own, results.tasks[own[0]].against) for name, own in found if own]
     rows = [
-        Row(*key, len({run.seed for run in own}), [_cell(one, own) for one in abilities])
+        Row(*key, _least_seeds(own), [_cell(one, own) for one in abilities])
         for key, own in summary.series(run for run in runs if run.task in ours).items()
     ]
     rows.sort(key=lambda row: (row.track == REFERENCE, row.track, -row.steps, _order(row)))
     return Profile(abilities, rows, sorted(ran - ours))
+
+
+def _least_seeds(runs: list[Result]) -> int:
+    return min(map(len, summary.grouped(runs, lambda run: run.task).values()))
 
 
 def _cell(ability: Ability, runs: list[Result]) -> Cell | None:
