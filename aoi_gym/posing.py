@@ -1,12 +1,13 @@
 """A problem, from whatever names one: itself, a task's name, or an environment."""
 
 from collections.abc import Sequence
+from operator import attrgetter
 from typing import Any, Protocol
 
 from aoi_gym.errors import InputError
 from aoi_gym.problem import BaseProblem, from_spec
 from aoi_gym.tasks import TASKS, task_name
-from aoi_gym.unwrapping import ask_about
+from aoi_gym.unwrapping import ask_envs
 
 
 class HasSpaces(Protocol):
@@ -30,7 +31,7 @@ def as_problem(source: ProblemLike | Sequence[HasSpaces]) -> BaseProblem:
         return source
     if isinstance(source, str):
         return task(source)
-    problems = set(ask_about(source, "problem"))
+    problems = set(ask_envs(source, attrgetter("problem")))
     # The user's own code comes from each process as another object, but with the same spec.
     if any(problem.spec != next(iter(problems)).spec for problem in problems):
         raise InputError("these environments pose different problems; give one of them")

@@ -1,7 +1,6 @@
 """The way down to our environments, through whatever a library has put around them."""
 
 from collections.abc import Callable
-from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -9,14 +8,6 @@ import gymnasium as gym
 from aoi_gym.errors import InputError, brief
 
 _HOOK = "apply_beneath_wrappers"
-
-
-def ask_about(env: Any, name: str) -> list[Any]:
-    """The `problem` or the `view` of each of our environments beneath `env`."""
-    base = getattr(env, "unwrapped", env)
-    if posed := getattr(base, "__dict__", {}).get("posed"):  # a ScaledVecEnv of the user's own
-        return [posed[name]]
-    return ask_envs(env, attrgetter(name))
 
 
 def ask_envs(env: Any, function: Callable[[Any], Any]) -> list[Any]:
@@ -27,7 +18,7 @@ def ask_envs(env: Any, function: Callable[[Any], Any]) -> list[Any]:
         return ask_envs(env.get_env_attr("unwrapped"), function)
     base = getattr(env, "unwrapped", env)
     if hasattr(type(base), _HOOK):
-        return [function(base)]
+        return [base.apply_beneath_wrappers(function)]
     if hasattr(type(base), "steps_left"):
         raise InputError(
             "an agent's training environment cannot be scored, since that would tell the agent the "

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any
 
 import gymnasium as gym
@@ -22,7 +23,7 @@ from aoi_gym.scoring.maps import UNCHANGED, History, Maps
 from aoi_gym.scoring.randomness import own_randomness
 from aoi_gym.scoring.replica import Replica
 from aoi_gym.scoring.wrappers import Wrappers, acted_through, own_wrappers
-from aoi_gym.unwrapping import ask_about
+from aoi_gym.unwrapping import ask_envs
 
 _PROBES = 1031  # a prime, so that no other length in a policy's answer can pass for this one
 _CHECKED_ACTIONS = 64
@@ -48,7 +49,7 @@ class WrappedPolicy:
         if isinstance(source, BaseProblem | str):
             return cls._checked(problem, policy, None, problem.model.view(memory), through_wrappers)
         env = source[0] if isinstance(source, list | tuple) else source
-        view = ask_about(env, "view")[0]
+        view = ask_envs(env, attrgetter("view"))[0]
         if memory is not None:
             view = replace(view, memory=problem.model.view(memory).memory)
         return cls._checked(problem, policy, env, view, through_wrappers)

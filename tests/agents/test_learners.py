@@ -18,7 +18,7 @@ from aoi_agents import (
 )
 from aoi_agents.registry import AGENTS
 from aoi_agents.sb3.average_reward import APO, RVISAC
-from aoi_gym import DelayProcess, InputError, Problem, evaluate, solver, task
+from aoi_gym import DelayProcess, InputError, Meter, Problem, evaluate, solver, task
 from aoi_gym.waiting.delays.chain import Chain
 from aoi_gym.waiting.delays.continuous import Continuous
 from aoi_gym.waiting.policies import Network
@@ -230,6 +230,35 @@ def test_the_public_scaling_lets_a_plain_algorithm_learn_and_be_scored(scaled):
         "MlpPolicy", scaled(), gamma=0, n_steps=256, n_epochs=4, learning_rate=3e-3, seed=0
     )
     assert evaluate("TwoState", model.learn(2048)).gap < 0.05
+
+
+def test_a_meter_watches_a_scaled_vec_env_unless_it_is_an_agents_own():
+    envs = ScaledVecEnv("TwoState", 16)
+    with Meter(envs) as meter:
+        for _ in range(500):
+            envs.step(-np.ones((16, 1)))
+    assert meter.score().gap == approx(2.4 / 1.94664 - 1, abs=0.02)  # zero-wait's
+    with pytest.raises(InputError, match="would tell the agent"):
+        Meter(ScaledVecEnv(TrainingEnv(task("TwoState"), 1000), 4))
+
+
+def test_on_the_papers_link_a_reward_is_the_gain_over_the_learners_own_intent():
+    learner = learner_of("sac", "Exponential", 2000)
+    learner.learn(2000)
+    scaling, replayed = learner._scaling, learner._model.replay_buffer.sample(200)
+    seen, actions, after = (part.numpy() for part in replayed[:3])
+    last, following = (
+        scaling.scale * np.expm1([seen, after] * np.array(scaling.spread) + scaling.centre)[..., 0]
+    )
+    waits, intended = scaling.raw_actions(actions), learner.policy()(last[:, None].clip(0))
+    extra = ((last + waits + following) ** 2 - (last + intended + following) ** 2) / 2
+    gains = learner.env.price * (waits - intended) - extra
+    weights = 1 / scaling.longest_wait / (scaling.unit + last + scaling.longest_wait)
+    assert replayed.rewards.numpy()[waits > 0, 0] == approx((gains * weights)[waits > 0], abs=1e-5)
+
+    learner = learner_of("ppo", "LogNormal", 2000, explore=1e-4, final_explore=1e-4)
+    learner.learn(200)
+    assert 0 < abs(learner._model.rollout_buffer.rewards).max() < 1e-2
 
 
 def test_copies_share_one_budget_and_batches_share_no_delays():

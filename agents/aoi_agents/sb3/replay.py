@@ -1,4 +1,4 @@
-"""Replay buffers that add the price's part of a reward when it is replayed, so none goes stale."""
+"""A replay buffer that gives each reward at the price of today, so none goes stale."""
 
 from typing import Any
 
@@ -7,12 +7,13 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from aoi_agents.sb3.vec_env import BatchVecEnv
+from aoi_gym import Policy
 
 
 class RepricingBuffer(ReplayBuffer):
-    def __init__(self, *args: Any, envs: BatchVecEnv, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, envs: BatchVecEnv, intent: Policy, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._envs = envs
+        self._envs, self._intent = envs, intent
         self.incomes = np.zeros(self.rewards.shape)  # at a price of 1
 
     def add(self, *args: Any, **kwargs: Any) -> None:
@@ -27,8 +28,11 @@ class RepricingBuffer(ReplayBuffer):
         rows = np.random.randint(0, self.size(), size=batch_size)
         lanes = np.random.randint(0, self.n_envs, size=batch_size)
         seen, actions = self.observations[rows, lanes], self.actions[rows, lanes]
-        stored = self.incomes[rows, lanes, None]
-        income = self._envs.scaling.income(self._envs.env, seen.astype(float), actions, stored)
-        rewards = self.rewards[rows, lanes, None] + income.astype(np.float32)
-        parts = seen, actions, self.next_observations[rows, lanes], np.zeros_like(rewards), rewards
+        following, envs = self.next_observations[rows, lanes], self._envs
+        rewards = envs.scaling.replayed(envs.env, seen, actions, following, self._intent)
+        if rewards is None:
+            income = envs.env.price * self.incomes[rows, lanes]
+            rewards = self.rewards[rows, lanes] + income.astype(np.float32)
+        rewards = rewards[:, None].astype(np.float32)
+        parts = seen, actions, following, np.zeros_like(rewards), rewards
         return ReplayBufferSamples(*map(self.to_torch, parts))

@@ -66,6 +66,11 @@ class Tuned(Stock):
     def _predict(self, observations: Array) -> Array:
         return self._scaling.raw_actions(super()._predict(self._scaling.features(observations)))
 
+    @torch.no_grad()
+    def _intent(self, features: Array) -> Array:
+        seen = torch.as_tensor(features, dtype=torch.float32)
+        return self._model.policy._predict(seen, deterministic=True).numpy()
+
     def _network(self, layers: list[Json]) -> Policy:
         return self._scaling.network(self.env, layers)
 
@@ -88,14 +93,16 @@ class Tuned(Stock):
             overrides |= {
                 "learning_starts": self.fitted("learning_starts", self.steps // 10),
                 "replay_buffer_class": RepricingBuffer,
-                "replay_buffer_kwargs": {"envs": envs},
+                "replay_buffer_kwargs": {"envs": envs, "intent": self._intent},
             }
             if issubclass(self._algorithm, sb3.SAC):
                 overrides["ent_coef"] = settings["explore"]
-        elif "batch_size" in settings and "batch_size" not in self.given:
-            rollout = count * whole("n_steps", settings["n_steps"])
-            parts = max(rollout // (settings["batch_size"] * self._budget_factor()), 1)
-            overrides["batch_size"] = rollout // math.gcd(rollout, parts)
+        else:
+            envs.intent = self._intent
+            if "batch_size" in settings and "batch_size" not in self.given:
+                rollout = count * whole("n_steps", settings["n_steps"])
+                parts = max(rollout // (settings["batch_size"] * self._budget_factor()), 1)
+                overrides["batch_size"] = rollout // math.gcd(rollout, parts)
         model = self._construct(envs, count, overrides)
         for part in model.policy.modules():
             for group in getattr(getattr(part, "optimizer", None), "param_groups", []):

@@ -1,6 +1,7 @@
 """A thin Stable-Baselines3 VecEnv over a batch of environments."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -9,14 +10,17 @@ from stable_baselines3.common.vec_env import VecEnv
 from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.scaling.wrapper import measure
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym.arrays import Array, Json
+from aoi_gym.arrays import Array, Json, Policy
 from aoi_gym.envs.core import Start
 from aoi_gym.posing import as_problem
 from aoi_gym.problem import BaseProblem
+from aoi_gym.unwrapping import ask_envs
 
 
 class BatchVecEnv(VecEnv):
     """With `priced=False` the reward leaves out the price's part, for a replay buffer to add."""
+
+    intent: Policy | None = None  # see `Step`
 
     def __init__(self, env: TrainingEnv, batch: Batch, scaling: Scaling, priced: bool) -> None:
         self.env, self.scaling, self._batch, self._priced = env, scaling, batch, priced
@@ -45,8 +49,8 @@ class BatchVecEnv(VecEnv):
     def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
         before, price = self._batch.observations, self.env.price if self._priced else 0.0
         _, info = self._batch.step(self.actions(self._actions))
-        after = self._batch.observations
-        self.last_step = Step(before.astype(float), self._actions, after.astype(float), info)
+        after = self._batch.observations.astype(float)
+        self.last_step = Step(before.astype(float), self._actions, after, info, self.intent)
         rewards = self.scaling.rewards(self.env.known, self.last_step, price)
         never = np.zeros(self.num_envs, dtype=bool)
         return self.reset(), rewards, never, [{} for _ in range(self.num_envs)]
@@ -82,10 +86,26 @@ class ScaledVecEnv(BatchVecEnv):
         *,
         priorities: bool = False,
     ) -> None:
+        self.problem: BaseProblem | None = None  # an agent's stays a secret
+        self.taps: dict[str, list[Any]] = {}  # for each `Meter`, as in our vector environments
         if not isinstance(env, TrainingEnv):
-            problem = as_problem(env)
-            env = TrainingEnv(problem, 10**15, seed)
-            self.posed = {"problem": problem, "view": env.view}  # so that `evaluate` takes it
+            self.problem = as_problem(env)
+            env = TrainingEnv(self.problem, 10**15, seed)
         batch = env.batch(n_envs)
         scaling = measure(env, batch, env.steps_left, {"priorities": priorities})
         super().__init__(env, batch, scaling, priced=True)
+
+    def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
+        """How `evaluate` and `Meter` reach it. They are refused an agent's own."""
+        return function(self) if self.problem else ask_envs(self.env, function)
+
+    def stand_in(self, start: Start) -> Self:
+        twin = super().stand_in(start)
+        twin.taps = {}
+        return twin
+
+    def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
+        for tap in self.taps.values():
+            decisions = self.env.decide(self.actions(self._actions), self.num_envs)
+            tap += self._batch.observations.tobytes(), decisions, None
+        return super().step_wait()

@@ -13,7 +13,9 @@ from aoi_agents.scaling.base import Step
 from aoi_agents.scaling.waiting import WaitScaling, age_at_rate, checked_range
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import Penalty
-from aoi_gym.arrays import Array, Json
+from aoi_gym.arrays import Array, Json, Policy
+
+_QUIET_DRIFT = 0.1  # enough where rewards have little noise; more would blur the edge of no wait
 
 
 @dataclass(frozen=True)
@@ -43,27 +45,30 @@ class BanditScaling(WaitScaling):
         return cls(scale, float(logs.mean()), spread, longest_wait, zero_action, unit)
 
     def rewards(self, known: Json, step: Step, price: float) -> Array:
-        """What the wait gains over a fixed guess, on the same two delays.
+        """What the wait gains over a guess, on the same two delays.
 
-        Most of q, and of its noise, comes from y', whatever the wait. The guess's q cancels it.
+        Most of q, and of its noise, comes from y', whatever the wait. The guess's q cancels it, and
+        the better the nearer it is. So the guess is the learner's own intent, where that is known.
         """
         penalty, waits = known["penalty"], self.raw_actions(step.actions)
-        last = (step.info["interval"] - waits).clip(0)
-        peak, longer = last + step.info["elapsed"], waits - self._guess(last)
+        last, drift = (step.info["interval"] - waits).clip(0), self.drift(step.actions[:, 0])
+        if step.intent:
+            guess = self.raw_actions(step.intent(self.features(step.before)))
+            drift *= _QUIET_DRIFT
+        else:
+            guess = (self.longest_wait / 2 - last).clip(0)
+        peak, longer = last + step.info["elapsed"], waits - guess
         extra = penalty.area(peak) - penalty.area((peak - longer).clip(0))
-        return (price * longer - extra) * self._weights(penalty, last) - self.drift(
-            step.actions[:, 0]
-        )
+        return (price * longer - extra) * self._weights(penalty, last) - drift
 
-    def income(self, env: TrainingEnv, features: Array, actions: Array, stored: Array) -> Array:
-        """Here it follows from what a replay buffer holds anyway, as older checkpoints need."""
-        penalty, price = env.penalty, env.price
-        last = self.scale * np.expm1(features[:, -1:] * self.spread + self.centre).clip(0)
-        return price * (self.waits(actions) - self._guess(last)) * self._weights(penalty, last)
-
-    def _guess(self, last: Array) -> Array:
-        """A rough wait to measure rewards from. The nearer the best one, the less their noise."""
-        return (self.longest_wait / 2 - last).clip(0)
+    def replayed(
+        self, env: TrainingEnv, before: Array, actions: Array, after: Array, intent: Policy
+    ) -> Array:
+        features = np.stack([before, after]).astype(float)
+        before, after = self.scale * np.expm1(features * self.spread + self.centre).clip(0)
+        waits = self.raw_actions(actions)
+        info = {"interval": before[:, -1] + waits, "elapsed": waits + after[:, -1]}
+        return self.rewards(env.known, Step(before, actions, after, info, intent), env.price)
 
     def _weights(self, penalty: Penalty, last: Array) -> Array:
         """Scales rewards to about 1, and less after a long delay, where they are huge and noisy."""

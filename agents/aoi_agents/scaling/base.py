@@ -10,7 +10,7 @@ from typing import Any, Self
 from gymnasium.spaces import Space
 
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym.arrays import Array, Json
+from aoi_gym.arrays import Array, Json, Policy
 from aoi_gym.policies import DataPolicy
 
 
@@ -22,6 +22,7 @@ class Step:
     actions: Array
     after: Array
     info: Json
+    intent: Policy | None = None  # from features to the learner's actions without noise, if known
 
 
 class Scaling(ABC):
@@ -62,9 +63,11 @@ class Scaling(ABC):
     def rewards(self, known: Json, step: Step, price: float) -> Array:
         """About 1 in size, and linear in the price. `known` is what agents know of the problem."""
 
-    def income(self, env: TrainingEnv, features: Array, actions: Array, stored: Array) -> Array:
-        """The price's part of replayed rewards. `stored` is that part at a price of 1."""
-        return env.price * stored
+    def replayed(
+        self, env: TrainingEnv, before: Array, actions: Array, after: Array, intent: Policy
+    ) -> Array | None:
+        """Today's rewards for old steps, if the features before and after them are enough."""
+        return None
 
     @abstractmethod
     def network(self, env: TrainingEnv, layers: list[Json]) -> DataPolicy:
