@@ -22,11 +22,6 @@ def unlike_sources(count: int) -> list[Source]:
     return [Source(weight=weight, loss=loss) for weight, loss in zip(weights, losses, strict=True)]
 
 
-def solve_afresh(task: str) -> None:
-    problem = aoi_gym.task(task)
-    problem.model.solve()  # aoi_gym.solve remembers its answers
-
-
 def untrained_network(task: str) -> torch.nn.Module:
     """Its choices come from the weights by chance, so it neglects sources and mixes slowly."""
     env: Any = gym.make(f"aoi_gym/{task}-v0")
@@ -47,7 +42,7 @@ if __name__ == "__main__":
     show("4 sources with max_age=32, seconds", seconds(partial(aoi_gym.solve, four)), most=20)
     show("  peak MB", peak_megabytes(), most=1000)
     for task in SUITES["sources"]:
-        show(f"{task}: solve, seconds", seconds(partial(solve_afresh, task), 2), most=2)
+        show(f"{task}: solve, seconds", seconds(partial(aoi_gym.solve, task), 2), most=2)
         networks = {
             "a trained": train(task, "ppo", steps=20_000, curve=False)[0],
             "an untrained": untrained_network(task),

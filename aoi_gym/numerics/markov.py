@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +17,10 @@ _ROUNDING = 1e-12  # of a state's cost, which a steep penalty makes huge in unli
 _ROUND = 15  # steps between two checks
 _MOST_FACTORED = 60_000  # states; past this the factors may not fit in memory
 _QUICK_ROUNDS, _MOST_UPDATES = 30, 3 * 10**9
+_KRYLOV_AFTER = {  # so many rounds; the first is much quicker, and the second seldom breaks down
+    10: partial(linalg.bicgstab, maxiter=600),
+    _QUICK_ROUNDS: partial(linalg.gcrotmk, maxiter=40),
+}
 
 
 def long_run(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
@@ -96,8 +102,8 @@ def _attempts(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Arr
             values = values + _DAMPING * (costs + transitions @ values - values)
         values -= law @ values
         yield law, values
-        if done + 1 == _QUICK_ROUNDS:  # it mixes slowly, so solve the equations
-            yield _by_krylov(transitions, costs, law)
+        if method := _KRYLOV_AFTER.get(done + 1):  # it mixes slowly, so solve the equations
+            yield _by_krylov(method, transitions, forward, costs, law)
     if can_factor:  # the first unknown is the mean cost
         system = sparse.hstack([np.ones((size, 1)), (sparse.eye_array(size) - transitions)[:, 1:]])
         with suppress(RuntimeError):  # singular to the precision of floats
@@ -106,14 +112,20 @@ def _attempts(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Arr
             yield law / law.sum(), np.append(0, factors.solve(costs)[1:])
 
 
-def _by_krylov(transitions: sparse.csr_array, costs: Array, guess: Array) -> tuple[Array, Array]:
+def _by_krylov(
+    method: Callable[..., Any],
+    transitions: sparse.csr_array,
+    forward: sparse.csr_array,
+    costs: Array,
+    guess: Array,
+) -> tuple[Array, Array]:
     """I - P is singular; a term of rank one, made from any law, makes it regular."""
 
     def solve(product: Callable[[Array], Array], right: Array) -> Array:
         operator = linalg.LinearOperator(transitions.shape, product, dtype=float)
         with np.errstate(all="ignore"):  # the answer is checked, and may be useless
-            found = linalg.gcrotmk(operator, right, right, rtol=1e-13, maxiter=40)[0]
+            found = method(operator, right, right, rtol=1e-13)[0]
         return np.asarray(found) if abs(found).max() < 1e100 else right
 
-    law = abs(solve(lambda x: x - x @ transitions + guess * x.sum(), guess))
+    law = abs(solve(lambda x: x - forward @ x + guess * x.sum(), guess))
     return law / law.sum(), solve(lambda v: v - transitions @ v + guess @ v, costs)
