@@ -167,6 +167,10 @@ class Model(ABC):
     def frame(self, path: Path | None) -> NDArray[np.uint8]:
         """A picture of some recent steps."""
 
+    def fixed_part(self, info: Json, decisions: Values) -> tuple[Values, Values] | None:
+        """The part of a step's q and interval that no decision changes, if the step shows it."""
+        return None
+
     # What a score needs
 
     @abstractmethod

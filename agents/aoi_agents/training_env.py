@@ -130,7 +130,7 @@ class TrainingEnv(SingleEnv):
         self._ledger.steps = self._own_steps = self._resumed_at = checkpoint["steps_used"]
         self._ledger.free_delays = checkpoint.get("free_delays", 0)
         if checkpoint["price"]:
-            self._learner = PriceLearner(**checkpoint["price"])
+            self._learner = PriceLearner.restored(checkpoint["price"])
 
     def stand_in(self, start: core.Start) -> Self:
         """For scoring, so its steps are not the run's."""
@@ -172,9 +172,10 @@ class TrainingEnv(SingleEnv):
         self._ledger.step(motion.observations(), decisions, is_first)
         info = motion.step(decisions)
         if self._learner:
-            parts = (info["penalty"], info["interval"], info["cost"])
-            means = parts if lanes is None else [part.sum() / count for part in parts]
-            self._learner.update(float(means[0]), float(means[1]), float(means[2]), count)
+            fixed = self._model.fixed_part(info, decisions) or ()
+            parts = (info["penalty"], info["interval"], info["cost"], *fixed)
+            means = [float(part if lanes is None else part.sum() / count) for part in parts]
+            self._learner.update(means[0], means[1], means[2], count, means[3:])
         return info
 
 

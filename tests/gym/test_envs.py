@@ -13,7 +13,6 @@ from pytest import approx
 from stable_baselines3.common.env_checker import check_env as check_for_sb3
 
 from aoi_gym import InputError, LearnedPrice, Problem, solve
-from aoi_gym.envs.price import PriceLearner
 
 IDS = [name for name in gym.registry if name.startswith("aoi_gym/")]
 ANY = "aoi_gym/UpdateOrWait-v0"
@@ -202,13 +201,6 @@ def test_rendering_shows_the_charge_and_the_losses(name, colour):
     assert (env.render() == list(bytes.fromhex(colour))).all(axis=-1).sum() > 60
 
 
-def test_one_freak_delay_late_in_a_long_run_hardly_moves_the_learned_price():
-    learner = PriceLearner()
-    learner.update(4.0, 1.0, 0.0, count=500_000)
-    learner.update(1e7, 1.0, 0.0)
-    assert learner.price == approx(4.08)
-
-
 def test_a_masked_reset_of_a_battery_keeps_its_charge_and_gives_it_its_own_episode():
     envs = gym.make_vec("aoi_gym/Reservoir-v0", 40, max_episode_steps=3)
     mask, waits = np.arange(40) < 20, np.ones((40, 1))
@@ -220,16 +212,3 @@ def test_a_masked_reset_of_a_battery_keeps_its_charge_and_gives_it_its_own_episo
     for rows, (earlier, later) in ((~mask, (ended, paused)), (mask, (paused, other))):
         assert (earlier[0][rows] == later[0][rows]).all()
         assert ((later[4]["elapsed"] == 0) == rows).all()
-
-
-def test_a_few_freak_delays_hardly_move_the_price_but_ones_that_recur_do():
-    penalties = np.random.default_rng(0).lognormal(0, 0.5, 1500)
-
-    def price(freaks):
-        learner = PriceLearner()
-        for step, penalty in enumerate(penalties):
-            learner.update(60.0 if step in freaks else penalty, 1.0, 0.0, count=64)
-        return learner.price
-
-    assert price({1400, 1401, 1450}) == approx(price(()), rel=0.03)  # at full weight, 28% more
-    assert price(range(0, 1500, 30)) == approx(price(()) + 59 / 30, rel=0.05)

@@ -27,6 +27,12 @@ def test_an_unfinished_run_resumes(old):
     assert (run.resumed, run.steps_used) == (True, 1000)
 
 
+def test_a_checkpoint_whose_price_has_a_fixed_part_resumes(root, here):
+    old = shutil.copytree(root / "tests/data/version-3/unfinished-sac", here / "old")
+    _, run = train("RateCap", "sac", steps=300, settings={"net_arch": [4]}, out=old)
+    assert (run.resumed, run.steps_used) == (True, 300)
+
+
 def test_problems_and_policies_open(old):
     assert solve(Problem.load(old / "problem.json")).average_penalty == approx(1.61)
     assert load_policy(old / "table.json").wait(0) == approx(1.94664 - 0.6)

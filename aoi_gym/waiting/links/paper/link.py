@@ -46,6 +46,11 @@ class PaperLink(Link):
     def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Motion":
         return _Motion(self, rng, count, memory)
 
+    def fixed_part(self, info: Json, decisions: Values) -> tuple[Values, Values]:
+        """What the same two delays give with no wait."""
+        last, following = abs(info["interval"] - decisions), abs(info["elapsed"] - decisions)
+        return _step(self, last, 0.0, following)["penalty"], last
+
     def roll_out(
         self, policy: Policy, steps: int, seed: int | None, memory: int, stateless: bool
     ) -> Path:
