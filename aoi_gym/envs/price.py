@@ -21,6 +21,7 @@ _SETTLED_STEPS = 100_000
 _LARGEST_RISE = 0.02
 
 _MOST_DISCOUNTED = 0.4  # freaks may also be real, so they never lose more of the mean than this
+_MOST_FREAKS = 15  # penalties that come more often than this are no freaks
 
 
 @dataclass
@@ -34,6 +35,7 @@ class _Means:
 
     forgetting: int
     depth: int
+    calm_after: float = math.inf  # steps, from when on no one step may more than double the mean
     steps: int = 0
     penalty: float = 0.0
     interval: float = 0.0
@@ -57,6 +59,8 @@ class _Means:
         change = weight * (penalty - self.penalty)
         if self.steps > _SETTLED_STEPS and whole:
             change = min(change, max(_LARGEST_RISE, weight) * whole)
+        elif self.steps > self.calm_after and whole:
+            change = min(change, whole)
         self._rank(count * (self.penalty + change / weight), weight * self._all_weights / count)
         self.penalty += change
         self.interval += weight * (interval - self.interval)
@@ -69,6 +73,7 @@ class _Means:
         if len(self.largest) == kept and (far := self.largest[-1][0]) > 0:
             near = self.largest[kept // 4 - 1][0]
             limit = math.prod([near] + [near / far] * self.depth)
+            limit = max(limit, self.largest[_MOST_FREAKS][0])
             self.freaks = sum(own * (size - limit) for size, own in self.largest if size > limit)
 
 
@@ -85,7 +90,7 @@ class PriceLearner:
     """
 
     recent: _Means = field(default_factory=lambda: _Means(forgetting=2, depth=2))
-    fixed: _Means = field(default_factory=lambda: _Means(forgetting=0, depth=3))
+    fixed: _Means = field(default_factory=lambda: _Means(forgetting=0, depth=3, calm_after=1000))
     level: float = 0.0  # the price that the cap calls for
     shortfall: float = 0.0  # the recent relative shortfall of the interval
 

@@ -41,6 +41,18 @@ def test_a_few_freak_delays_hardly_move_the_price_but_ones_that_recur_do():
     assert price(range(0, 1500, 30)) == approx(price(()) + 59 / 30, rel=0.05)
 
 
+def test_one_freak_delay_at_most_doubles_the_price_but_thirty_stalls_count_in_full():
+    def price(stalls, size):
+        learner = PriceLearner()
+        for step in range(1500):
+            penalty = size if step in stalls else 1.0
+            learner.update(penalty, 1.0, 0.0, 64, fixed=(penalty, 1.0))
+        return learner.price
+
+    assert 1 < price({1000}, 1e6) < 2
+    assert price(range(910, 1500, 20), 101.0) == approx(1 + 30 * 100 / 1500)
+
+
 def test_every_delay_counts_alike_but_early_waits_are_forgotten():
     learner = PriceLearner()
     learner.update(2.0 + 30, 1.0 + 5, 0.0, 100, fixed=(2.0, 1.0))  # a blunder
