@@ -85,14 +85,15 @@ def _built_in() -> dict[str, Recipe]:
     tables = tomllib.loads((files("aoi_agents") / "presets.toml").read_text("utf-8"))
 
     def merged(entry: Json) -> Json:
-        parts = [*(tables["common"][part] for part in entry.get("common", [])), entry["settings"]]
-        return {key: value for part in parts for key, value in part.items()}
+        parts = [tables["common"][name] for name in entry.get("common", [])]
+        return {key: v for part in [*parts, entry.get("settings", {})] for key, v in part.items()}
 
     recipes = {}
     for name, entry in tables["agents"].items():
         presets = {}
         if "settings" in entry:
-            presets = {"": merged(entry), "stateful": merged(entry) | entry.get("stateful", {})}
+            presets[""] = merged(entry)
+            presets["stateful"] = presets[""] | merged(entry.get("stateful", {}))
         if "scheduling" in entry:
             presets["scheduling"] = merged(entry["scheduling"])
         first = next(iter(presets.values()))

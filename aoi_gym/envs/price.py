@@ -109,10 +109,9 @@ class PriceLearner:
 
     @property
     def _ratio(self) -> float:
+        penalty = self.recent.usual_penalty + self.fixed.usual_penalty
         interval = self.recent.interval + self.fixed.interval
-        return (
-            (self.recent.usual_penalty + self.fixed.usual_penalty) / interval if interval else 0.0
-        )
+        return penalty / interval if interval else 0.0
 
     def update(
         self,

@@ -18,16 +18,15 @@ from aoi_training import load_results, train
 
 PUBLISHED = [
     ("zero-wait best-constant best-threshold myopic oracle", "all stateful", 1),
-    ("structured ppo apo sac rvi-sac", "all stateful", 10),
+    ("structured ppo apo a2c sac rvi-sac td3 ddpg", "all stateful", 10),
     ("robbins-monro", "all", 10),
-    ("a2c td3 ddpg", "all stateful", 3),
-    ("ppo-stock", "core stateful", 3),
+    ("ppo-stock", "core stateful sources", 3),
     ("sac-stock", "core", 3),
     ("whittle max-weight max-age myopic round-robin randomised", "sources crowds", 1),
-    ("structured index-dqn ppo apo", "sources crowds", 10),
+    ("structured index-dqn ppo apo a2c sac rvi-sac td3", "sources crowds", 10),
     ("dqn", "sources", 10),
-    ("a2c", "sources crowds", 3),
-    ("oracle ppo-stock dqn-stock sac rvi-sac td3", "sources", 1),
+    ("dqn-stock", "sources", 3),
+    ("oracle", "sources", 1),
 ]
 
 
@@ -69,6 +68,14 @@ def test_the_presets_meet_their_targets_on_the_core_suite(published, agents, ove
         gaps = np.array([values(published, agent, task) for task in SUITES["core"]])
         assert stats.trim_mean(gaps.ravel(), 0.25) <= overall
         assert np.median(gaps, axis=1).max() <= worst
+
+
+@pytest.mark.parametrize(
+    ("agent", "suite", "target"), [("apo", "core", 5e-4), ("sac", "hard", 3e-3)]
+)
+def test_the_best_deep_agent_meets_its_target(published, agent, suite, target):
+    gaps = [values(published, agent, name) for name in SUITES[suite]]
+    assert stats.trim_mean(np.ravel(gaps), 0.25) <= target
 
 
 def test_the_presets_meet_their_targets_on_the_stateful_suite(published):
