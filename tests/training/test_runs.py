@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from aoi_agents import training_env
 from aoi_gym import InputError, evaluate, load_policy
-from aoi_gym.waiting.links.paper import link as paper
+from aoi_gym.waiting.links.motion import DelayStream
 from aoi_training import evaluate_run, train
 from aoi_training.run.folder import RunFolder, locked
 from aoi_training.run.job import plan
@@ -63,13 +63,14 @@ def test_a_learner_is_restored_whole(agent, here):
 
 @pytest.mark.parametrize("agent", ["ppo", "sac", "structured", "sac-stock"])
 def test_a_resumed_run_spends_the_rest_of_its_budget_on_fresh_delays(agent, here, monkeypatch):
-    seen, step = [], paper._step
+    seen, advance = [], DelayStream.advance
 
-    def spy(link, last, wait, following):
+    def spy(stream):
+        last, following = advance(stream)
         seen.extend(np.ravel(following))
-        return step(link, last, wait, following)
+        return last, following
 
-    monkeypatch.setattr(paper, "_step", spy)
+    monkeypatch.setattr(DelayStream, "advance", spy)
     steps = 220 if agent == "sac-stock" else 2000
     interrupted(agent, steps)
     _, result = train("RateCap", agent, steps=steps, out="run", curve=False)
