@@ -71,7 +71,8 @@ def test_the_presets_meet_their_targets_on_the_core_suite(published, agents, ove
 
 
 @pytest.mark.parametrize(
-    ("agent", "suite", "target"), [("apo", "core", 5e-4), ("sac", "hard", 3e-3)]
+    ("agent", "suite", "target"),
+    [("apo", "core", 5e-4), ("sac", "hard", 3e-3), ("apo", "stateful", 3.5e-3)],
 )
 def test_the_best_deep_agent_meets_its_target(published, agent, suite, target):
     gaps = [values(published, agent, name) for name in SUITES[suite]]
