@@ -1,10 +1,12 @@
 import json
 import os
+import random
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -13,6 +15,16 @@ from aoi_training.cli import main
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def same_luck(monkeypatch):
+    """Each test draws the same numbers on every run, even from a generator that has no seed."""
+    random.seed(0)
+    np.random.seed(0)
+    monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(0).getrandbits)
+    if torch := sys.modules.get("torch"):
+        torch.manual_seed(0)
 
 
 @pytest.fixture

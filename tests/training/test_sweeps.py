@@ -61,7 +61,7 @@ def level(env, steps, seed, level=3.0):
     return lambda delays: level - delays[:, -1]
 
 def walk(env):
-    env.reset(seed=os.getpid())
+    env.reset(seed=1)
     return [env.step(np.zeros(1)) for _ in range(10)] and 1.0
 
 def parallel(env, steps, seed):
@@ -278,7 +278,8 @@ def test_a_run_past_its_timeout_fails_and_frees_its_slot(here):
 def test_an_agent_may_start_processes_and_their_steps_count():
     (run,) = bench("TwoState", "mine:parallel", seeds=1, steps=100).runs
     assert (run.error, run.steps_used) == (None, 12)
-    assert run.regret > 0
+    best_wait = 2 * 2.8**0.5 - 2  # after a fast delay, which five of the steps follow
+    assert run.regret == approx(5 * best_wait**2 / 2, abs=5e-4)  # stored to four digits
 
 
 def test_names_that_differ_only_in_case_or_that_windows_reserves_get_legal_folders(here):
