@@ -12,6 +12,7 @@ test: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python -m compileall -q aoi_gym agents training  # once, for the tests' many processes
 	$(BIN)/pytest -n 2
 
 # These time things, so run them on an idle machine.

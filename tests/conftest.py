@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import random
@@ -15,6 +16,10 @@ from aoi_training.cli import main
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 os.environ["OMP_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or the collector walks through all of torch again and again
 
 
 @pytest.fixture(autouse=True)

@@ -8,6 +8,7 @@ from pytest import approx
 from aoi_gym import InputError, solve
 from aoi_training import Result, Results, bench, load_results, plot_policies, report
 from aoi_training.cli import tables
+from aoi_training.pictures import style
 from aoi_training.reporting.boards import boards, sections
 
 NAMES = ["<b>x</b>", "[red]", "=1+1", "$\\oops$ \x1b[2J"]
@@ -89,7 +90,9 @@ def test_merging_counts_a_run_once_and_keeps_namesakes_apart(here):
     ]
 
 
-def test_a_users_failed_run_shows_beside_the_published_baselines(cli, here):
+def test_a_users_failed_run_shows_beside_the_published_baselines(cli, here, monkeypatch):
+    draw = style.render  # the page draws every figure; to draw each again as a PDF is slow
+    monkeypatch.setattr(style, "render", lambda it, kind: draw(it, kind) if kind == "svg" else b"")
     published = load_results(baselines=True)
     failed = Result("Stair", "mine", 0, "blind", 100_000, error="RuntimeError: no luck")
     Results([failed], {"Stair": published.tasks["Stair"]}).save("mine.json")
