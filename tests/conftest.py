@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from aoi_gym.scoring.randomness import own_randomness
 from aoi_training.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -25,11 +26,9 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def same_luck(monkeypatch):
     """Each test draws the same numbers on every run, even from a generator that has no seed."""
-    random.seed(0)
-    np.random.seed(0)
     monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(0).getrandbits)
-    if torch := sys.modules.get("torch"):
-        torch.manual_seed(0)
+    with own_randomness(0):
+        yield
 
 
 @pytest.fixture
