@@ -73,8 +73,7 @@ def score_and_steps(
 
 
 def _paths(wrapped: WrappedPolicy, steps: int, seed: int | None) -> list[tuple[Array, Array]]:
-    model = wrapped.problem.model
-    (width,) = model.spaces(wrapped.view)[0].shape or (1,)
+    model, width = wrapped.problem.model, wrapped.width
     steps = min(steps, max(_MOST_VALUES // width, 1))
 
     def skipped(lanes: int) -> int:

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from aoi_gym.arrays import Array, Json
+from aoi_gym.envs.core import EPISODE_STEPS
 from aoi_gym.errors import InputError
 from aoi_gym.model import Model, Motion, Values
 from aoi_gym.scoring.layers import METER, Layers, is_remote, local_vector
@@ -55,7 +56,9 @@ class Replica:
         def stand_in(base: Any) -> Any:
             if is_remote(base):
                 envs = [stand_in(bare) for _ in range(base.num_envs)]
-                limited = [env if endless else gym.wrappers.TimeLimit(env, 1000) for env in envs]
+                limited = [
+                    env if endless else gym.wrappers.TimeLimit(env, EPISODE_STEPS) for env in envs
+                ]
                 return local_vector(base, limited)
             self.recorders.append(Recorder(model))
             return base.stand_in(self.recorders[-1].start)

@@ -57,7 +57,7 @@ def simulate(
     if memory is not None and not wrapped.wrappers:
         memory = whole("memory", memory) if model.has_memory else model.view(memory).memory
         wrapped = replace(wrapped, view=replace(wrapped.view, memory=memory))
-    (width,) = model.spaces(wrapped.view)[0].shape or (1,)
+    width = wrapped.width
     if steps * width > _MOST_VALUES:
         raise InputError(
             f"with {width:,} values an observation, steps is at most {_MOST_VALUES // width:,}"

@@ -100,6 +100,12 @@ class WrappedPolicy:
     def is_data(self) -> bool:
         return isinstance(self.policy, DataPolicy) and not self.wrappers
 
+    @property
+    def width(self) -> int:
+        """The number of values in a raw observation."""
+        (width,) = self.problem.model.spaces(self.view)[0].shape or (1,)
+        return width
+
     @cached_property
     def spaces(self) -> tuple[Any, Any]:
         """Of one observation and one action, as the policy meets them."""

@@ -18,10 +18,11 @@ class RepricingBuffer(ReplayBuffer):
 
     def add(self, *args: Any, **kwargs: Any) -> None:
         envs = self._envs
-        # Taken at a price of the usual size, or one part would drown the other.
-        price, rewards = envs.scaling.unit, envs.scaling.rewards
-        paid, unpaid = (rewards(envs.env.known, envs.last_step, p) for p in (price, 0))
-        self.incomes[self.pos] = (paid - unpaid) / price
+        if not envs.scaling.can_replay:
+            # Taken at a price of the usual size, or one part would drown the other.
+            price, rewards = envs.scaling.unit, envs.scaling.rewards
+            paid, unpaid = (rewards(envs.env.known, envs.last_step, p) for p in (price, 0))
+            self.incomes[self.pos] = (paid - unpaid) / price
         super().add(*args, **kwargs)
 
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
@@ -29,8 +30,9 @@ class RepricingBuffer(ReplayBuffer):
         lanes = np.random.randint(0, self.n_envs, size=batch_size)
         seen, actions = self.observations[rows, lanes], self.actions[rows, lanes]
         following, envs = self.next_observations[rows, lanes], self._envs
-        rewards = envs.scaling.replayed(envs.env, seen, actions, following, self._intent)
-        if rewards is None:
+        if envs.scaling.can_replay:
+            rewards = envs.scaling.replayed(envs.env, seen, actions, following, self._intent)
+        else:
             income = envs.env.price * self.incomes[rows, lanes]
             rewards = self.rewards[rows, lanes] + income.astype(np.float32)
         rewards = rewards[:, None].astype(np.float32)

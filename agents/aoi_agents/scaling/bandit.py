@@ -20,6 +20,8 @@ _QUIET_DRIFT = 0.1  # enough where rewards have little noise; more would blur th
 
 @dataclass(frozen=True)
 class BanditScaling(WaitScaling):
+    can_replay = True
+
     @classmethod
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
         """Spends `steps` at the least constant wait that seems to meet the rate cap."""

@@ -5,7 +5,7 @@ One preset then fits every task and every unit. No scaling of the reward moves t
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from gymnasium.spaces import Space
 
@@ -29,6 +29,7 @@ class Scaling(ABC):
     """A frozen dataclass, whose fields a checkpoint stores."""
 
     unit: float  # a typical penalty rate
+    can_replay: ClassVar[bool] = False  # whether a step's features and action tell its reward
 
     @classmethod
     @abstractmethod
@@ -65,9 +66,9 @@ class Scaling(ABC):
 
     def replayed(
         self, env: TrainingEnv, before: Array, actions: Array, after: Array, intent: Policy
-    ) -> Array | None:
-        """Today's rewards for old steps, if the features before and after them are enough."""
-        return None
+    ) -> Array:
+        """Today's rewards for old steps, from their features, if it `can_replay`."""
+        raise NotImplementedError
 
     @abstractmethod
     def network(self, env: TrainingEnv, layers: list[Json]) -> DataPolicy:

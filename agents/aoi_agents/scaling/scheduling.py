@@ -16,6 +16,7 @@ from aoi_gym import InputError
 from aoi_gym.arrays import Array, Json
 from aoi_gym.errors import number
 from aoi_gym.scheduling.policies import SchedulingNetwork
+from aoi_gym.scheduling.system import ages_and_readiness
 
 MAX_CELLS = 2_000_000  # sources times max_age, so that the stored policy is within its limit
 _LOOKAHEAD = 0.6  # the weight of each later slot's penalty in the urgency, over the one before
@@ -81,8 +82,8 @@ def turn(env: TrainingEnv) -> float:
 
 def oldest_ready(env: TrainingEnv, observations: Array) -> Array:
     """Priorities that go round all the sources."""
-    ages, ready = np.split(observations, [len(env.weights)], axis=1)
-    return ages * ready if ready.size else ages
+    ages, ready = ages_and_readiness(observations, len(env.weights), env.max_age)
+    return np.where(ready, ages, 0.0)
 
 
 def rates_of(env: TrainingEnv) -> Array:

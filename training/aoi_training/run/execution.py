@@ -94,8 +94,7 @@ def final_score(wrapped: WrappedPolicy) -> tuple[Score, Steps | None]:
     """Scheduling policies differ by less than the usual rollout can tell, so theirs is longer."""
     steps, model = evaluation.STEPS, wrapped.problem.model
     if not model.can_integrate and wrapped.fixed:
-        (width,) = model.spaces(wrapped.view)[0].shape or (1,)
-        steps = min(max(_FINAL_VALUES // width, steps), 10 * steps)
+        steps = min(max(_FINAL_VALUES // wrapped.width, steps), 10 * steps)
     return evaluation.score_and_steps(wrapped, steps)
 
 
