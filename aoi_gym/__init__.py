@@ -5,13 +5,14 @@ Importing the package registers the `aoi_gym/...` ids with Gymnasium. The names 
 public interface; the modules behind them are not.
 """
 
-from aoi_gym.arrays import Policy
+from aoi_gym.common.aliases import Policy
+from aoi_gym.common.errors import AccuracyWarning, InputError
 from aoi_gym.envs import registry as _registry
 from aoi_gym.envs.price import LearnedPrice
-from aoi_gym.errors import AccuracyWarning, InputError
+from aoi_gym.interfaces.policies import load_policy
 from aoi_gym.penalties import Penalty
-from aoi_gym.policies import load_policy
-from aoi_gym.posing import task
+from aoi_gym.problems.resolving import task
+from aoi_gym.problems.solving import Solution, solve
 from aoi_gym.real_links.advice.verdict import Advice, advise
 from aoi_gym.real_links.traces.reading import read_trace
 from aoi_gym.real_links.traces.trace import Trace
@@ -25,7 +26,6 @@ from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.saving import save_policy
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.simulation import Simulation, simulate
-from aoi_gym.solver import Solution, solve
 from aoi_gym.waiting.delays.chain import Chain
 from aoi_gym.waiting.delays.continuous import from_distribution
 from aoi_gym.waiting.delays.empirical_chain import measured

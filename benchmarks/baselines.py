@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from aoi_gym.tasks import SUITES, TASKS
+from aoi_gym.problems.tasks import SUITES, TASKS
 from aoi_training import Result, load_results
 from aoi_training.reporting.boards import Entry, boards, sections
 from aoi_training.results import summary

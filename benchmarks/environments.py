@@ -9,7 +9,7 @@ import numpy as np
 from measure import finish, seconds, show
 
 import aoi_gym
-from aoi_gym.tasks import SUITES, TASKS
+from aoi_gym.problems.tasks import SUITES, TASKS
 
 COUNT = 4096
 TIMES_CARTPOLE = {"LogNormal": 2, "Lossy": 1.5, "Fading": 1.5, "Flicker": 1.5, "Trio": 0.5}

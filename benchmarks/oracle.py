@@ -8,7 +8,7 @@ from measure import finish, peak_megabytes, seconds, show
 
 import aoi_gym
 import aoi_training
-from aoi_gym.tasks import SUITES
+from aoi_gym.problems.tasks import SUITES
 
 
 def large_chain(states: int = 1000) -> None:

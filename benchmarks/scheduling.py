@@ -11,7 +11,7 @@ from measure import finish, peak_megabytes, seconds, show
 
 import aoi_gym
 from aoi_gym import Scheduling, Source
-from aoi_gym.tasks import SUITES
+from aoi_gym.problems.tasks import SUITES
 from aoi_training import train
 
 

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from measure import finish, peak_megabytes, seconds, show
 
-from aoi_gym.tasks import SUITES
+from aoi_gym.problems.tasks import SUITES
 from aoi_training import bench, load_results, report
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parent))
 
 project, release = "aoi-gym", version_of("aoi-gym")
-extensions = ["myst_nb", "sphinx.ext.autodoc", "generated_pages"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "generated_pages"]
 root_doc = "contents"
 default_role = "code"
 html_theme, html_title, html_show_copyright = "furo", "aoi-gym", False

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import aoi_agents
 import aoi_gym
-from aoi_gym.tasks import ABILITIES, OWN_SUITES
+from aoi_gym.problems.tasks import ABILITIES, OWN_SUITES
 from aoi_training import plot_policies
 from aoi_training.cli import app
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_training.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -27,7 +27,7 @@ def pytest_collection_finish():
 def same_luck(monkeypatch):
     """Each test draws the same numbers on every run, even from a generator that has no seed."""
     monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(0).getrandbits)
-    with own_randomness(0):
+    with seeded_global_generators(0):
         yield
 
 

@@ -8,7 +8,7 @@ import pytest
 import typer
 
 from aoi_gym import Problem, Scheduling, solve, task
-from aoi_gym.tasks import SUITES, TASKS
+from aoi_gym.problems.tasks import SUITES, TASKS
 from aoi_training.cli import app
 
 ROOT = Path(__file__).parents[1]

@@ -18,10 +18,16 @@ from aoi_agents.learner import Diverged, Learner
 from aoi_agents.scaling.scheduling import age_features, rates_of, turn, urgencies
 from aoi_agents.training_env import Batch
 from aoi_gym import Policy
-from aoi_gym.arrays import Array, Indices, Json, Mask
-from aoi_gym.errors import number, whole
-from aoi_gym.scheduling.policies import Ranking
-from aoi_gym.scheduling.system import ages_and_readiness
+from aoi_gym.agent_api import (
+    Array,
+    IndexPolicy,
+    Indices,
+    Json,
+    Mask,
+    ages_and_readiness,
+    check_integer,
+    check_number,
+)
 
 _OWN_VECTOR = 4  # numbers that the network learns of each source
 _REPLAY = 400_000  # samples of silence, and as many of sends
@@ -72,9 +78,11 @@ class IndexDQN(Learner):
     def prepare(self) -> None:
         env, settings = self.env, self.settings
         for key in ("learning_rate", "explore", "final_explore"):
-            number(key, settings[key], above=0)
+            check_number(key, settings[key], above=0)
         self._count = self.lanes(max(self.steps // _LEAST_UPDATES, 1))
-        self._half_batch = whole("batch_size", settings["batch_size"], least=2, most=10**6) // 2
+        self._half_batch = (
+            check_integer("batch_size", settings["batch_size"], at_least=2, at_most=10**6) // 2
+        )
         self._sources = np.arange(len(env.weights))
         self._costs = env.weights[:, None] * rates_of(env)  # of each source at each age
 
@@ -88,7 +96,7 @@ class IndexDQN(Learner):
         inputs = np.dstack([age_features(env).clip(-10, 10), *columns])
 
         torch.manual_seed(self.seed)
-        self._network = _Network(inputs, whole("width", settings["width"], most=1024))
+        self._network = _Network(inputs, check_integer("width", settings["width"], at_most=1024))
         self._optimiser = torch.optim.Adam(self._network.parameters(), fused=True)
         self._silences, self._sends, self._price = _Replay(), _Replay(), 0.0
         self._batch: Batch | None = None
@@ -104,7 +112,7 @@ class IndexDQN(Learner):
             noise = settings["explore"] ** left * settings["final_explore"] ** (1 - left)
             self._act(batch, rng, noise)
             self._optimiser.param_groups[0]["lr"] = settings["learning_rate"] * left
-            for _ in range(whole("gradient_steps", settings["gradient_steps"])):
+            for _ in range(check_integer("gradient_steps", settings["gradient_steps"])):
                 self._update(rng)
 
     def policy(self) -> Policy:
@@ -112,7 +120,7 @@ class IndexDQN(Learner):
         ages = np.tile(np.arange(1, self.env.max_age + 1), (len(self._sources), 1))
         savings = np.maximum.accumulate(self._values(self._sources[:, None], ages)[1], axis=1)
         ones = np.ones(len(savings))
-        return Ranking(savings, self._sources, ones, 0 * ones, self.env.channels)
+        return IndexPolicy(savings, self._sources, ones, 0 * ones, self.env.channels)
 
     def state(self) -> Json:
         replays = [(one.rows[: one.count], one.count) for one in (self._silences, self._sends)]

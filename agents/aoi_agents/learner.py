@@ -6,8 +6,7 @@ from typing import Any
 
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym import InputError, Policy
-from aoi_gym.arrays import Json
-from aoi_gym.errors import whole
+from aoi_gym.agent_api import Json, check_integer
 
 Agent = Callable[[TrainingEnv, int, int], Any]
 """From an environment, a budget of steps and a seed, to a policy or a Stable-Baselines3 model.
@@ -46,7 +45,9 @@ class Learner(ABC):
 
     def fitted(self, key: str, most: int) -> int:
         """A whole setting, which unless the user gave it is lowered to `most`."""
-        value = whole(key, self.settings[key], least=0 if key == "learning_starts" else 1)
+        value = check_integer(
+            key, self.settings[key], at_least=0 if key == "learning_starts" else 1
+        )
         return value if key in self.given else min(value, most)
 
     def lanes(self, most: int) -> int:

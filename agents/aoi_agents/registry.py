@@ -15,10 +15,14 @@ from aoi_agents.kinds import kind_of
 from aoi_agents.learner import Learner
 from aoi_agents.references.table import NO_OPTIMUM, REFERENCES, oracle
 from aoi_gym import InputError, Problem, Scheduling
-from aoi_gym.arrays import Json
-from aoi_gym.errors import brief, lookup, unknown
-from aoi_gym.problem import BaseProblem
-from aoi_gym.solver import solution_of
+from aoi_gym.agent_api import (
+    BaseProblem,
+    Json,
+    cached_solution,
+    look_up,
+    short_repr,
+    unknown_name_error,
+)
 
 REFERENCE = "reference"
 """The track of a policy that reads the problem's law and takes no steps."""
@@ -28,7 +32,7 @@ _ONLY_WAITS = "it chooses the waits of one source"
 
 
 @dataclass(frozen=True)
-class Recipe:
+class AgentSpec:
     """An agent with its settings. `source` is a function, or names a `Learner` to import."""
 
     name: str
@@ -42,23 +46,23 @@ class Recipe:
     variant: str = ""  # which of those `preset` is
     kind: str = "paper"  # of the problem
 
-    def on(self, problem: BaseProblem) -> "Recipe":
+    def on(self, problem: BaseProblem) -> "AgentSpec":
         """With the preset for this kind of problem."""
-        name, variant = problem.model.name, kind_of(problem.model.name).preset
+        name, variant = problem.dynamics.name, kind_of(problem.dynamics.name).preset
         preset = (self.presets or {}).get(variant, self.preset)
         is_own = preset != (self.presets or {}).get("", preset)
         return replace(self, preset=preset, variant=variant if is_own else "", kind=name)
 
     def why_unfit(self, problem: BaseProblem) -> str | None:
         """None if the agent can run on the problem."""
-        kind = kind_of(problem.model.name)
+        kind = kind_of(problem.dynamics.name)
         if self.presets is not None and kind.preset not in self.presets:
             return "it schedules several sources" if "" not in self.presets else _ONLY_WAITS
         if self.source == _BY_KIND and kind.structured is None:
             return "it cannot estimate this kind of link"
         if self.on(problem).preset.get("algorithm") == "DQN" and problem.spec["channels"] > 1:
             return "it takes one discrete action, which cannot fill several channels"
-        if self.source is oracle and not solution_of(problem).exact:
+        if self.source is oracle and not cached_solution(problem).exact:
             return NO_OPTIMUM
         return None
 
@@ -81,7 +85,7 @@ class Recipe:
         return {key for key, one in parameters.items() if one.default is not one.empty}
 
 
-def _built_in() -> dict[str, Recipe]:
+def _built_in() -> dict[str, AgentSpec]:
     tables = tomllib.loads((files("aoi_agents") / "presets.toml").read_text("utf-8"))
 
     def merged(entry: Json) -> Json:
@@ -98,7 +102,7 @@ def _built_in() -> dict[str, Recipe]:
             presets["scheduling"] = merged(entry["scheduling"])
         first = next(iter(presets.values()))
         space = {key: values for key, values in tables["space"].items() if key in first}
-        recipes[name] = Recipe(
+        recipes[name] = AgentSpec(
             name,
             entry["learner"],
             entry["about"],
@@ -111,27 +115,27 @@ def _built_in() -> dict[str, Recipe]:
     for name, (function, model) in REFERENCES.items():
         presets = {kind: {} for one in fits if issubclass(one, model) for kind in fits[one]}
         about = (function.__doc__ or "").rstrip(".")
-        recipes[name] = Recipe(name, function, about, REFERENCE, presets=presets)
+        recipes[name] = AgentSpec(name, function, about, REFERENCE, presets=presets)
     return recipes
 
 
 AGENTS = _built_in()
 
 
-def find(agent: Any, name: str | None = None) -> Recipe:
+def find(agent: Any, name: str | None = None) -> AgentSpec:
     """The recipe of a name, a `module:function` or a function, perhaps under a name of its own."""
     if isinstance(agent, str) and ":" not in agent:
-        recipe = lookup("agent", agent.strip().lower(), AGENTS)
+        recipe = look_up("agent", agent.strip().lower(), AGENTS)
         return replace(recipe, name=name or recipe.name)
     function = _imported(agent) if isinstance(agent, str) else agent
     try:
         inspect.signature(function).bind("env", "steps", "seed")
     except (TypeError, ValueError):
         raise InputError(
-            f"the agent {brief(agent)} must be a function (env, steps, seed)"
+            f"the agent {short_repr(agent)} must be a function (env, steps, seed)"
         ) from None
     own = agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
-    return Recipe(name or own, function)
+    return AgentSpec(name or own, function)
 
 
 def _imported(path: str) -> Any:
@@ -143,15 +147,15 @@ def _imported(path: str) -> Any:
         found = importlib.import_module(module)
     except Exception as error:  # the user's module may raise anything
         raise InputError(
-            f"cannot import {brief(module)} from this folder: {type(error).__name__}: {error}"
+            f"cannot import {short_repr(module)} from this folder: {type(error).__name__}: {error}"
         ) from None
     if not hasattr(found, attribute):
         functions = [key for key, value in vars(found).items() if inspect.isfunction(value)]
-        raise unknown(f"function of {module}", attribute, functions)
+        raise unknown_name_error(f"function of {module}", attribute, functions)
     return getattr(found, attribute)
 
 
-def with_settings(recipes: Sequence[Recipe], settings: Json) -> list[Recipe]:
+def with_settings(recipes: Sequence[AgentSpec], settings: Json) -> list[AgentSpec]:
     """Gives each setting to the agents that take it, or with a key like `ppo.gamma` to one."""
     if not settings:
         return list(recipes)
@@ -161,10 +165,10 @@ def with_settings(recipes: Sequence[Recipe], settings: Json) -> list[Recipe]:
     overrides: dict[str, Json] = {name: {} for name in accepted}
     for full_key, value in settings.items():
         only, _, key = full_key.rpartition(".")
-        offered = {only: lookup("agent", only, accepted)} if only else accepted
+        offered = {only: look_up("agent", only, accepted)} if only else accepted
         takers = [name for name, keys in offered.items() if key in keys]
         if not takers:
-            raise unknown("setting", key, sorted(set().union(*offered.values())))
+            raise unknown_name_error("setting", key, sorted(set().union(*offered.values())))
         for name in takers:
             overrides[name][key] = value
     return [

@@ -14,9 +14,7 @@ from dataclasses import asdict, dataclass
 from aoi_agents.learner import Learner
 from aoi_agents.training_env import Batch
 from aoi_gym import Policy
-from aoi_gym.arrays import Json
-from aoi_gym.errors import number
-from aoi_gym.waiting.policies import water_filling
+from aoi_gym.agent_api import Json, check_number, water_filling
 
 
 @dataclass
@@ -30,8 +28,8 @@ class _Estimates:
 class RobbinsMonro(Learner):
     def prepare(self) -> None:
         settings, steps = self.settings, self.steps
-        self._gain = number("gain", settings["gain"], above=0)
-        self._patience = number("patience", settings["patience"], above=0) * math.sqrt(steps)
+        self._gain = check_number("gain", settings["gain"], above=0)
+        self._patience = check_number("patience", settings["patience"], above=0) * math.sqrt(steps)
         self._now = _Estimates()
         self._batch: Batch | None = None
 

@@ -4,18 +4,27 @@ import copy
 from dataclasses import asdict
 from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
 
-from aoi_agents.ledger import Ledger
+from aoi_agents.budget import StepBudget
 from aoi_gym import InputError, Penalty
-from aoi_gym.arrays import Array, Json
-from aoi_gym.envs import core
-from aoi_gym.envs.price import PriceLearner
-from aoi_gym.envs.single import SingleEnv
-from aoi_gym.errors import unknown, whole
-from aoi_gym.model import Motion, Values
-from aoi_gym.problem import BaseProblem
-from aoi_gym.solver import solution_of
+from aoi_gym.agent_api import (
+    EPISODE_STEPS,
+    Array,
+    BaseProblem,
+    Json,
+    Link,
+    PaperLink,
+    PriceLearner,
+    ScalarOrArray,
+    Simulator,
+    SimulatorFactory,
+    cached_solution,
+    check_integer,
+    reward,
+    unknown_name_error,
+)
 
 TRACKS = ("blind", "priced")
 
@@ -24,7 +33,7 @@ class BudgetExceeded(RuntimeError):
     """An agent asked for more steps than it was given."""
 
 
-class TrainingEnv(SingleEnv):
+class TrainingEnv(gym.Env[Array, Any]):
     """The usual environment, held to a budget of `steps` that its batches and copies share.
 
     An agent may read `kind`, `price`, `steps_used` and `steps_left`. Of a waiting problem it may
@@ -58,30 +67,38 @@ class TrainingEnv(SingleEnv):
         seed: int = 0,
         track: str = "blind",
         *,
-        ledger: Ledger | None = None,
+        ledger: StepBudget | None = None,
         priorities: bool = False,
     ) -> None:
         """Whoever gives a `ledger` judges the total; then each copy alone is held to the budget."""
         if track not in TRACKS:
-            raise unknown("track", track, TRACKS)
+            raise unknown_name_error("track", track, TRACKS)
         if not isinstance(problem, BaseProblem):
             raise InputError("TrainingEnv takes a problem; make a task's with aoi_gym.task(name)")
-        self._seed = whole("seed", seed, least=0)
-        self._ledger, self._is_judged = ledger or Ledger(whole("steps", steps)), ledger is not None
+        self._seed = check_integer("seed", seed, at_least=0)
+        self._ledger, self._is_judged = (
+            ledger or StepBudget(check_integer("steps", steps)),
+            ledger is not None,
+        )
         self._learner = PriceLearner() if track == "blind" else None
-        self._fixed_price = 0.0 if track == "blind" else solution_of(problem).price
-        self._run(problem.model, problem.model.view(priorities=priorities))
-        self.kind = problem.model.name
+        self._fixed_price = 0.0 if track == "blind" else cached_solution(problem).price
+        self._dynamics = problem.dynamics
+        self._start_simulator: SimulatorFactory = problem.dynamics.start
+        self._simulator: Simulator | None = None
+        self.config = problem.dynamics.env_config(priorities=priorities)
+        self.memory = self.config.memory
+        self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
+        self.kind = problem.dynamics.name
         self.known = problem.known_to_agents()
         for name, value in self.known.items():
             setattr(self, name, value)
-        self.observation_space, self.action_space = problem.model.spaces(self.view)
-        self.max_episode_steps = core.EPISODE_STEPS
+        self.observation_space, self.action_space = problem.dynamics.spaces(self.config)
+        self.max_episode_steps = EPISODE_STEPS
         self._own_steps = self._resumed_at = self._episode_steps = 0
         self._is_fresh = False
 
     @property
-    def price(self) -> float:  # type: ignore[override]
+    def price(self) -> float:
         return self._learner.price if self._learner else self._fixed_price
 
     @property
@@ -94,21 +111,33 @@ class TrainingEnv(SingleEnv):
 
     def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Array, Json]:
         self._episode_steps = 0
-        return super().reset(seed=seed, options=options)
+        super().reset(seed=seed)
+        if seed is not None or self._simulator is None:
+            self._rng = self._generator(0, self._resumed_at, seed or 0)
+        if seed is not None or self._simulator is None or not self._dynamics.is_stateful:
+            self._simulator = self._started(self._rng, None)
+            self._is_fresh = True
+        return self._simulator.observations(), self._dynamics.empty_info()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, Json]:
-        observation, reward, _, _, info = super().step(action)
+        simulator, price = self._simulator, self.price
+        if simulator is None:
+            raise InputError("call reset before step")
+        info = self._take_step(simulator, self._dynamics.decide_one(action), None, self._is_fresh)
+        info["penalty"] = float(info["penalty"])
+        self._is_fresh = False
         self._episode_steps += 1
-        return observation, reward, False, self._episode_steps >= self.max_episode_steps, info
+        truncated = self._episode_steps >= self.max_episode_steps
+        return simulator.observations(), reward(info, price), False, truncated, info
 
     def decide(self, actions: Any, count: int) -> Array:
         """What some actions come to: the waits, or a row that says which sources are picked."""
-        return self._model.decide(actions, count)
+        return self._dynamics.decide(actions, count)
 
     def batch(self, count: int) -> "Batch":
         """`count` environments that step together, on this environment's budget and price."""
         count, batches, now = (
-            whole("count", count, most=10**7),
+            check_integer("count", count, at_most=10**7),
             self._ledger.batches,
             self.steps_used,
         )
@@ -132,35 +161,28 @@ class TrainingEnv(SingleEnv):
         if checkpoint["price"]:
             self._learner = PriceLearner.restored(checkpoint["price"])
 
-    def stand_in(self, start: core.Start) -> Self:
+    def clone_with_simulator(self, start: SimulatorFactory) -> Self:
         """For scoring, so its steps are not the run's."""
-        twin = super().stand_in(start)
+        twin = copy.copy(self)
+        twin.metadata = dict(self.metadata)
+        twin.np_random = np.random.default_rng(np.random.randint(2**31))
+        twin._start_simulator, twin._simulator = start, None
         twin._ledger, twin._learner, twin._own_steps = (
-            Ledger(2**62),
+            StepBudget(2**62),
             copy.deepcopy(self._learner),
             0,
         )
         return twin
 
-    def _begin(self, seed: int | None) -> Motion:
-        if seed is not None or self._motion is None:
-            self._rng = self._generator(0, self._resumed_at, seed or 0)
-        self._is_fresh = True
-        return self._started(self._rng, None)
-
-    def _move(self, motion: Motion, decision: Values) -> Json:
-        info, self._is_fresh = self._take_step(motion, decision, None, self._is_fresh), False
-        return info
-
-    def _started(self, rng: np.random.Generator, count: int | None) -> Motion:
-        self._ledger.start(count or 1, self.memory if self._model.has_memory else 0)
-        return self._start(rng, count, self.memory)
+    def _started(self, rng: np.random.Generator, count: int | None) -> Simulator:
+        self._ledger.start(count or 1, self.memory if isinstance(self._dynamics, Link) else 0)
+        return self._start_simulator(rng, count, self.memory)
 
     def _generator(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))
 
     def _take_step(
-        self, motion: Motion, decisions: Values, lanes: int | None, is_first: bool
+        self, motion: Simulator, decisions: ScalarOrArray, lanes: int | None, is_first: bool
     ) -> Json:
         budget, count = self._ledger.budget, lanes or 1
         if count + (self._own_steps if self._is_judged else self.steps_used) > budget:
@@ -172,7 +194,9 @@ class TrainingEnv(SingleEnv):
         self._ledger.step(motion.observations(), decisions, is_first)
         info = motion.step(decisions)
         if self._learner:
-            fixed = self._model.fixed_part(info, decisions) or ()
+            fixed: tuple[ScalarOrArray, ...] = ()
+            if isinstance(self._dynamics, PaperLink):
+                fixed = self._dynamics.zero_wait_outcome(info, decisions)
             parts = (info["penalty"], info["interval"], info["cost"], *fixed)
             means = [float(part if lanes is None else part.sum() / count) for part in parts]
             self._learner.update(means[0], means[1], means[2], count, means[3:])
@@ -182,7 +206,7 @@ class TrainingEnv(SingleEnv):
 class Batch:
     """Environments that never need a reset. `observations` has a row for each."""
 
-    def __init__(self, env: TrainingEnv, count: int, motion: Motion) -> None:
+    def __init__(self, env: TrainingEnv, count: int, motion: Simulator) -> None:
         self.count, self.observations = count, motion.observations()
         self._env, self._motion, self._is_fresh = env, motion, True
 
@@ -193,4 +217,4 @@ class Batch:
             self._motion, env.decide(waits, self.count), self.count, self._is_fresh
         )
         self.observations, self._is_fresh = self._motion.observations(), False
-        return core.reward(info, price), info
+        return reward(info, price), info

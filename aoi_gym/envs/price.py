@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import gymnasium as gym
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.envs.core import reward
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.envs.shared import reward
 
 # Dual ascent alone overshoots, since a learner answers a new price late. A term proportional to
 # the recent shortfall damps it.
@@ -121,7 +121,7 @@ class PriceLearner:
         count: int = 1,
         fixed: Sequence[float] = (),
     ) -> None:
-        """Takes the means of `info` over `count` steps, and those of any `Model.fixed_part`."""
+        """Takes the means of `info` over `count` steps, and of any zero-wait outcome."""
         whole, luck = self.recent.penalty + self.fixed.penalty, 0.0
         if fixed and self.fixed.steps == self.recent.steps:  # both must cover the same steps
             self.fixed.add(fixed[0], fixed[1], count, whole)

@@ -2,9 +2,9 @@
 
 import gymnasium as gym
 
-from aoi_gym.arrays import Json
-from aoi_gym.envs.core import EPISODE_STEPS
-from aoi_gym.tasks import TASKS
+from aoi_gym.common.aliases import Json
+from aoi_gym.envs.shared import EPISODE_STEPS
+from aoi_gym.problems.tasks import TASKS
 
 
 def register() -> None:

@@ -1,117 +1,183 @@
-"""One environment of either model. Stored specs name the last two classes, so those stay here."""
+"""The single environment.
 
+`BaseEnv` is the whole environment, for a problem of either model. Its two subclasses only translate
+the keywords of `gym.make`. Stored specs name them as entry points, so they must stay here.
+"""
+
+import copy
 from collections import deque
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, Self
 
 import gymnasium as gym
+import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.envs import core
-from aoi_gym.errors import InputError, unknown
-from aoi_gym.model import Motion, Path, Values, View
-from aoi_gym.problem import BaseProblem
+from aoi_gym.common.aliases import Array, Json, ScalarOrArray
+from aoi_gym.common.errors import InputError, unknown_name_error
+from aoi_gym.envs.shared import (
+    StepListener,
+    initial_price,
+    problem_from_arguments,
+    reward,
+    storable_spec,
+)
+from aoi_gym.interfaces.dynamics import EnvConfig, Simulator, SimulatorFactory
+from aoi_gym.interfaces.problem import BaseProblem
+from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scheduling.problem import Scheduling
-from aoi_gym.tasks import TASKS
 from aoi_gym.waiting.problem import Problem
 
 _RENDERED_STEPS = 20
 
 
-class SingleEnv(core.Innermost, gym.Env[Array, Any]):
-    """The one reset and the one step, which an agent's training environment has too."""
+class BaseEnv(gym.Env[Array, Any]):
+    """A Gymnasium environment that simulates one problem.
 
-    price: float
-    _motion: Motion | None = None
+    Args:
+        problem: The problem, whose `dynamics` give the spaces and the steps.
+        config: The checked keywords that shape the observations and the actions.
+        price: The price c in the reward. With None it is the optimal price.
+        render_mode: "rgb_array", or None.
+    """
 
-    def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Array, Json]:
-        super().reset(seed=seed)
-        if seed is not None or self._motion is None or not self._model.stateful:
-            self._motion = self._begin(seed)
-        return self._motion.observations(), self._blank.copy()
-
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, Json]:
-        motion, price = self._motion, self.price
-        if motion is None:
-            raise InputError("call reset before step")
-        info = self._move(motion, self._model.decide_one(action))
-        info["penalty"] = float(info["penalty"])
-        return motion.observations(), core.reward(info, price), False, False, info
-
-    def stand_in(self, start: core.Start) -> Self:
-        twin = super().stand_in(start)
-        twin._motion = twin.render_mode = None
-        return twin
-
-    def _begin(self, seed: int | None) -> Motion:
-        raise NotImplementedError
-
-    def _move(self, motion: Motion, decision: Values) -> Json:
-        raise NotImplementedError
-
-
-class _PosedEnv(core.Posed, SingleEnv):
     metadata = {"render_modes": ["rgb_array"], "render_fps": 4}  # noqa: RUF012
 
-    def _show(self, render_mode: str | None) -> None:
+    def __init__(
+        self,
+        problem: BaseProblem,
+        config: EnvConfig,
+        price: float | None = None,
+        render_mode: str | None = None,
+    ) -> None:
         if render_mode not in (None, "rgb_array"):
-            raise unknown("render mode", render_mode, ["rgb_array"])
-        self.observation_space, self.action_space = self._model.spaces(self.view)
+            raise unknown_name_error("render mode", render_mode, ["rgb_array"])
+        self.problem = problem
+        self.config = config
+        self.memory = config.memory
+        self.price = initial_price(problem, price)
+        self.observation_space, self.action_space = problem.dynamics.spaces(config)
         self.render_mode = render_mode
-        self._recent: deque[tuple[Array, Values, Json]] = deque()
+        self.metadata = dict(self.metadata)  # Gymnasium's vector environments write to it.
+        self.step_listeners: dict[str, StepListener] = {}
 
-    def _begin(self, seed: int | None) -> Motion:
-        self._recent = deque(maxlen=_RENDERED_STEPS)
-        return self._start(self.np_random, None, self.memory)
+        self._dynamics = problem.dynamics
+        self._start_simulator: SimulatorFactory = problem.dynamics.start
+        self._simulator: Simulator | None = None
+        self._recent_steps: deque[tuple[Array, ScalarOrArray, Json]] = deque()
+        self._spec: EnvSpec | None = None
 
-    def _move(self, motion: Motion, decision: Values) -> Json:
-        if not (self.taps or self.render_mode):
-            return motion.step(decision)
-        seen = motion.observations()
-        for tap in self.taps.values():
-            tap += seen.tobytes(), decision, None
-        info = motion.step(decision)
+    def reset(self, *, seed: int | None = None, options: Json | None = None) -> tuple[Array, Json]:
+        """Start an episode.
+
+        Where decisions change later states, a reset without a seed keeps the current state.
+        Otherwise an agent could escape the consequences of its actions at each time limit.
+        """
+        super().reset(seed=seed)
+        if seed is not None or self._simulator is None or not self._dynamics.is_stateful:
+            self._simulator = self._start_simulator(self.np_random, None, self.memory)
+            self._recent_steps = deque(maxlen=_RENDERED_STEPS)
+        return self._simulator.observations(), self._dynamics.empty_info()
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, Json]:
+        """Take one step. An episode never terminates, and `gym.make` adds the time limit."""
+        simulator = self._simulator
+        if simulator is None:
+            raise InputError("call reset before step")
+        decision = self._dynamics.decide_one(action)
+        if self.step_listeners or self.render_mode:
+            info = self._step_and_record(simulator, decision)
+        else:
+            info = simulator.step(decision)
+        info["penalty"] = float(info["penalty"])
+        return simulator.observations(), reward(info, self.price), False, False, info
+
+    def _step_and_record(self, simulator: Simulator, decision: ScalarOrArray) -> Json:
+        """Take a step that listeners are told about, and that `render` can draw later."""
+        observation = simulator.observations()
+        for listener in self.step_listeners.values():
+            listener(observation, decision, None)
+        info = simulator.step(decision)
         if self.render_mode:
-            self._recent.append((seen, decision, info.copy()))
+            self._recent_steps.append((observation, decision, info.copy()))
         return info
 
     def render(self) -> Any:
-        """The ages over the last 20 steps, as an RGB array."""
+        """Draw the ages over the last 20 steps as an RGB array."""
         if self.render_mode is None:
             return None
-        if self._motion is None or not self._recent:
-            return self._model.frame(None)
-        seen, decisions, infos = zip(*self._recent, strict=True)
-        return self._model.frame(Path.of([*seen, self._motion.observations()], decisions, infos))
+        if self._simulator is None or not self._recent_steps:
+            return self._dynamics.render(None)
+        earlier, decisions, infos = zip(*self._recent_steps, strict=True)
+        observations = [*earlier, self._simulator.observations()]
+        return self._dynamics.render(Trajectory.from_steps(observations, decisions, infos))
+
+    @property
+    def spec(self) -> EnvSpec | None:
+        """The spec that `gym.make` assigned, in a form that can be written as JSON."""
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = storable_spec(spec, self.problem)
+
+    def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
+        """Call a function on this environment, which lets scoring reach it in another process."""
+        return function(self)
+
+    def clone_with_simulator(self, start_simulator: SimulatorFactory) -> Self:
+        """Return an independent copy that is not yet reset, and runs the given simulator.
+
+        Scoring puts such copies beneath a copy of the user's wrappers.
+        """
+        clone = copy.copy(self)
+        BaseEnv.__init__(clone, self.problem, self.config, price=0.0)
+        clone.price, clone._spec = self.price, self._spec
+        clone.np_random = np.random.default_rng(np.random.randint(2**31))
+        clone._start_simulator = start_simulator
+        return clone
 
 
-def bare_env(problem: BaseProblem, view: View, price: float = 0.0) -> SingleEnv:
-    """One for a problem of either model, with no wrappers and no time limit."""
-    env = _PosedEnv()
-    env.problem, env.price = problem, price
-    env._run(problem.model, view)
-    env._show(None)
-    return env
-
-
-class UpdateOrWaitEnv(_PosedEnv):
+class UpdateOrWaitEnv(BaseEnv):
     """A source sees how long its last update took (Y), and chooses how long to wait (Z).
 
-    Observation: the link's state, if it has one (a battery's charge, a lossy link's age), then the
-        last `memory` delays, newest last; by default as many as the next depends on. With
-        `tight_bounds` its space has the true bounds, and infinity where there are none.
-    Action: Z, in [0, max_wait]. Finite values outside are clipped; NaN is an error.
-    Reward: -q + price * interval, where q is the penalty that accrues until the next choice.
-        `price` is by default the oracle's, at which maximising the return solves the problem.
-    Info: `penalty` (q), `interval` (between two sends), `elapsed` (between two choices), `cost`
-        (1 / max_rate - interval), and on a lossy link `lost`.
-    Episode: never terminates; `gym.make` adds a time limit. On a link where a wait matters later,
-        a reset without a seed goes on from where the link stands.
+    The observation holds the last `memory` delays, with the newest last. If the link has a state,
+    such as a battery's charge, that comes first.
 
-    The problem is given whole, or as the keywords of `Problem`; by default it is TwoState.
+    The action is the wait Z, between 0 and `max_wait`. A finite value outside that range is
+    clipped, and NaN is an error.
+
+    The reward is -q + price * interval, where q is the age penalty that accrues until the next
+    decision (eq. 5 of the paper).
+
+    `info` has "penalty" (q), "interval" (the time between two sends), "elapsed" (the time between
+    two decisions) and "cost" (1 / max_rate - interval, or 0 with no rate cap). On a lossy link it
+    also has "lost".
+
+    An episode never terminates, and `gym.make` adds a time limit. On a link where a wait changes
+    later states, a reset without a seed keeps the link's state.
+
+    Args:
+        problem: The problem. Without one, it is built from `problem_keywords`.
+        price: The price in the reward. The default is the optimal price from the solver, at which
+            the policy that maximises the return also minimises the average penalty.
+        memory: How many delays an observation holds. The default is as many as the next delay
+            depends on.
+        tight_bounds: Whether the observation space has the true bounds of the delays, with infinity
+            where there is none.
+        render_mode: "rgb_array", or None.
+        **problem_keywords: The keywords of `Problem`. The default delays are those of TwoState.
+
+    Raises:
+        InputError: If the problem is ill-posed, or is given both whole and as keywords.
+
+    Example:
+        >>> env = gym.make("aoi_gym/UpdateOrWait-v0", delay="constant:value=1", price=2)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, _, _, info = env.step(np.array([1.0]))
+        >>> info["penalty"], info["interval"], reward
+        (4.0, 2.0, 0.0)
     """
-
-    problem_class = Problem
-    default_keywords: ClassVar[Json] = {"delay": TASKS["TwoState"]["delay"]}
 
     def __init__(
         self,
@@ -121,30 +187,50 @@ class UpdateOrWaitEnv(_PosedEnv):
         memory: int | None = None,
         tight_bounds: bool = False,
         render_mode: str | None = None,
-        **parts: Any,
+        **problem_keywords: Any,
     ) -> None:
-        self._pose(problem, price, parts, memory=memory, tight_bounds=tight_bounds)
-        self._show(render_mode)
+        chosen = problem_from_arguments(Problem, problem, problem_keywords)
+        config = chosen.dynamics.env_config(memory=memory, tight_bounds=tight_bounds)
+        super().__init__(chosen, config, price, render_mode)
 
 
-class SchedulingEnv(_PosedEnv):
-    """In each slot, a scheduler sees the age of every source and picks which of them send.
+class SchedulingEnv(BaseEnv):
+    """In each time slot, a scheduler sees the age of every source and picks which of them send.
 
-    Observation: the N ages; and if any `arrival` is below 1, then a 1 for each source that is
-        ready and a 0 for each that is not. Its space always has the true bounds.
-    Action: with one channel, the number of a source, or N to wait. With more, or with
-        `priorities`, a priority for each source: the highest positive ones are picked, the lower
-        index first in a tie. Only order and sign count, so none is clipped.
-    Reward: -q + price, where q is the weighted penalty of the new ages plus the costs paid.
-        `price` is by default the optimum, or the bound.
-    Info: `penalty` (q); `interval` and `elapsed`, which are 1; and `cost`, which is 0.
-    Episode: never terminates; `gym.make` adds a time limit. A reset without a seed goes on.
+    The observation holds the ages of the N sources. If any source's `arrival` is below 1, N flags
+    follow, which are 1 for the sources that have an update ready.
 
-    The problem is given whole, or as the keywords of `Scheduling`; by default Pair's sources.
+    With one channel, action i < N serves source i, and action N leaves the channel idle. With more
+    channels, or with `priorities`, the action holds a priority for each source. The highest
+    positive priorities get the channels, and the first source wins a tie. Only their order and sign
+    matter, so they are never clipped.
+
+    The reward is -q + price, where q is the weighted penalty of the new ages plus any send costs.
+
+    `info` has "penalty" (q), "interval" and "elapsed" (both always 1), and "cost" (always 0).
+
+    An episode never terminates, and `gym.make` adds a time limit. A reset without a seed keeps the
+    current ages.
+
+    Args:
+        problem: The problem. Without one, it is built from `problem_keywords`.
+        price: The price in the reward. The default is the optimal average penalty, or the lower
+            bound on it if the problem is too large to solve.
+        priorities: Whether the action is a row of priorities even with one channel.
+        tight_bounds: This has no effect, since the observation space always has the true bounds.
+        render_mode: "rgb_array", or None.
+        **problem_keywords: The keywords of `Scheduling`. The default sources are those of Pair.
+
+    Raises:
+        InputError: If the problem is ill-posed, or is given both whole and as keywords.
+
+    Example:
+        >>> env = gym.make("aoi_gym/Scheduling-v0", sources=[{"count": 2}], max_age=5)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, _, _, info = env.step(0)
+        >>> observation.tolist(), info["penalty"]
+        ([1.0, 2.0], 3.0)
     """
-
-    problem_class = Scheduling
-    default_keywords: ClassVar[Json] = {"sources": TASKS["Pair"]["sources"]}
 
     def __init__(
         self,
@@ -154,7 +240,8 @@ class SchedulingEnv(_PosedEnv):
         priorities: bool = False,
         tight_bounds: bool = True,
         render_mode: str | None = None,
-        **parts: Any,
+        **problem_keywords: Any,
     ) -> None:
-        self._pose(problem, price, parts, priorities=priorities)
-        self._show(render_mode)
+        chosen = problem_from_arguments(Scheduling, problem, problem_keywords)
+        config = chosen.dynamics.env_config(priorities=priorities)
+        super().__init__(chosen, config, price, render_mode)

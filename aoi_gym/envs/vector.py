@@ -1,54 +1,94 @@
-"""Many environments in NumPy, behind `gym.make_vec`. Stored specs name the last two classes."""
+"""The vector environment that `gym.make_vec` returns, which steps many copies at once in NumPy.
 
-from collections.abc import Sequence
+`BaseVectorEnv` is the whole environment, for a problem of either model. Its two subclasses only
+translate keywords. Stored specs name them as entry points, so they must stay in this module.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from aoi_gym.arrays import Array, Json, Mask
-from aoi_gym.envs import core
-from aoi_gym.envs.fleet import Fleet
-from aoi_gym.envs.single import SchedulingEnv, UpdateOrWaitEnv
-from aoi_gym.errors import InputError, whole
+from aoi_gym.common.aliases import Array, Json, Mask
+from aoi_gym.common.checks import check_integer
+from aoi_gym.common.errors import InputError
+from aoi_gym.envs.shared import (
+    EPISODE_STEPS,
+    StepListener,
+    initial_price,
+    problem_from_arguments,
+    reward,
+    storable_spec,
+)
+from aoi_gym.envs.sub_environments import SubEnvironments
+from aoi_gym.interfaces.dynamics import EnvConfig, SimulatorFactory
+from aoi_gym.interfaces.problem import BaseProblem
 from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.waiting.problem import Problem
 
 
-class _PosedVectorEnv(core.Posed, VectorEnv[Any, Any, Any]):
-    """`num_envs` independent copies of a single environment.
+class BaseVectorEnv(VectorEnv[Any, Any, Any]):
+    """Independent copies of `BaseEnv`, with Gymnasium's next-step autoreset.
 
-    The step after one is truncated ignores its action and resets it. `reset` takes one seed or
-    a list of them, and the option `reset_mask`.
+    The step after a sub-environment is truncated ignores its action, and resets it.
+
+    Args:
+        problem: The problem, whose `dynamics` give the spaces and the steps.
+        config: The checked keywords that shape the observations and the actions.
+        num_envs: The number of sub-environments.
+        max_episode_steps: The number of steps after which an episode is truncated.
+        price: The price c in the reward. With None it is the optimal price.
+        render_mode: This must be None, since only single environments render.
     """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # noqa: RUF012
 
-    def _multiply(self, num_envs: int, max_episode_steps: int, render_mode: None) -> None:
+    def __init__(
+        self,
+        problem: BaseProblem,
+        config: EnvConfig,
+        num_envs: int,
+        max_episode_steps: int,
+        price: float | None = None,
+        render_mode: None = None,
+    ) -> None:
         if render_mode is not None:
             raise InputError('to render, pass vectorization_mode="sync" to gym.make_vec')
-        self.num_envs = whole("num_envs", num_envs)
-        self.max_episode_steps = whole("max_episode_steps", max_episode_steps)
-        spaces = self._model.spaces(self.view)
-        self.single_observation_space, self.single_action_space = spaces
-        self.observation_space, self.action_space = (batch_space(s, self.num_envs) for s in spaces)
-        self._make_fleet()
+        self.problem = problem
+        self.config = config
+        self.memory = config.memory
+        self.num_envs = check_integer("num_envs", num_envs)
+        self.max_episode_steps = check_integer("max_episode_steps", max_episode_steps)
+        self.price = initial_price(problem, price)
+        self.single_observation_space, self.single_action_space = problem.dynamics.spaces(config)
+        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self.metadata = dict(self.metadata)  # Some vector wrappers write to it.
+        self.step_listeners: dict[str, StepListener] = {}
 
-    def stand_in(self, start: core.Start) -> Self:
-        twin = super().stand_in(start)
-        twin._make_fleet()
-        return twin
+        self._dynamics = problem.dynamics
+        self._spec: EnvSpec | None = None
+        self._create_sub_environments(problem.dynamics.start)
 
-    def _make_fleet(self) -> None:
-        self._fleet = Fleet(self._model, self._start, self.num_envs, self.memory)
-        self._clock = 0  # steps taken
-        self._ends = np.zeros(self.num_envs, dtype=int)  # on that clock, of each one's episode
-        self._next_end = 0
+    def _create_sub_environments(self, start_simulator: SimulatorFactory) -> None:
+        self._envs = SubEnvironments(self._dynamics, start_simulator, self.num_envs, self.memory)
+        # Episodes are timed on one clock, so that most steps need only compare two integers.
+        self._clock = 0
+        self._episode_ends = np.zeros(self.num_envs, dtype=int)
+        self._first_episode_end = 0
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: Json | None = None
     ) -> tuple[Array, Json]:
+        """Reset all sub-environments, or those that `options["reset_mask"]` selects.
+
+        `seed` is one seed for all of them, or a list with a seed or None for each. With a seed of
+        its own, a sub-environment takes exactly the steps that a single environment would.
+        """
         mask = self._checked_mask((options or {}).get("reset_mask"))
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
@@ -56,45 +96,54 @@ class _PosedVectorEnv(core.Posed, VectorEnv[Any, Any, Any]):
         elif len(seed) != self.num_envs:
             raise InputError(f"give one seed or a list of {self.num_envs}, not {len(seed)}")
         else:
-            self._restart(mask & [one is None for one in seed], is_seeded=False)
-            for row in np.flatnonzero(mask).tolist():
-                if seed[row] is not None:
-                    self._fleet.start_alone(row, np.random.default_rng(seed[row]))
+            has_seed = np.array([one is not None for one in seed])
+            self._restart(mask & ~has_seed, is_seeded=False)
+            for index in np.flatnonzero(mask & has_seed).tolist():
+                self._envs.start_alone(index, np.random.default_rng(seed[index]))
         self._begin_episodes(mask)
-        return self._fleet.observations(), self._info(self._blanks(), mask)
+        return self._envs.observations(), _with_masks(self._envs.empty_infos(), mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Any, Any, Json]:
-        if not self._fleet.has_started:
+        """Step each sub-environment, or reset it if the previous step truncated it."""
+        if not self._envs.has_started:
             raise InputError("call reset before step")
-        never = np.zeros(self.num_envs, dtype=bool)
-        moving = None if self._clock < self._next_end else self._ends > self._clock
-        info = self._move(actions, moving)
-        self._clock += 1
-        if moving is not None:
-            self._restart(~moving, is_seeded=False)
-            self._begin_episodes(~moving)
-        truncated = never.copy() if self._clock < self._next_end else self._ends == self._clock
-        rewards = core.reward(info, self.price)
-        info = self._info(info, ~never if moving is None else moving)
-        return self._fleet.observations(), rewards, never, truncated, info
+        terminated = np.zeros(self.num_envs, dtype=bool)
+        if self._clock < self._first_episode_end:
+            stepping = ~terminated
+            info = self._advance(actions, None)
+            self._clock += 1
+        else:
+            stepping = self._episode_ends > self._clock
+            info = self._advance(actions, stepping) if stepping.any() else self._envs.empty_infos()
+            self._clock += 1
+            self._restart(~stepping, is_seeded=False)
+            self._begin_episodes(~stepping)
 
-    def _move(self, actions: Array, moving: Mask | None) -> Json:
-        if moving is not None and not moving.any():
-            return self._blanks()
-        decisions = self._model.decide(actions, self.num_envs)
-        for tap in self.taps.values():
-            tap += self._fleet.observations().tobytes(), decisions, moving
-        return self._fleet.step(decisions, moving, self._blank)
+        if self._clock < self._first_episode_end:
+            truncated = terminated.copy()
+        else:
+            truncated = self._episode_ends == self._clock
+        rewards = reward(info, self.price)
+        observations = self._envs.observations()
+        return observations, rewards, terminated, truncated, _with_masks(info, stepping)
+
+    def _advance(self, actions: Array, stepping: Mask | None) -> Json:
+        """Step the sub-environments that the mask selects, or all of them if it is None."""
+        decisions = self._dynamics.decide(actions, self.num_envs)
+        for listener in self.step_listeners.values():
+            listener(self._envs.observations(), decisions, stepping)
+        return self._envs.step(decisions, stepping)
 
     def _restart(self, mask: Mask, is_seeded: bool) -> None:
-        if self._model.stateful and self._fleet.has_started and not is_seeded:
-            self._fleet.set_apart(mask, self.np_random)
+        """Reset some sub-environments, which keep their states when `BaseEnv.reset` would."""
+        if self._dynamics.is_stateful and self._envs.has_started and not is_seeded:
+            self._envs.split_off(mask, self.np_random)
         else:
-            self._fleet.restart(mask, self.np_random, is_seeded)
+            self._envs.restart(mask, self.np_random, is_seeded)
 
     def _begin_episodes(self, mask: Mask) -> None:
-        self._ends[mask] = self._clock + self.max_episode_steps
-        self._next_end = int(self._ends.min())
+        self._episode_ends[mask] = self._clock + self.max_episode_steps
+        self._first_episode_end = int(self._episode_ends.min())
 
     def _checked_mask(self, mask: Any) -> Mask:
         if mask is None:
@@ -102,54 +151,73 @@ class _PosedVectorEnv(core.Posed, VectorEnv[Any, Any, Any]):
         mask = np.asarray(mask)
         if mask.shape != (self.num_envs,) or mask.dtype != bool:
             raise InputError(f"reset_mask must be {self.num_envs} booleans")
-        if not (mask.all() or self._fleet.has_started):
+        if not (mask.all() or self._envs.has_started):
             raise InputError("reset every environment before you reset some of them")
         return mask
 
-    def _blanks(self) -> Json:
-        return {key: np.full(self.num_envs, value) for key, value in self._blank.items()}
+    @property
+    def spec(self) -> EnvSpec | None:
+        """The spec that `gym.make_vec` assigned, in a form that can be written as JSON."""
+        return self._spec
 
-    def _info(self, info: Json, mask: Mask) -> Json:
-        return info | {f"_{key}": mask for key in info}
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        self._spec = storable_spec(spec, self.problem)
+
+    def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
+        """Call a function on this environment, as `BaseEnv.apply_beneath_wrappers` does."""
+        return function(self)
+
+    def clone_with_simulator(self, start_simulator: SimulatorFactory) -> Self:
+        """Return an independent copy that is not yet reset, and runs the given simulator."""
+        clone = copy.copy(self)
+        clone.metadata = dict(self.metadata)
+        clone.step_listeners = {}
+        clone.np_random = np.random.default_rng(np.random.randint(2**31))
+        clone._create_sub_environments(start_simulator)
+        return clone
 
 
-class UpdateOrWaitVectorEnv(_PosedVectorEnv):
-    """Many of `UpdateOrWaitEnv`."""
+def _with_masks(info: Json, mask: Mask) -> Json:
+    """Add Gymnasium's `_key` entries, which say which sub-environments have a value for `key`."""
+    return info | {f"_{key}": mask for key in info}
 
-    problem_class, default_keywords = Problem, UpdateOrWaitEnv.default_keywords
+
+class UpdateOrWaitVectorEnv(BaseVectorEnv):
+    """`num_envs` independent copies of `UpdateOrWaitEnv`, which describes the other keywords."""
 
     def __init__(
         self,
         num_envs: int = 1,
         problem: Problem | None = None,
         *,
-        max_episode_steps: int = core.EPISODE_STEPS,
+        max_episode_steps: int = EPISODE_STEPS,
         price: float | None = None,
         memory: int | None = None,
         tight_bounds: bool = False,
         render_mode: None = None,
-        **parts: Any,
+        **problem_keywords: Any,
     ) -> None:
-        self._pose(problem, price, parts, memory=memory, tight_bounds=tight_bounds)
-        self._multiply(num_envs, max_episode_steps, render_mode)
+        chosen = problem_from_arguments(Problem, problem, problem_keywords)
+        config = chosen.dynamics.env_config(memory=memory, tight_bounds=tight_bounds)
+        super().__init__(chosen, config, num_envs, max_episode_steps, price, render_mode)
 
 
-class SchedulingVectorEnv(_PosedVectorEnv):
-    """Many of `SchedulingEnv`."""
-
-    problem_class, default_keywords = Scheduling, SchedulingEnv.default_keywords
+class SchedulingVectorEnv(BaseVectorEnv):
+    """`num_envs` independent copies of `SchedulingEnv`, which describes the other keywords."""
 
     def __init__(
         self,
         num_envs: int = 1,
         problem: Scheduling | None = None,
         *,
-        max_episode_steps: int = core.EPISODE_STEPS,
+        max_episode_steps: int = EPISODE_STEPS,
         price: float | None = None,
         priorities: bool = False,
         tight_bounds: bool = True,
         render_mode: None = None,
-        **parts: Any,
+        **problem_keywords: Any,
     ) -> None:
-        self._pose(problem, price, parts, priorities=priorities)
-        self._multiply(num_envs, max_episode_steps, render_mode)
+        chosen = problem_from_arguments(Scheduling, problem, problem_keywords)
+        config = chosen.dynamics.env_config(priorities=priorities)
+        super().__init__(chosen, config, num_envs, max_episode_steps, price, render_mode)

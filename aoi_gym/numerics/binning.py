@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 
 
 def quantile_bins(delays: Array, bins: int) -> Indices:

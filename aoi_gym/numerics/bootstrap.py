@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 
 RESAMPLES = 2000
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 
 _FINEST = 1e-9  # the narrowest step, relatively: how near a jump is placed
 

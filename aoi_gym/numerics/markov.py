@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 
 _TOLERANCE = 1e-8
 _DAMPING = 0.7  # so that a periodic chain settles too

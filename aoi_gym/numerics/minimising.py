@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize.elementwise import find_minimum
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 
 Cost = Callable[[Array, Indices], Array]
 """From waits, and the state of each, to their costs."""

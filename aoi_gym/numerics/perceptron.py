@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import InputError, lookup
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.checks import look_up
+from aoi_gym.common.errors import InputError
 
 _CHUNK = 1024  # rows at a time, which stay in the cache
 _ACTIVATIONS: Json = {
@@ -27,7 +28,7 @@ class Perceptron:
             for one in layers
         ]
         for layer in self.layers:
-            lookup("activation", layer["activation"], _ACTIVATIONS)
+            look_up("activation", layer["activation"], _ACTIVATIONS)
         self.inputs = len(self._arrays[0][0])
         if not np.isfinite(self(np.ones((1, self.inputs)))).all():
             raise InputError("the network's weights hold NaN")

@@ -13,13 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize.elementwise import find_root
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 
 _MAX_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Point:
+class PolicyValue:
     """The best response to one price."""
 
     price: float
@@ -32,25 +32,25 @@ class Point:
         return self.cost / self.interval
 
 
-Respond = Callable[[float], Point]
+Respond = Callable[[float], PolicyValue]
 
 
 @dataclass(frozen=True)
 class Blend:
     """The policy that waits (1 - share) times as long as `low`, plus `share` times `high`."""
 
-    low: Point
-    high: Point
+    low: PolicyValue
+    high: PolicyValue
     share: float
     price: float
     error: float  # relative: how far above the optimum the search may have stopped
 
     @classmethod
-    def of(cls, point: Point, error: float) -> "Blend":
+    def of(cls, point: PolicyValue, error: float) -> "Blend":
         return cls(point, point, 0.0, point.price, error)
 
     @classmethod
-    def across(cls, low: Point, high: Point, interval: float) -> "Blend":
+    def across(cls, low: PolicyValue, high: PolicyValue, interval: float) -> "Blend":
         """Meets `interval` exactly, even where the response jumps over it from one price on."""
         span = high.interval - low.interval
         share = min((interval - low.interval) / span, 1.0) if span > 0 else 1.0
@@ -107,7 +107,11 @@ def best_ratio(respond: Respond, price: float, tolerance: float) -> Blend:
 
 
 def best_at_interval(
-    respond: Respond, low: Point, interval: float, tolerance: float, guess: float | None = None
+    respond: Respond,
+    low: PolicyValue,
+    interval: float,
+    tolerance: float,
+    guess: float | None = None,
 ) -> Blend:
     """The cheapest policy with E[Y + Z] = `interval`, from a response `low` that falls short.
 
@@ -131,17 +135,17 @@ def best_at_interval(
     return blend
 
 
-def _chord_price(low: Point, high: Point) -> float:
+def _chord_price(low: PolicyValue, high: PolicyValue) -> float:
     """The slope between two responses. Towards an infinite price, at most a doubling."""
     slope = (high.cost - low.cost) / (high.interval - low.interval)
     return min(slope, 2 * low.price or slope, 1e300) if high.price == math.inf else slope
 
 
-def _middle_price(low: Point, high: Point) -> float:
+def _middle_price(low: PolicyValue, high: PolicyValue) -> float:
     return (low.price + min(high.price, 3 * low.price + 1e-300)) / 2 * (1 + 1e-15)
 
 
-def _secant_price(before: Point, point: Point, interval: float) -> float | None:
+def _secant_price(before: PolicyValue, point: PolicyValue, interval: float) -> float | None:
     """None unless the last step at least halved the miss."""
     miss, earlier_miss = point.interval - interval, before.interval - interval
     if not abs(miss) < abs(earlier_miss) / 2:

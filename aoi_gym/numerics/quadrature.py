@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy import special
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 
 _DEGREE = 8
 _NODES = chebyshev.chebpts2(_DEGREE + 1)

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from aoi_gym import specs
-from aoi_gym.errors import lookup
+from aoi_gym.common import specs
+from aoi_gym.common.checks import look_up
 from aoi_gym.penalties.named import Deadline, Exp, Linear, Penalty, Power, Stair
 from aoi_gym.penalties.numeric import NumericPenalty
 
@@ -29,4 +29,4 @@ def make_penalty(spec: PenaltyLike, scale: float = 1.0) -> Penalty:
     if callable(spec):
         return NumericPenalty(spec, scale)
     name, parameters = specs.parse(spec)
-    return specs.call(name, lookup("penalty", name, PENALTIES), parameters)
+    return specs.call(name, look_up("penalty", name, PENALTIES), parameters)

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from aoi_gym import specs
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import number
+from aoi_gym.common import specs
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.checks import check_number
 
 
 class Penalty(ABC):
@@ -61,7 +61,9 @@ class _WithAlpha(Penalty):
     alpha: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "alpha", number("alpha", self.alpha, least=0, most=1e30))
+        object.__setattr__(
+            self, "alpha", check_number("alpha", self.alpha, at_least=0, at_most=1e30)
+        )
 
     @property
     def spec(self) -> Json:
@@ -122,7 +124,9 @@ class Deadline(Penalty):
     limit: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "limit", number("limit", self.limit, least=0, most=1e30))
+        object.__setattr__(
+            self, "limit", check_number("limit", self.limit, at_least=0, at_most=1e30)
+        )
 
     def rate(self, age: Array) -> Array:
         return (age > self.limit) * 1.0

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from aoi_gym import specs
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import InputError
+from aoi_gym.common import specs
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.quadrature import panel_points, panel_series, split
 from aoi_gym.penalties.named import Penalty
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.aliases import Array, Mask
+from aoi_gym.common.errors import InputError, short_repr
 
 
 def picks_of(actions: Any, count: int, size: int, channels: int) -> Mask:
@@ -19,7 +19,9 @@ def picks_of(actions: Any, count: int, size: int, channels: int) -> Mask:
     except ValueError:
         given = np.array(None)
     if given.dtype.kind not in "biuf":
-        raise InputError(f"an action must be a number or a row of numbers, not {brief(actions)}")
+        raise InputError(
+            f"an action must be a number or a row of numbers, not {short_repr(actions)}"
+        )
     if given.dtype.kind == "f" and np.isnan(given).any():
         raise InputError("an action is NaN; it must be a number")
     if given.size == count and (size > 1 or given.dtype.kind in "iu"):

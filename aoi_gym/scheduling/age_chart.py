@@ -4,14 +4,14 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from aoi_gym import rendering
-from aoi_gym.model import Path
+from aoi_gym.common import rendering
+from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scheduling.system import System
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
-def frame(system: System, path: Path | None) -> NDArray[np.uint8]:
+def frame(system: System, path: Trajectory | None) -> NDArray[np.uint8]:
     """A line for each of a few sources, with a cross where it was picked in vain; else a map."""
     figure = rendering.blank()
     axes = figure.add_axes((0.1, 0.16, 0.87, 0.73), xlabel="slot", ylabel="age")

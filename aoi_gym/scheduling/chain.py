@@ -5,14 +5,14 @@ import math
 import numpy as np
 from scipy import sparse
 
-from aoi_gym.arrays import Policy
-from aoi_gym.model import Measured, Steps
+from aoi_gym.common.aliases import Policy
+from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
 from aoi_gym.numerics.markov import long_run
 from aoi_gym.scheduling import states
 from aoi_gym.scheduling.system import System
 
 
-def score(system: System, policy: Policy) -> Measured:
+def score(system: System, policy: Policy) -> ValueWithOccupancy:
     """Searches outwards from the start. The policy gives picks, and is asked once a state."""
     patterns, pattern_chances = states.patterns(system)
     number_of = np.full(system.max_age**system.size, -1, dtype=np.int32)  # in order of discovery
@@ -43,4 +43,6 @@ def score(system: System, policy: Policy) -> Measured:
     transitions = sparse.csr_array((odds, (starts, number_of[places])), shape=(found, found))
     law, error = long_run(transitions, np.bincount(origins, chances * costs).astype(float))
     shares = law[origins] * chances
-    return Measured(math.nan, float(shares @ costs), 1.0, error, Steps(seen, picks, shares))
+    return ValueWithOccupancy(
+        math.nan, float(shares @ costs), 1.0, error, OccupancyMeasure(seen, picks, shares)
+    )

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.scheduling import states
 from aoi_gym.scheduling.system import System
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aoi_gym.errors import InputError
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.scheduling import iteration, states
 from aoi_gym.scheduling.relaxation import Relaxation

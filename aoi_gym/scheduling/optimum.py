@@ -5,13 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Json, Mask
-from aoi_gym.errors import InputError, warn
-from aoi_gym.model import Optimum, Steps
-from aoi_gym.numerics.pricing import Point
+from aoi_gym.common.aliases import Array, Indices, Json, Mask
+from aoi_gym.common.errors import InputError, warn
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.interfaces.solver import Optimum
+from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.scheduling import chain, iteration, states
 from aoi_gym.scheduling.actions import picks_of
-from aoi_gym.scheduling.policies import Schedule, Scheduler
+from aoi_gym.scheduling.policies import SchedulingPolicy, TabularPolicy
 from aoi_gym.scheduling.relaxation import Relaxation
 from aoi_gym.scheduling.system import System, ages_and_readiness
 
@@ -25,10 +26,12 @@ def solve(system: System) -> "Bound":
     relaxation = Relaxation(system)
     if system.channels < system.size and states.is_small(system):
         values = iteration.iterate(system)
-        point = Point(values.average, values.average, 1.0, values.error)
+        point = PolicyValue(values.average, values.average, 1.0, values.error)
         optimum: Bound = Exact(point, system, relaxation, values)
     else:
-        optimum = Bound(Point(relaxation.bound, relaxation.bound, 1.0, 1e-12), system, relaxation)
+        optimum = Bound(
+            PolicyValue(relaxation.bound, relaxation.bound, 1.0, 1e-12), system, relaxation
+        )
     for note in optimum.cap_notes:
         warn(note)
     return optimum
@@ -42,14 +45,14 @@ class Bound(Optimum):
     relaxation: Relaxation
 
     @cached_property
-    def policy(self) -> Scheduler:
+    def policy(self) -> SchedulingPolicy:
         return self.relaxation.whittle()
 
     @property
     def is_exact(self) -> bool:
         return self.system.channels >= self.system.size
 
-    def facts(self) -> Json:
+    def solution_fields(self) -> Json:
         system, notes = self.system, self.cap_notes
         if not self.is_exact:
             notes = [
@@ -71,7 +74,7 @@ class Bound(Optimum):
             regrets[rows] = self._regrets(ages, ready, picks)
         return regrets
 
-    def notes(self, steps: Steps) -> list[str]:
+    def notes(self, steps: OccupancyMeasure) -> list[str]:
         starved = self._starved(steps) & ~self._given_up
         if not starved.any():
             return []
@@ -100,7 +103,7 @@ class Bound(Optimum):
     def _regrets(self, ages: Indices, ready: Mask, picks: Mask) -> Array:
         return self.relaxation.regrets(ages, ready, picks)
 
-    def _starved(self, steps: Steps) -> Mask:
+    def _starved(self, steps: OccupancyMeasure) -> Mask:
         system, relaxation = self.system, self.relaxation
         overdue = np.minimum(_OVERDUE * relaxation.cycles(relaxation.thresholds), system.max_age)
         ages, ready = np.split(steps.observations, [system.size], axis=1)
@@ -115,9 +118,11 @@ class Exact(Bound):
     values: iteration.Values
 
     @cached_property
-    def policy(self) -> Scheduler:
+    def policy(self) -> SchedulingPolicy:
         system, senders = self.system, iteration.best_picks(self.system, self.values).ravel()
-        return Schedule.of(senders, system.size, system.channels, system.max_age, system.sporadic)
+        return TabularPolicy.of(
+            senders, system.size, system.channels, system.max_age, system.sporadic
+        )
 
     @property
     def is_exact(self) -> bool:
@@ -125,7 +130,7 @@ class Exact(Bound):
 
     @cached_property
     def _given_up(self) -> Mask:
-        steps = chain.score(self.system, self.policy.picks).steps
+        steps = chain.score(self.system, self.policy.picks).occupancy
         assert steps
         return self._starved(steps)
 

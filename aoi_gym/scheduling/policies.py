@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Json, Mask
-from aoi_gym.errors import InputError, whole
+from aoi_gym.common.aliases import Array, Indices, Json, Mask
+from aoi_gym.common.checks import check_integer
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.numerics.perceptron import Perceptron
-from aoi_gym.policies import DataPolicy
 from aoi_gym.scheduling.actions import actions_of, first_in, picks_of
 from aoi_gym.scheduling.states import strides
 from aoi_gym.scheduling.system import ages_and_readiness
 
 
-class Scheduler(DataPolicy):
+class SchedulingPolicy(StoredPolicy):
     """A stored policy that picks sources."""
 
     size: int  # the number of sources
@@ -35,7 +36,7 @@ class Scheduler(DataPolicy):
 
 
 @dataclass(eq=False)
-class Ranking(Scheduler):
+class IndexPolicy(SchedulingPolicy):
     """Picks the ready sources with the highest indices that are not negative; the oldest in a tie.
 
     The index of source i at the age h is scales[i] * tables[rows[i]][h - 1] - offsets[i].
@@ -53,7 +54,7 @@ class Ranking(Scheduler):
         self.tables, self.rows = _finite("tables", self.tables, 2), _counts("rows", self.rows)
         self.scales, self.offsets = _finite("scales", self.scales), _finite("offsets", self.offsets)
         self.size, self.max_age = len(self.rows), self.tables.shape[1]
-        self.channels = whole("channels", self.channels)
+        self.channels = check_integer("channels", self.channels)
         if {len(self.scales), len(self.offsets)} != {self.size} or max(self.rows) >= len(
             self.tables
         ):
@@ -65,7 +66,7 @@ class Ranking(Scheduler):
 
 
 @dataclass(eq=False)
-class Schedule(Scheduler):
+class TabularPolicy(SchedulingPolicy):
     """The picks in every state, as runs of states that share them.
 
     A state's number has the digits: whether each `sporadic` source is ready, and then each age
@@ -83,11 +84,11 @@ class Schedule(Scheduler):
 
     def __post_init__(self) -> None:
         self.size, self.channels = (
-            whole("size", self.size, most=62),
-            whole("channels", self.channels),
+            check_integer("size", self.size, at_most=62),
+            check_integer("channels", self.channels),
         )
         self.max_age, self.sporadic = (
-            whole("max_age", self.max_age),
+            check_integer("max_age", self.max_age),
             _counts("sporadic", self.sporadic),
         )
         self.starts, self.senders = _counts("starts", self.starts), _counts("senders", self.senders)
@@ -102,7 +103,7 @@ class Schedule(Scheduler):
     @classmethod
     def of(
         cls, senders: Indices, size: int, channels: int, max_age: int, sporadic: Indices
-    ) -> "Schedule":
+    ) -> "TabularPolicy":
         """From the senders in each state."""
         starts = np.flatnonzero(np.diff(senders, prepend=-1))
         return cls(size, channels, max_age, sporadic, starts, senders[starts])
@@ -115,7 +116,7 @@ class Schedule(Scheduler):
 
 
 @dataclass(eq=False)
-class SchedulingNetwork(Scheduler):
+class SchedulingNetwork(SchedulingPolicy):
     """A perceptron, whose outputs are priorities or else rate each discrete action.
 
     Its inputs are `features[i][h - 1]` of each source i in turn, and then any readiness, as 0 or 1.
@@ -132,7 +133,10 @@ class SchedulingNetwork(Scheduler):
             Perceptron(self.layers, np.float32),
             _finite("features", self.features, 3),
         )
-        self.layers, self.channels = self._perceptron.layers, whole("channels", self.channels)
+        self.layers, self.channels = (
+            self._perceptron.layers,
+            check_integer("channels", self.channels),
+        )
         self.size, self.max_age, _ = self.features.shape
         # Only the order of its outputs counts, and single precision is several times quicker.
         self._rows = self.features.reshape(self.size * self.max_age, -1).astype(np.float32)

@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import specs
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, whole
+from aoi_gym.common import specs
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.checks import check_integer
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.problem import BaseProblem, is_built_in
 from aoi_gym.penalties import Penalty, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
-from aoi_gym.problem import BaseProblem, is_built_in
 from aoi_gym.scheduling import max_age as default_max_age
-from aoi_gym.scheduling.slots import Slots
+from aoi_gym.scheduling.model import SchedulingModel
 from aoi_gym.scheduling.source import MAX_SOURCES, Source, make_sources, spec_of
 from aoi_gym.scheduling.system import MAX_AGE, System
 
@@ -41,15 +42,15 @@ class Scheduling(BaseProblem):
         max_age: int | None = None,
     ) -> None:
         self.sources = make_sources(sources)
-        self.channels = whole("channels", channels, most=MAX_SOURCES)
+        self.channels = check_integer("channels", channels, at_most=MAX_SOURCES)
         self._penalties = _penalties_of(self.sources)
         system = System.of(self.sources, self._penalties, self.channels, 1)
         if max_age is None:
             max_age = default_max_age.choose(system)
-        self.max_age = whole("max_age", max_age, most=MAX_AGE)
+        self.max_age = check_integer("max_age", max_age, at_most=MAX_AGE)
         self.system = replace(system, max_age=self.max_age)  # no part of the public interface
         _ = self.system.rates  # which refuses a penalty that overflows
-        self.model = Slots(self.system)
+        self.dynamics = self.evaluator = self.solver = SchedulingModel(self.system)
         self._first_behaviour = self._behaviour()
 
     @classmethod

@@ -16,8 +16,8 @@ prices of the sum of the least J, less the price of all the channels.
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Mask
-from aoi_gym.scheduling.policies import Ranking
+from aoi_gym.common.aliases import Array, Indices, Mask
+from aoi_gym.scheduling.policies import IndexPolicy
 from aoi_gym.scheduling.system import System
 
 
@@ -45,10 +45,10 @@ class Relaxation:
         gains = system.weights * system.successes * self._unit_indices[self._kind, ages - 1]
         return gains - system.costs
 
-    def whittle(self) -> Ranking:
+    def whittle(self) -> IndexPolicy:
         system = self._system
         scales = system.weights * system.successes
-        return Ranking(self._unit_indices, self._kind, scales, system.costs, system.channels)
+        return IndexPolicy(self._unit_indices, self._kind, scales, system.costs, system.channels)
 
     def cycles(self, thresholds: Indices) -> Array:
         """L."""

@@ -4,8 +4,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, brief, number, unknown, whole
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.checks import check_integer, check_number
+from aoi_gym.common.errors import InputError, short_repr, unknown_name_error
 from aoi_gym.penalties import Penalty, make_penalty
 
 MAX_SOURCES = 100_000
@@ -32,13 +33,13 @@ class Source:
             checked = {
                 # A function is prepared by the problem, once for all the sources that share it.
                 "penalty": self.penalty if callable(self.penalty) else _penalty(self.penalty),
-                "weight": number("weight", self.weight, least=0, most=1e100),
-                "loss": number("loss", self.loss, least=0, below=1),
-                "arrival": number("arrival", self.arrival, above=0, most=1),
-                "cost": number("cost", self.cost, least=0, most=1e100),
+                "weight": check_number("weight", self.weight, at_least=0, at_most=1e100),
+                "loss": check_number("loss", self.loss, at_least=0, below=1),
+                "arrival": check_number("arrival", self.arrival, above=0, at_most=1),
+                "cost": check_number("cost", self.cost, at_least=0, at_most=1e100),
             }
-            number("1 - loss", 1 - self.loss, least=_LEAST_CHANCE)
-            number("arrival", self.arrival, least=_LEAST_CHANCE)
+            check_number("1 - loss", 1 - self.loss, at_least=_LEAST_CHANCE)
+            check_number("arrival", self.arrival, at_least=_LEAST_CHANCE)
         except InputError as error:
             raise InputError(f"a source's {error}") from None
         for name, value in checked.items():
@@ -59,7 +60,9 @@ def _penalty(spec: Any) -> Penalty:
 def make_sources(entries: Iterable[Source | Mapping[str, Any]]) -> tuple[Source, ...]:
     """From sources, and from mappings of their keywords, which may add a `count` of them."""
     if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
-        raise InputError(f"sources must be a list, as in [{{'loss': 0.1}}], not {brief(entries)}")
+        raise InputError(
+            f"sources must be a list, as in [{{'loss': 0.1}}], not {short_repr(entries)}"
+        )
     sources: list[Source] = []
     for place, entry in enumerate(entries):
         try:
@@ -79,12 +82,12 @@ def _source_and_count(entry: Any) -> tuple[Source, int]:
     if isinstance(entry, Source):
         return entry, 1
     if not isinstance(entry, Mapping):
-        raise InputError(f"it must be a Source or a mapping of its keys, not {brief(entry)}")
+        raise InputError(f"it must be a Source or a mapping of its keys, not {short_repr(entry)}")
     for key in entry:
         if key not in (*KEYS, "count"):
-            raise unknown("key", key, (*KEYS, "count"))
+            raise unknown_name_error("key", key, (*KEYS, "count"))
     keywords = {key: value for key, value in entry.items() if key != "count"}
-    return Source(**keywords), whole("count", entry.get("count", 1))
+    return Source(**keywords), check_integer("count", entry.get("count", 1))
 
 
 def spec_of(source: Source, penalty: Penalty) -> Json:

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Mask
+from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.scheduling.system import System
 
 MAX_PLACES = 2**21

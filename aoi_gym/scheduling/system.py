@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Mask
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array, Indices, Mask
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.scheduling.source import Source
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 
 Shapes = list[tuple[int, ...]]
 """Those that one action may have."""

@@ -15,8 +15,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json, Mask
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array, Json, Mask
+from aoi_gym.common.errors import InputError
 from aoi_gym.scoring import answers
 from aoi_gym.scoring.answers import Shapes, actions_in
 

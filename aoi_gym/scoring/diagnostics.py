@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 
 _MEND = "pass the environment that it was trained on, with its wrappers' statistics"
 _ENORMOUS = 1e38  # a bound that only stands in for infinity

@@ -2,17 +2,18 @@
 
 from dataclasses import replace
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import whole
-from aoi_gym.model import Steps
-from aoi_gym.posing import ProblemLike
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_integer
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.problems.resolving import ProblemLike
+from aoi_gym.problems.solving import cached_solution
 from aoi_gym.scoring import calling, rollout
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.models import model_of
+from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.regret import by_regret
 from aoi_gym.scoring.score import Score, by_integration
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
-from aoi_gym.solver import solution_of
 
 STEPS = 40_000
 _LANES = 8  # for a policy that answers a batch as quickly as one observation
@@ -51,7 +52,7 @@ def evaluate(
     `Score.method` says which.
     """
     wrapped = WrappedPolicy.of(problem, policy, through_wrappers, memory)
-    return score(wrapped, whole("steps", steps, most=10**7), seed)
+    return score(wrapped, check_integer("steps", steps, at_most=10**7), seed)
 
 
 def score(wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0) -> Score:
@@ -60,29 +61,29 @@ def score(wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0) -> S
 
 def score_and_steps(
     wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0
-) -> tuple[Score, Steps | None]:
+) -> tuple[Score, OccupancyMeasure | None]:
     """Also the steps that were summed, or their long-run law if the model gives that."""
-    best = solution_of(wrapped.problem)
-    with own_randomness(seed):
+    best = cached_solution(wrapped.problem)
+    with seeded_global_generators(seed):
         if wrapped.integrable:
             found, taken = by_integration(best, *wrapped.integrable)
         else:
             paths = _paths(wrapped, steps, seed)
-            found, taken = by_regret(best, paths), Steps.along(paths)
+            found, taken = by_regret(best, paths), OccupancyMeasure.from_rollouts(paths)
     return replace(found, notes=(*wrapped.notes, *found.notes)), taken
 
 
 def _paths(wrapped: WrappedPolicy, steps: int, seed: int | None) -> list[tuple[Array, Array]]:
-    model, width = wrapped.problem.model, wrapped.width
+    model, width = model_of(wrapped.problem), wrapped.width
     steps = min(steps, max(_MOST_VALUES // width, 1))
 
     def skipped(lanes: int) -> int:
-        if model.settling_steps:
-            return min(model.settling_steps, _MOST_SKIPPED_VALUES // (width * lanes))
-        return int(_SETTLING * steps / min(lanes, 4)) if model.stateful else 0
+        if model.burn_in:
+            return min(model.burn_in, _MOST_SKIPPED_VALUES // (width * lanes))
+        return int(_SETTLING * steps / min(lanes, 4)) if model.is_stateful else 0
 
     if wrapped.fixed and not model.can_integrate:
-        lanes = max(min(_FIXED_LANES, steps // model.settling_steps), 1)
+        lanes = max(min(_FIXED_LANES, steps // model.burn_in), 1)
         return rollout.of_fixed_policy(
             model, *wrapped.fixed, lanes, skipped(lanes), -(-steps // lanes)
         )

@@ -11,7 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from aoi_gym.errors import InputError
+from aoi_gym.common.errors import InputError
 
 METER = "run the policy yourself within aoi_gym.Meter"
 
@@ -110,7 +110,7 @@ class Layers:
 
 
 def has_stand_in(layer: Any) -> bool:
-    return hasattr(type(layer), "stand_in")
+    return hasattr(type(layer), "clone_with_simulator")
 
 
 def is_remote(layer: Any) -> bool:

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices
-from aoi_gym.errors import InputError
-from aoi_gym.model import Model
+from aoi_gym.common.aliases import Array, Indices
+from aoi_gym.common.errors import InputError
 from aoi_gym.scoring.layers import METER, Layers
+from aoi_gym.scoring.models import Model
 from aoi_gym.scoring.replica import Replica
 
 History = list[Array]

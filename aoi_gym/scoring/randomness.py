@@ -9,7 +9,7 @@ import numpy as np
 
 
 @contextmanager
-def own_randomness(seed: int | None) -> Iterator[None]:
+def seeded_global_generators(seed: int | None) -> Iterator[None]:
     """A random policy is scored the same each time, and leaves the global generators untouched."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())

@@ -14,11 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Policy
-from aoi_gym.model import Steps
+from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.numerics import bootstrap
+from aoi_gym.problems.solving import Solution
+from aoi_gym.scoring.models import min_interval, model_of
 from aoi_gym.scoring.score import Score, extra_wait, gaps_of, inaccurate, meets_cap, remarks
-from aoi_gym.solver import Solution
+from aoi_gym.waiting.links.link import Link
 
 _BATCHES = 12  # few and long, so that they stay independent where the state moves slowly
 _DRIFT = 6.0  # standard errors between the halves of a rollout that has not settled
@@ -28,20 +30,25 @@ _LARGEST_REGRET = 1e290
 
 def by_regret(best: Solution, paths: Sequence[tuple[Array, Array]]) -> Score:
     """From the observations and the decisions along each of some paths."""
-    model = best.problem.model
-    notes = inaccurate(model.why_regret_misleads())
-    observations, decisions, _ = steps = Steps.along(paths)
-    if model.has_memory:  # delays, whose arithmetic needs more than the float32 that is shown
+    model = model_of(best.problem)
+    notes = inaccurate(model.why_regret_misleads()) if isinstance(model, Link) else []
+    observations, decisions, _ = steps = OccupancyMeasure.from_rollouts(paths)
+    if isinstance(
+        model, Link
+    ):  # delays, whose arithmetic needs more than the float32 that is shown
         observations = observations.astype(float)
     resamples = _Resamples(best, observations)
     plain = resamples.measure(decisions)
     gaps = gaps_of(resamples.within_cap(plain, decisions), best)
     gap, (low, high) = float(gaps[0]), _interval(gaps, resamples.count)
-    if math.isfinite(high) and (imitation := model.imitation(steps)):
+    if math.isfinite(high) and isinstance(model, Link) and (imitation := model.imitation(steps)):
         least, most = _corrections(resamples, plain, imitation)
         low, high = max(min(low, gap + least), 0.0), max(high, gap + most)
-    if model.stateful:
-        times, lengths = model.intervals(observations, decisions), [len(own) for _, own in paths]
+    if model.is_stateful:
+        times, lengths = (
+            model.expected_intervals(observations, decisions),
+            [len(own) for _, own in paths],
+        )
         notes += inaccurate(_drift(plain.each, times, lengths))
     low, high = low - best.error, high + best.error
     return Score(
@@ -70,7 +77,7 @@ class _Means:
 
 class _Resamples:
     def __init__(self, best: Solution, observations: Array) -> None:
-        self.best, self.model, self.observations = best, best.problem.model, observations
+        self.best, self.model, self.observations = best, model_of(best.problem), observations
         self.count = min(_BATCHES, len(observations))
         self._starts = np.arange(self.count) * len(observations) // self.count
         draws = bootstrap.resampled(self.count)
@@ -78,7 +85,7 @@ class _Resamples:
 
     def measure(self, decisions: Array) -> _Means:
         each = np.minimum(self.best.regrets(self.observations, decisions), _LARGEST_REGRET)
-        times = self.model.intervals(self.observations, decisions)
+        times = self.model.expected_intervals(self.observations, decisions)
         regrets, intervals = (
             self._weights @ np.add.reduceat(x, self._starts) for x in (each, times)
         )
@@ -86,8 +93,8 @@ class _Resamples:
 
     def within_cap(self, plain: _Means, decisions: Array) -> Array:
         """Each resample's average penalty, with the extra wait that it needs to meet a rate cap."""
-        model, is_short = self.model, plain.intervals < self.model.min_interval
-        if not is_short.any():
+        model, is_short = self.model, plain.intervals < min_interval(self.model)
+        if not is_short.any() or not isinstance(model, Link):
             return plain.averages
 
         def longer(extra: float) -> _Means:
@@ -98,9 +105,9 @@ class _Resamples:
         intervals = np.transpose([one.intervals for one in tried])
         regrets = np.transpose([one.regrets for one in tried])
         at_cap = [
-            np.interp(model.min_interval, *row) for row in zip(intervals, regrets, strict=True)
+            np.interp(min_interval(model), *row) for row in zip(intervals, regrets, strict=True)
         ]
-        capped = self._average(np.array(at_cap), np.array(model.min_interval))
+        capped = self._average(np.array(at_cap), np.array(min_interval(model)))
         return np.where(is_short, capped, plain.averages)
 
     def _average(self, regrets: Array, intervals: Array) -> Array:
@@ -112,7 +119,7 @@ class _Resamples:
 def _corrections(resamples: _Resamples, plain: _Means, imitation: Policy) -> tuple[float, float]:
     """The least and the most that the control variate would add to the gap."""
     best, model = resamples.best, resamples.model
-    if not best.average_penalty or plain.intervals.min() < model.min_interval:
+    if not best.average_penalty or plain.intervals.min() < min_interval(model):
         return 0.0, 0.0
     on_these_steps = resamples.measure(imitation(resamples.observations)).averages
     corrected = plain.averages - on_these_steps + model.score(imitation).ratio

@@ -7,11 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.envs.core import EPISODE_STEPS
-from aoi_gym.errors import InputError
-from aoi_gym.model import Model, Motion, Values
+from aoi_gym.common.aliases import Array, Json, ScalarOrArray
+from aoi_gym.common.errors import InputError
+from aoi_gym.envs.shared import EPISODE_STEPS
+from aoi_gym.interfaces.dynamics import Simulator
 from aoi_gym.scoring.layers import METER, Layers, is_remote, local_vector
+from aoi_gym.scoring.models import Model
 
 
 class Recorder:
@@ -19,10 +20,10 @@ class Recorder:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._motion: Motion | None = None
+        self._motion: Simulator | None = None
         self.lanes = 1
         self.shown: Array | None = None  # in place of the real observations, a row a lane
-        self.steps: list[tuple[Array, Values, Json]] = []
+        self.steps: list[tuple[Array, ScalarOrArray, Json]] = []
 
     def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "Recorder":
         if self._motion is None:
@@ -35,7 +36,7 @@ class Recorder:
         real = self._motion.observations()
         return real if self.shown is None else self.shown.astype(np.float32).reshape(real.shape)
 
-    def step(self, decisions: Values) -> Json:
+    def step(self, decisions: ScalarOrArray) -> Json:
         assert self._motion
         seen, info = self._motion.observations(), self._motion.step(decisions)
         self.steps.append((seen, decisions, info.copy()))
@@ -61,7 +62,7 @@ class Replica:
                 ]
                 return local_vector(base, limited)
             self.recorders.append(Recorder(model))
-            return base.stand_in(self.recorders[-1].start)
+            return base.clone_with_simulator(self.recorders[-1].start)
 
         self.env, self._key = layers.copied(stand_in, endless), key
         self._has_tensordicts = hasattr(type(self.env), "rand_action")  # TorchRL's

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Policy
-from aoi_gym.errors import InputError
-from aoi_gym.model import Model, Path
+from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.layers import METER
+from aoi_gym.scoring.models import Model
 from aoi_gym.scoring.replica import Recorder, Replica
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
@@ -27,7 +28,7 @@ def replicas_of(wrapped: WrappedPolicy, lanes: int) -> list[Replica]:
 
 def through_wrappers(
     wrapped: WrappedPolicy, policy: object, replicas: list[Replica], skipped: int, steps: int
-) -> list[Path]:
+) -> list[Trajectory]:
     """At least `steps` on each lane, after some that are `skipped`. The policy may keep state."""
     recorders = [recorder for replica in replicas for recorder in replica.recorders]
     caller = calling.step_caller(policy, wrapped.action_shapes)
@@ -51,13 +52,13 @@ def through_wrappers(
     return [path for recorder in recorders for path in _paths(recorder)]
 
 
-def _paths(recorder: Recorder) -> list[Path]:
+def _paths(recorder: Recorder) -> list[Trajectory]:
     seen, decisions, infos = zip(*recorder.steps, strict=True)
-    path = Path.of([*seen, recorder.observations()], decisions, infos)
+    path = Trajectory.from_steps([*seen, recorder.observations()], decisions, infos)
     if path.observations.ndim == 2:
         return [path]
     return [
-        Path(
+        Trajectory(
             path.observations[:, n],
             path.decisions[:, n],
             {k: v[:, n] for k, v in path.info.items()},

@@ -1,11 +1,11 @@
 """Any policy that is a fixed function, as data."""
 
-from aoi_gym import files
-from aoi_gym.errors import AccuracyWarning, InputError, warn
-from aoi_gym.policies import DataPolicy, write_policy
-from aoi_gym.posing import ProblemLike
+from aoi_gym.common import files
+from aoi_gym.common.errors import AccuracyWarning, InputError, warn
+from aoi_gym.interfaces.policies import StoredPolicy, write_policy
+from aoi_gym.problems.resolving import ProblemLike
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
 _FAITHFUL = 1e-3  # the most that a copy's average penalty may differ, relatively
@@ -24,7 +24,7 @@ def save_policy(
     A function or a model is tabulated on `problem`, by default the model's own environment, and is
     taken as `evaluate` takes it. A warning says if the copy scores over 0.1% differently.
     """
-    if not isinstance(policy, DataPolicy):
+    if not isinstance(policy, StoredPolicy):
         if problem is None and hasattr(policy, "get_env"):
             problem = policy.get_env()
         if problem is None:
@@ -39,15 +39,15 @@ def save_policy(
     write_policy(policy, path)
 
 
-def as_data(wrapped: WrappedPolicy) -> DataPolicy | None:
+def as_data(wrapped: WrappedPolicy) -> StoredPolicy | None:
     if wrapped.is_data:
         return wrapped.policy
-    with own_randomness(0):
+    with seeded_global_generators(0):
         if wrapped.integrable is None:
             return None
         model, policy = wrapped.integrable
         copied = model.tabulate(policy)
-        own, its = model.score(policy).ratio, model.score(model.as_policy(copied)).ratio
+        own, its = model.score(policy).ratio, model.score(model.as_decision_rule(copied)).ratio
     if abs(its - own) > _FAITHFUL * own:
         message = f"the policy is too rough for a table: its copy scores {its:.5g}, not {own:.5g}"
         warn(message, AccuracyWarning)

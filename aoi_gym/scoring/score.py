@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from aoi_gym.arrays import Array, Policy
-from aoi_gym.errors import AccuracyWarning, warn
-from aoi_gym.model import Measured, Model, Steps
-from aoi_gym.solver import Solution
+from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.errors import AccuracyWarning, warn
+from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
+from aoi_gym.problems.solving import Solution
+from aoi_gym.scoring.models import Model, min_interval
+from aoi_gym.waiting.links.link import Link
 
 _CAP_SLACK = 1e-6
 
@@ -38,10 +40,13 @@ class Score:
     notes: tuple[str, ...] = ()
 
 
-def by_integration(best: Solution, model: Model, policy: Policy) -> tuple[Score, Steps | None]:
+def by_integration(
+    best: Solution, model: Model, policy: Policy
+) -> tuple[Score, OccupancyMeasure | None]:
     """`model` is the problem's own, or the same with a longer memory."""
 
     def longer(extra: float) -> Policy:
+        assert isinstance(model, Link)
         return lambda observations: model.lengthened(policy(observations), extra)
 
     point = within_cap = model.score(policy)
@@ -54,7 +59,7 @@ def by_integration(best: Solution, model: Model, policy: Policy) -> tuple[Score,
         notes += inaccurate(
             f"this policy's score is accurate to only about {error:.1e}, relatively"
         )
-    if steps := point.steps if isinstance(point, Measured) else None:
+    if steps := point.occupancy if isinstance(point, ValueWithOccupancy) else None:
         notes += remarks(best, steps)
     gap = float(gaps_of(np.array(within_cap.ratio), best))
     margin = (error + best.error) * (1 + gap) if math.isfinite(gap) else 0.0
@@ -77,20 +82,21 @@ def gaps_of(averages: Array, best: Solution) -> Array:
 
 
 def meets_cap(model: Model, interval: float) -> bool:
-    return bool(model.min_interval <= (1 + _CAP_SLACK) * interval)
+    return bool(min_interval(model) <= (1 + _CAP_SLACK) * interval)
 
 
 def extra_wait(model: Model, interval: float, interval_with: Callable[[float], float]) -> float:
     """The least that, added to every wait, brings the mean interval up to the rate cap's."""
 
     def shortfall(extra: float) -> float:
-        return model.min_interval - interval_with(extra)
+        return min_interval(model) - interval_with(extra)
 
-    missing = model.min_interval - interval
+    missing = min_interval(model) - interval
     if missing <= 1e-9 * interval:
         return 0.0
     if shortfall(missing) <= 1e-9 * interval:  # as it is, unless max_wait cuts waits short
         return missing
+    assert isinstance(model, Link)
     longest = model.lengthened(np.zeros(1), math.inf).item()
     if shortfall(longest) >= 0:
         return longest
@@ -103,7 +109,7 @@ def inaccurate(message: str | None) -> list[str]:
     return [message] if message else []
 
 
-def remarks(best: Solution, steps: Steps) -> list[str]:
+def remarks(best: Solution, steps: OccupancyMeasure) -> list[str]:
     notes = best._optimum.notes(steps)
     for note in notes:
         warn(note)

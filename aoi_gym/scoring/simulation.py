@@ -5,15 +5,18 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import special
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, whole
-from aoi_gym.model import Path
-from aoi_gym.policies import DataPolicy
-from aoi_gym.posing import ProblemLike
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_integer
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.policies import StoredPolicy
+from aoi_gym.interfaces.trajectory import Trajectory
+from aoi_gym.problems.resolving import ProblemLike
 from aoi_gym.scoring import calling, rollout
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.models import model_of
+from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+from aoi_gym.waiting.links.link import Link
 
 _MOST_VALUES = 4 * 10**8  # in all the observations
 _BATCHES = 30
@@ -51,11 +54,15 @@ def simulate(
     `stateless=True` promises that it does not, which lets the paper's link ask for all the waits
     in one quick call.
     """
-    steps = whole("steps", steps, most=10**8)
+    steps = check_integer("steps", steps, at_most=10**8)
     wrapped = WrappedPolicy.of(problem, policy, through_wrappers)
-    model = wrapped.problem.model
+    model = model_of(wrapped.problem)
     if memory is not None and not wrapped.wrappers:
-        memory = whole("memory", memory) if model.has_memory else model.view(memory).memory
+        memory = (
+            check_integer("memory", memory)
+            if isinstance(model, Link)
+            else model.env_config(memory).memory
+        )
         wrapped = replace(wrapped, view=replace(wrapped.view, memory=memory))
     width = wrapped.width
     if steps * width > _MOST_VALUES:
@@ -75,11 +82,11 @@ def simulate(
     )
 
 
-def _path(wrapped: WrappedPolicy, steps: int, seed: int | None, stateless: bool) -> Path:
-    model, policy = wrapped.problem.model, wrapped.policy
+def _path(wrapped: WrappedPolicy, steps: int, seed: int | None, stateless: bool) -> Trajectory:
+    model, policy = model_of(wrapped.problem), wrapped.policy
     is_network = calling.is_model(policy) or calling.is_module(policy)
-    if is_network or isinstance(policy, DataPolicy) or wrapped.wrappers:
-        with own_randomness(seed):
+    if is_network or isinstance(policy, StoredPolicy) or wrapped.wrappers:
+        with seeded_global_generators(seed):
             if (is_network or wrapped.is_data) and wrapped.fixed:
                 fixed, memory = wrapped.fixed
                 return model.roll_out(fixed, steps, seed, memory, stateless=True)
@@ -91,7 +98,9 @@ def _path(wrapped: WrappedPolicy, steps: int, seed: int | None, stateless: bool)
     caller = calling.StepCaller(
         policy, wrapped.action_shapes, "batch" if stateless else "batch of one"
     )
-    return model.roll_out(model.as_policy(caller), steps, seed, wrapped.view.memory, stateless)
+    return model.roll_out(
+        model.as_decision_rule(caller), steps, seed, wrapped.view.memory, stateless
+    )
 
 
 def _ratio(penalties: Array, durations: Array) -> tuple[float, float]:

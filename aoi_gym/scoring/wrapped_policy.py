@@ -8,22 +8,24 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.arrays import Array, Policy
-from aoi_gym.envs.core import EPISODE_STEPS
-from aoi_gym.envs.single import bare_env
-from aoi_gym.errors import InputError, brief, warn
-from aoi_gym.model import Model, View
-from aoi_gym.policies import DataPolicy
-from aoi_gym.posing import ProblemLike, as_problem
-from aoi_gym.problem import BaseProblem
+from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.errors import InputError, short_repr, warn
+from aoi_gym.envs.shared import EPISODE_STEPS
+from aoi_gym.envs.single import BaseEnv
+from aoi_gym.interfaces.dynamics import EnvConfig
+from aoi_gym.interfaces.policies import StoredPolicy
+from aoi_gym.interfaces.problem import BaseProblem
+from aoi_gym.problems.resolving import ProblemLike, resolve_problem
+from aoi_gym.problems.unwrapping import call_on_base_envs
 from aoi_gym.scoring import calling, diagnostics
 from aoi_gym.scoring.answers import Shapes
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.maps import UNCHANGED, History, Maps
-from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.models import Model, model_of
+from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.replica import Replica
 from aoi_gym.scoring.wrappers import Wrappers, acted_through, own_wrappers
-from aoi_gym.unwrapping import ask_envs
+from aoi_gym.waiting.links.link import Link
 
 _PROBES = 1031  # a prime, so that no other length in a policy's answer can pass for this one
 _CHECKED_ACTIONS = 64
@@ -33,7 +35,7 @@ _CHECKED_ACTIONS = 64
 class WrappedPolicy:
     problem: BaseProblem
     policy: Any
-    view: View  # of the environment beneath the wrappers
+    view: EnvConfig  # of the environment beneath the wrappers
     wrappers: Wrappers | None = None  # None if the policy meets that environment itself
     notes: list[str] = field(default_factory=list)  # each was also a warning
 
@@ -45,13 +47,15 @@ class WrappedPolicy:
         through_wrappers: bool | None = None,
         memory: int | None = None,
     ) -> "WrappedPolicy":
-        problem = as_problem(source)
+        problem = resolve_problem(source)
         if isinstance(source, BaseProblem | str):
-            return cls._checked(problem, policy, None, problem.model.view(memory), through_wrappers)
+            return cls._checked(
+                problem, policy, None, model_of(problem).env_config(memory), through_wrappers
+            )
         env = source[0] if isinstance(source, list | tuple) else source
-        view = ask_envs(env, attrgetter("view"))[0]
+        view = call_on_base_envs(env, attrgetter("config"))[0]
         if memory is not None:
-            view = replace(view, memory=problem.model.view(memory).memory)
+            view = replace(view, memory=model_of(problem).env_config(memory).memory)
         return cls._checked(problem, policy, env, view, through_wrappers)
 
     @classmethod
@@ -61,12 +65,19 @@ class WrappedPolicy:
             return cls.of(problem, answer)
         policy, env = answer
         if not hasattr(env, "step"):
-            raise InputError(f"an agent returns a policy, or (policy, env), not {brief(answer)}")
-        return cls._checked(problem, policy, env, problem.model.view(), True)
+            raise InputError(
+                f"an agent returns a policy, or (policy, env), not {short_repr(answer)}"
+            )
+        return cls._checked(problem, policy, env, model_of(problem).env_config(), True)
 
     @classmethod
     def _checked(
-        cls, problem: BaseProblem, policy: Any, env: Any, view: View, through_wrappers: bool | None
+        cls,
+        problem: BaseProblem,
+        policy: Any,
+        env: Any,
+        view: EnvConfig,
+        through_wrappers: bool | None,
     ) -> "WrappedPolicy":
         if not (callable(policy) or calling.is_model(policy)):
             raise calling.cannot_call(policy)
@@ -81,10 +92,10 @@ class WrappedPolicy:
             )
         if wrappers:
             view = wrappers.view
-        elif isinstance(policy, DataPolicy):
-            view = replace(view, memory=problem.model.memory_of(policy))
+        elif isinstance(policy, StoredPolicy):
+            view = replace(view, memory=model_of(problem).required_memory(policy))
         elif calling.is_model(policy):
-            view = _view_of_model(policy, problem.model, view)
+            view = _view_of_model(policy, model_of(problem), view)
         wrapped = cls(problem, policy, view, wrappers)
         if calling.is_model(policy):
             diagnostics.require_same_spaces(policy, wrapped.spaces)
@@ -98,22 +109,24 @@ class WrappedPolicy:
 
     @property
     def is_data(self) -> bool:
-        return isinstance(self.policy, DataPolicy) and not self.wrappers
+        return isinstance(self.policy, StoredPolicy) and not self.wrappers
 
     @property
     def width(self) -> int:
         """The number of values in a raw observation."""
-        (width,) = self.problem.model.spaces(self.view)[0].shape or (1,)
+        (width,) = model_of(self.problem).spaces(self.view)[0].shape or (1,)
         return width
 
     @cached_property
     def spaces(self) -> tuple[Any, Any]:
         """Of one observation and one action, as the policy meets them."""
-        return self.wrappers.outside[0] if self.wrappers else self.problem.model.spaces(self.view)
+        return (
+            self.wrappers.outside[0] if self.wrappers else model_of(self.problem).spaces(self.view)
+        )
 
     @cached_property
     def action_shapes(self) -> Shapes:
-        own = self.problem.model.action_shapes()
+        own = model_of(self.problem).action_shapes()
         if self.wrappers is None:
             return own
         shape = self.wrappers.outside[1]
@@ -122,17 +135,17 @@ class WrappedPolicy:
     def replica(self) -> Replica:
         if self.wrappers:
             return self.wrappers.replica()
-        env = gym.wrappers.TimeLimit(bare_env(self.problem, self.view), EPISODE_STEPS)
+        env = gym.wrappers.TimeLimit(BaseEnv(self.problem, self.view, 0.0), EPISODE_STEPS)
         return Wrappers(env, self.problem).replica()
 
     @cached_property
     def acting_part(self) -> Any:
         """The policy, or the part of it that gives actions. Its state is ours to disturb."""
-        with own_randomness(0):
+        with seeded_global_generators(0):
             if self.wrappers:
                 seen = np.repeat(self.replica().observations[:1], 25, axis=0)
             else:
-                seen = self.problem.model.examples(25, self.view.memory)
+                seen = model_of(self.problem).example_observations(25, self.view.memory)
             part, doubts = calling.acting_part(self.policy, seen, self.action_shapes)
         self.warn(doubts)
         return calling.private_copy(part)
@@ -140,17 +153,17 @@ class WrappedPolicy:
     @cached_property
     def fixed(self) -> tuple[Policy, int] | None:
         """Decisions as a fixed function of raw observations, and the memory that it takes."""
-        model = self.problem.model
+        model = model_of(self.problem)
         if self.is_data:
-            return model.as_policy(self.policy), self.view.memory
+            return model.as_decision_rule(self.policy), self.view.memory
         maps = self.wrappers.maps() if self.wrappers else UNCHANGED
         bare_space = model.spaces(self.view)[0]
         # Only a longer memory of delays is a state that a model knows.
-        shows_only_delays = model.has_memory and bare_space.shape == (self.view.memory,)
+        shows_only_delays = isinstance(model, Link) and bare_space.shape == (self.view.memory,)
         if maps is None or (maps.depth > 1 and not shows_only_delays):
             return None
         memory = self.view.memory + maps.depth - 1
-        probe = model.examples(_PROBES, memory)
+        probe = model.example_observations(_PROBES, memory)
         seen = maps.observe(_history(probe, maps))
         own = calling.private_copy(self.acting_part)
         actions = calling.fixed_function(own, seen, self.action_shapes)
@@ -164,20 +177,22 @@ class WrappedPolicy:
 
         def wait_for(output: float) -> float:
             constant = partial(_through, maps, lambda rows: np.full((len(rows), 1), output))
-            return float(model.as_policy(constant)(probe[:1])[0])
+            return float(model.as_decision_rule(constant)(probe[:1])[0])
 
-        if model.has_memory:  # and so its actions are waits
+        if isinstance(model, Link):  # and so its actions are waits
             self.warn(diagnostics.unscaled_actions(actions, seen, wait_for))
-        return model.as_policy(partial(_through, maps, actions)), memory
+        return model.as_decision_rule(partial(_through, maps, actions)), memory
 
     @cached_property
     def integrable(self) -> tuple[Model, Policy] | None:
         """A model and a policy of its own observations that come to the same, if there are such."""
-        model = self.problem.model
+        model = model_of(self.problem)
         if not model.can_integrate or self.fixed is None:
             return None
         policy, memory = self.fixed
-        return (model, policy) if memory == model.least_memory else model.with_order(policy, memory)
+        if isinstance(model, Link) and memory != model.min_memory:
+            return model.with_order(policy, memory)
+        return model, policy
 
     def warn(self, notes: list[str]) -> None:
         for note in notes:
@@ -196,12 +211,14 @@ def _through(maps: Maps, actions: calling.Actions, observations: Array) -> Array
     return maps.act(history, actions(maps.observe(history)))
 
 
-def _view_of_model(policy: Any, model: Model, view: View) -> View:
+def _view_of_model(policy: Any, model: Model, view: EnvConfig) -> EnvConfig:
     """The one whose spaces are the model's own, if there is one."""
     shown, acted = (getattr(policy, f"{kind}_space", None) for kind in ("observation", "action"))
     if not isinstance(shown, gym.spaces.Box) or len(shown.shape) != 1:
         return view
-    usual: Any = model.spaces(model.view())[0]
-    extra = max(shown.shape[0] - usual.shape[0], 0) if model.has_memory else 0
+    usual: Any = model.spaces(model.env_config())[0]
+    extra = max(shown.shape[0] - usual.shape[0], 0) if isinstance(model, Link) else 0
     is_tight = bool((shown.low > 0).any())
-    return model.view(model.least_memory + extra, is_tight, isinstance(acted, gym.spaces.Box))
+    return model.env_config(
+        model.env_config().memory + extra, is_tight, isinstance(acted, gym.spaces.Box)
+    )

@@ -10,18 +10,19 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.envs.single import bare_env
-from aoi_gym.errors import InputError
-from aoi_gym.model import View
-from aoi_gym.policies import DataPolicy
-from aoi_gym.problem import BaseProblem
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
+from aoi_gym.envs.single import BaseEnv
+from aoi_gym.interfaces.dynamics import EnvConfig
+from aoi_gym.interfaces.policies import StoredPolicy
+from aoi_gym.interfaces.problem import BaseProblem
+from aoi_gym.problems.unwrapping import call_on_base_envs
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.layers import METER, Layers, is_remote
 from aoi_gym.scoring.maps import UNCHANGED, Experiment, Maps
-from aoi_gym.scoring.randomness import own_randomness
+from aoi_gym.scoring.models import model_of
+from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.replica import Replica
-from aoi_gym.unwrapping import ask_envs
 
 _LEAST_SEEN = 30  # observations, below which a normaliser is a blank one
 
@@ -31,15 +32,15 @@ class Wrappers:
 
     def __init__(self, env: Any, problem: BaseProblem, key: Any = "observation") -> None:
         """`key` is where the policy finds its observation, if those are TensorDicts."""
-        self.layers, self._model, self._key = Layers(env), problem.model, key
+        self.layers, self._model, self._key = Layers(env), model_of(problem), key
         self._remote_names: list[str] = []
         self.bare = self.layers.base
         if is_remote(self.bare):
             try:
-                answers = ask_envs(self.bare, _look_within_worker)
+                answers = call_on_base_envs(self.bare, _look_within_worker)
             except InputError:  # an agent's training environments, which tell nothing
-                answers = [(problem.model.view(), 0.0, [])]
-            self.bare = bare_env(problem, *answers[0][:2])
+                answers = [(model_of(problem).env_config(), 0.0, [])]
+            self.bare = BaseEnv(problem, *answers[0][:2])
             self._remote_names = next((names for *_, names in answers if names), [])
 
     @property
@@ -47,8 +48,8 @@ class Wrappers:
         return [*self.layers.names, *self._remote_names]
 
     @property
-    def view(self) -> View:
-        return self.bare.view
+    def view(self) -> EnvConfig:
+        return self.bare.config
 
     @property
     def has_blank_normaliser(self) -> bool:
@@ -108,7 +109,7 @@ class Wrappers:
 
 @contextmanager
 def _trying() -> Iterator[None]:
-    with own_randomness(0), warnings.catch_warnings(action="ignore"):
+    with seeded_global_generators(0), warnings.catch_warnings(action="ignore"):
         try:
             yield
         except InputError:
@@ -119,21 +120,21 @@ def _trying() -> Iterator[None]:
             ) from error
 
 
-def _look_within_worker(base: Any) -> tuple[View, float, list[str]]:
+def _look_within_worker(base: Any) -> tuple[EnvConfig, float, list[str]]:
     """The view and the price of the innermost environment, and its wrappers if they matter."""
     wrappers = (one for one in gc.get_objects() if issubclass(type(one), gym.Wrapper))
     around = [one for one in wrappers if "env" in vars(one) and one.unwrapped is base]
     outermost = max(around, key=lambda one: len(Layers(one).chain), default=base)
     own = Wrappers(outermost, base.problem)
     matters = own.layers.normalisers or own.may_change_something
-    return base.view, base.price, own.names if matters else []
+    return base.config, base.price, own.names if matters else []
 
 
 def acted_through(
     policy: Any, given: Wrappers | None, problem: BaseProblem, through_wrappers: bool | None
 ) -> tuple[Wrappers | None, list[str]]:
     """Those that were given, its model's own, or none; and any warnings about that choice."""
-    if through_wrappers is False or (isinstance(policy, DataPolicy) and not through_wrappers):
+    if through_wrappers is False or (isinstance(policy, StoredPolicy) and not through_wrappers):
         return None, []
     if not (calling.is_model(policy) or calling.is_module(policy) or through_wrappers):
         if not (given and given.may_change_something):

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
+from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.numerics import pricing
 from aoi_gym.numerics.binning import quantile_bins, round_to_levels
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays.sums import Nodes
-from aoi_gym.waiting.policies import DataPolicy, Lookup, Table
+from aoi_gym.waiting.policies import Lookup, Table
 
 _BINS = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
 _PAIRS_A_BIN = 50
@@ -58,7 +59,7 @@ class Goal:
             return np.nan_to_num(peak - self.penalty.area(pairs.last), nan=np.inf, posinf=np.inf)
 
 
-def fit(pairs: Pairs, goal: Goal) -> tuple[DataPolicy, int]:
+def fit(pairs: Pairs, goal: Goal) -> tuple[StoredPolicy, int]:
     """The best policy for the pairs, and its number of bins: 1 treats the delays as i.i.d."""
     bins = _choose_bins(pairs, goal)
     model = _Model(pairs, goal, bins)
@@ -114,7 +115,7 @@ class _Model:
         values, weights = sums / np.maximum(counts, 1), counts / sizes[:, None]
         self._next = Nodes(goal.penalty, self.centres, values, weights)
 
-    def at(self, price: float) -> DataPolicy:
+    def at(self, price: float) -> StoredPolicy:
         """The best response to a price."""
         max_wait, last = self._goal.max_wait, self.centres[:, -1]
         longest = self._pairs.last.max()
@@ -129,16 +130,16 @@ class _Model:
     def search(self) -> pricing.Blend:
         pairs, goal = self._pairs, self._goal
 
-        def point(price: float, waits: Array | float) -> pricing.Point:
+        def point(price: float, waits: Array | float) -> pricing.PolicyValue:
             interval = max(float(np.mean(pairs.last + waits)), 1e-300)
-            return pricing.Point(price, float(goal.costs(pairs, waits).mean()), interval)
+            return pricing.PolicyValue(price, float(goal.costs(pairs, waits).mean()), interval)
 
-        def respond(price: float) -> pricing.Point:
+        def respond(price: float) -> pricing.PolicyValue:
             return point(price, self.at(price)(pairs.observations))
 
         return pricing.search(respond, point(0, 0.0).ratio, goal.min_interval, 1e-5)
 
-    def policy(self, blend: pricing.Blend) -> DataPolicy:
+    def policy(self, blend: pricing.Blend) -> StoredPolicy:
         low, high = self.at(blend.low.price), self.at(blend.high.price)
         if isinstance(low, Table) and isinstance(high, Table):
             delays = np.union1d(low.delays, high.delays)

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from aoi_gym.arrays import Array, Indices, Json
-from aoi_gym.errors import InputError, non_negative, number
+from aoi_gym.common.aliases import Array, Indices, Json
+from aoi_gym.common.checks import check_non_negative, check_number
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.numerics.perceptron import Perceptron
-from aoi_gym.policies import DataPolicy
 
 
-class WaitPolicy(DataPolicy):
+class WaitPolicy(StoredPolicy):
     """A stored policy that chooses waits."""
 
     memory = 1
@@ -38,7 +39,7 @@ class WaitPolicy(DataPolicy):
 
     def wait(self, *delays: float) -> float:
         """The wait after any state and the delays, newest last: the call for a sender's loop."""
-        return float(self(non_negative("delays", [delays]))[0])
+        return float(self(check_non_negative("delays", [delays]))[0])
 
     @abstractmethod
     def _waits(self, observations: Array) -> Array: ...
@@ -56,8 +57,8 @@ class Table(WaitPolicy):
 
     def __post_init__(self) -> None:
         self.delays, self.waits = (
-            non_negative("delays", self.delays),
-            non_negative("waits", self.waits),
+            check_non_negative("delays", self.delays),
+            check_non_negative("waits", self.waits),
         )
         if self.waits.ndim > 1 or self.delays.shape != self.waits.shape:
             raise InputError("a table needs one wait for each delay")
@@ -68,7 +69,7 @@ class Table(WaitPolicy):
         return np.interp(observations[:, -1], self.delays, self.waits)
 
 
-def always(wait: float, unit: str | None = None) -> Table:
+def constant_policy(wait: float, unit: str | None = None) -> Table:
     """The same wait after any delay."""
     return Table(np.zeros(1), np.array([wait]), unit)
 
@@ -90,8 +91,8 @@ class Lookup(WaitPolicy):
 
     def __post_init__(self) -> None:
         self.states, self.waits = (
-            non_negative("states", self.states),
-            non_negative("waits", self.waits),
+            check_non_negative("states", self.states),
+            check_non_negative("waits", self.waits),
         )
         if self.states.ndim != 2 or self.states.shape[:1] != self.waits.shape:
             raise InputError("a lookup needs one wait for each list of delays")
@@ -123,9 +124,9 @@ class Grid(WaitPolicy):
     state: Sequence[str] = ("state",)
 
     def __post_init__(self) -> None:
-        self.levels = non_negative("levels", self.levels)
-        self.delays = non_negative("delays", self.delays)
-        self.waits = non_negative("waits", self.waits)
+        self.levels = check_non_negative("levels", self.levels)
+        self.delays = check_non_negative("delays", self.delays)
+        self.waits = check_non_negative("waits", self.waits)
         if self.waits.shape != (self.levels.size, self.delays.size) or len(self.state) != 1:
             raise InputError("a grid needs one state, and one wait for each level and each delay")
         if (np.diff(self.levels) < 0).any() or (np.diff(self.delays) < 0).any():
@@ -164,11 +165,11 @@ class Network(WaitPolicy):
     def __post_init__(self) -> None:
         self._perceptron = Perceptron(self.layers)
         self.layers = self._perceptron.layers
-        self.max_wait = number("max_wait", self.max_wait, least=0)
+        self.max_wait = check_number("max_wait", self.max_wait, at_least=0)
         if isinstance(self.scale, list):
-            self.scale = [number("scale", scale, above=0) for scale in self.scale]
+            self.scale = [check_number("scale", scale, above=0) for scale in self.scale]
         elif self.scale is not None:
-            self.scale = number("scale", self.scale, above=0)
+            self.scale = check_number("scale", self.scale, above=0)
         self.memory = self._perceptron.inputs - len(self.state)
         if isinstance(self.scale, list) and len(self.scale) not in (1, self._perceptron.inputs):
             raise InputError("a network needs one scale, or one for each of its inputs")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym import specs
-from aoi_gym.arrays import Json
-from aoi_gym.errors import number
+from aoi_gym.common import specs
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.checks import check_number
+from aoi_gym.interfaces.problem import BaseProblem, is_built_in
 from aoi_gym.penalties import PenaltyLike, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
-from aoi_gym.problem import BaseProblem, is_built_in
 from aoi_gym.waiting.delays.registry import DelayLike, make_delay
 from aoi_gym.waiting.links.registry import link_keywords, make_link
 
@@ -61,10 +61,11 @@ class Problem(BaseProblem):
         self.delay.check()
         self.penalty = make_penalty(penalty, self.delay.mean or 1.0)
         is_capped = max_rate not in (None, math.inf)
-        self.max_rate = number("max_rate", max_rate, above=0) if is_capped else None
+        self.max_rate = check_number("max_rate", max_rate, above=0) if is_capped else None
         self._options = {keyword: value for keyword, value in link.items() if value is not None}
         self.link = make_link(self.delay, self.penalty, max_wait, self.max_rate, self._options)
-        self.model, self.max_wait = self.link, self.link.max_wait
+        self.dynamics = self.evaluator = self.solver = self.link
+        self.max_wait = self.link.max_wait
         options = self.link.options
         self.battery, self.harvest_rate = options.get("battery"), options.get("harvest_rate")
         self.loss, self.feedback = options.get("loss"), options.get("feedback")

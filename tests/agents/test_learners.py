@@ -18,7 +18,8 @@ from aoi_agents import (
 )
 from aoi_agents.registry import AGENTS
 from aoi_agents.sb3.average_reward import APO, RVISAC
-from aoi_gym import DelayProcess, InputError, Meter, Problem, evaluate, solver, task
+from aoi_gym import DelayProcess, InputError, Meter, Problem, evaluate, task
+from aoi_gym.problems import solving as solver
 from aoi_gym.waiting.delays.chain import Chain
 from aoi_gym.waiting.delays.continuous import Continuous
 from aoi_gym.waiting.policies import Network
@@ -60,7 +61,7 @@ def test_robbins_monro_finds_the_water_level_and_meets_a_cap():
 @pytest.mark.parametrize("name", ["StairCap", "RateCap"])
 def test_blind_training_needs_neither_the_solver_nor_the_delay_law(agent, name, monkeypatch):
     (job,) = plan(name, agent, [0], 600, None, None)
-    solver.remembered.cache_clear()
+    solver._solve_once.cache_clear()
 
     def forbidden(*args, **kwargs):
         raise AssertionError("the agent was not blind")
@@ -319,7 +320,7 @@ def test_the_regret_of_training_is_summed_over_the_steps_really_taken():
 )
 def test_the_range_of_waits_holds_the_optimum_whatever_the_starting_charge(problem):
     scaled = Scaled(gym.make("aoi_gym/UpdateOrWait-v0", problem=problem))
-    longest, best = scaled.action(np.ones(1)), solver.solution_of(problem).policy
+    longest, best = scaled.action(np.ones(1)), solver.cached_solution(problem).policy
     assert evaluate(problem, lambda seen: np.minimum(best(seen), longest)).gap < 0.005
 
 

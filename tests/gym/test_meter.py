@@ -5,8 +5,8 @@ from pytest import approx
 
 from aoi_agents import TrainingEnv
 from aoi_gym import AccuracyWarning, InputError, Meter, Problem, evaluate, task
+from aoi_gym.problems.solving import cached_solution
 from aoi_gym.scoring.regret import by_regret
-from aoi_gym.solver import solution_of
 
 
 def metered(name, policy, seed, links=12, steps=400, **keywords):
@@ -29,7 +29,7 @@ def metered(name, policy, seed, links=12, steps=400, **keywords):
     ],
 )
 def test_the_interval_covers_the_exact_gap_about_as_often_as_it_says(name, share):
-    best = solution_of(task(name)).policy
+    best = cached_solution(task(name)).policy
 
     def policy(observations):
         return share * best(observations)
@@ -87,8 +87,8 @@ def test_a_short_rollout_of_a_poor_policy_is_covered_without_a_warning(name, wai
     def policy(observations):
         return wait + 0.3 * np.tanh(observations[:, -1] - 1) * (name != "HeavyTail")
 
-    exact, best = evaluate(name, policy).gap, solution_of(task(name))
-    paths = (best.problem.model.roll_out(policy, 2000, seed, 1, True) for seed in range(20))
+    exact, best = evaluate(name, policy).gap, cached_solution(task(name))
+    paths = (best.problem.dynamics.roll_out(policy, 2000, seed, 1, True) for seed in range(20))
     scores = [by_regret(best, [(path.observations[:-1], path.decisions)]) for path in paths]
     low, high = np.transpose([score.confidence_interval for score in scores])
     assert np.sum((low < exact) & (exact < high)) >= 19

@@ -9,7 +9,8 @@ import pytest
 from pytest import approx
 from scipy import integrate, optimize, stats
 
-from aoi_gym import AccuracyWarning, Chain, DelayProcess, Problem, evaluate, solve, solver, task
+from aoi_gym import AccuracyWarning, Chain, DelayProcess, Problem, evaluate, solve, task
+from aoi_gym.problems import solving as solver
 
 OPTIMA = json.loads((Path(__file__).parents[1] / "data/optima.json").read_text())
 

@@ -14,7 +14,7 @@ from aoi_gym import InputError, read_trace, save_policy, solve
 from aoi_gym.penalties import Linear, Power
 from aoi_gym.real_links.trial.running import run
 from aoi_gym.real_links.trial.senders import given_wait
-from aoi_gym.waiting.policies import always, water_filling
+from aoi_gym.waiting.policies import constant_policy, water_filling
 
 
 class Simulated:
@@ -127,7 +127,7 @@ def test_a_wifi_scan_gives_waiting_no_gain():
     def scanning(now):
         return [3 + (120 - now % 250) * (now % 10_000 < 2000 and now % 250 < 120)]
 
-    _, senders = trial_on(scanning, 1200, per_second=300, wait=given_wait(always(8), "ms"))
+    _, senders = trial_on(scanning, 1200, per_second=300, wait=given_wait(constant_policy(8), "ms"))
     assert senders["wait"].mean_age > senders["zero-wait"].mean_age == approx(10.2, rel=0.2)
 
 
@@ -171,8 +171,8 @@ def test_ctrl_c_and_silence_report_what_there_is(tmp_path):
 @pytest.mark.parametrize(
     ("policy", "unit", "message"),
     [
-        (always(1), None, "--unit"),
-        (always(1, "s"), "ms", "is in s, not ms"),
+        (constant_policy(1), None, "--unit"),
+        (constant_policy(1, "s"), "ms", "is in s, not ms"),
         (solve("Battery").policy, "ms", "only delays.*charge"),
     ],
 )
@@ -197,7 +197,7 @@ def test_through_real_sockets(cli, spawn, here, root):
     )
     assert cli("trace probes.csv --json").json["samples"] > 10
 
-    save_policy(always(1, "ms"), "policy.json")
+    save_policy(constant_policy(1, "ms"), "policy.json")
     sender = [sys.executable, root / "examples/sender.py", "policy.json", address]
     assert subprocess.check_output(sender, text=True).count("waiting    1.0 ms") == 10
 

@@ -12,8 +12,8 @@ from pytest import approx
 from scipy.optimize import linprog
 
 from aoi_gym import InputError, Problem, Scheduling, Source, evaluate, solve, task
+from aoi_gym.problems.solving import cached_solution
 from aoi_gym.scheduling.relaxation import Relaxation
-from aoi_gym.solver import solution_of
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/sources_optima.json").read_text())
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the optimum gives up", "ignore:t
 @pytest.mark.parametrize("row", REFERENCE, ids=lambda row: row["task"])
 def test_the_optimum_and_the_bound_are_another_solvers(row):
     problem = Scheduling(**row["problem"])
-    best = solution_of(problem)
+    best = cached_solution(problem)
     assert row["task"] is None or problem == task(row["task"])
     assert best.bound == approx(row["bound"], rel=1e-8)
     assert best.exact == ("average_penalty" in row) and best.converged
@@ -92,9 +92,9 @@ def test_regrets_average_to_the_distance_from_the_optimum_and_from_the_bound(
     size, best = len(sources), solve(problem)
 
     def policy(seen):
-        return problem.model.decide(table[range(size), seen[:, :size].astype(int)], len(seen))
+        return problem.dynamics.decide(table[range(size), seen[:, :size].astype(int)], len(seen))
 
-    point = problem.model.score(policy)
+    point = problem.evaluator.score(policy)
     seen, picks, shares = point.steps
     assert shares @ best.regrets(seen, picks) == approx(point.cost - best.average_penalty, abs=1e-5)
     ready = seen[:, size:] > 0 if seen.shape[1] > size else np.ones_like(picks)

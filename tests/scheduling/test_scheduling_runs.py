@@ -6,7 +6,8 @@ import stable_baselines3 as sb3
 from pytest import approx
 
 from aoi_agents import Scaled, ScaledVecEnv, TrainingEnv, whittle
-from aoi_gym import InputError, Scheduling, Source, evaluate, solver, task
+from aoi_gym import InputError, Scheduling, Source, evaluate, task
+from aoi_gym.problems import solving as solver
 from aoi_training import bench, evaluate_run, load_results, plot_policies, report, train
 from aoi_training.run.job import plan
 from aoi_training.run.learning import learn
@@ -41,7 +42,7 @@ def test_a_learner_is_blind_resumes_and_saves_a_policy_that_scores_the_same(
     problem = Scheduling([Source(arrival=0.5), Source(loss=0.3, cost=1)], max_age=12)
     (job,) = plan(problem, agent, [0], 200, None, None)
     with monkeypatch.context() as blind:
-        blind.setattr(solver, "solve", None), blind.setattr(problem.model, "solve", None)
+        blind.setattr(solver, "solve", None), blind.setattr(problem.solver, "solve", None)
         assert list(learn(job))[-1].steps_used > 150
 
     def stop(used, gap):

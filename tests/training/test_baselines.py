@@ -13,7 +13,7 @@ from scipy import stats
 
 from aoi_agents.registry import AGENTS
 from aoi_gym import task
-from aoi_gym.tasks import SUITES
+from aoi_gym.problems.tasks import SUITES
 from aoi_training import load_results, train
 
 PUBLISHED = [

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from aoi_agents import training_env
 from aoi_gym import InputError, evaluate, load_policy
-from aoi_gym.waiting.links.motion import DelayStream
+from aoi_gym.waiting.links.delay_stream import DelayStream
 from aoi_training import evaluate_run, train
 from aoi_training.run.folder import RunFolder, locked
 from aoi_training.run.job import plan

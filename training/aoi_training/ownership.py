@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from aoi_gym import InputError
-from aoi_gym.real_links.trial.verdict import LOG_HEADER
+from aoi_gym.experiment_api import LOG_HEADER
 
 SIGNATURE = "Written by aoi-gym"
 """In each picture's metadata, and on the first line of LaTeX."""

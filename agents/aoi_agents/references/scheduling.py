@@ -3,11 +3,15 @@
 import numpy as np
 
 from aoi_gym import Policy, Scheduling
-from aoi_gym.arrays import Array
-from aoi_gym.scheduling.actions import actions_of, first_in
-from aoi_gym.scheduling.policies import Ranking
-from aoi_gym.scheduling.relaxation import Relaxation
-from aoi_gym.scheduling.system import System, ages_and_readiness
+from aoi_gym.agent_api import (
+    Array,
+    IndexPolicy,
+    Relaxation,
+    System,
+    actions_of,
+    ages_and_readiness,
+    first_in,
+)
 
 
 def whittle(problem: Scheduling) -> Policy:
@@ -32,7 +36,7 @@ def myopic(problem: Scheduling) -> Policy:
     system = problem.system
     saved = np.hstack([system.rates[:, 1:], system.rates[:, -1:]]) - system.rates[:, :1]
     scales = system.weights * system.successes
-    return Ranking(saved, system.penalty_of, scales, system.costs, system.channels)
+    return IndexPolicy(saved, system.penalty_of, scales, system.costs, system.channels)
 
 
 def round_robin(problem: Scheduling) -> Policy:
@@ -56,9 +60,9 @@ def randomised(problem: Scheduling) -> Policy:
     return policy
 
 
-def _by_age(system: System, table: Array, scales: Array) -> Ranking:
+def _by_age(system: System, table: Array, scales: Array) -> IndexPolicy:
     zeros = np.zeros(system.size)
-    return Ranking(table[None], zeros.astype(np.intp), scales, zeros, system.channels)
+    return IndexPolicy(table[None], zeros.astype(np.intp), scales, zeros, system.channels)
 
 
 class _RoundRobin:

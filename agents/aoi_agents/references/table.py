@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from aoi_agents.references import scheduling, waiting
 from aoi_gym import InputError, Policy, Problem, Scheduling
-from aoi_gym.problem import BaseProblem
-from aoi_gym.solver import solution_of
+from aoi_gym.agent_api import BaseProblem, cached_solution
 
 NO_OPTIMUM = "the problem is too large for the exact optimum"
 
@@ -19,7 +18,7 @@ def myopic(problem: Problem | Scheduling) -> Policy:
 
 def oracle(problem: BaseProblem) -> Policy:
     """The optimal policy."""
-    best = solution_of(problem)
+    best = cached_solution(problem)
     if not best.exact:
         raise InputError(f"there is no oracle, since {NO_OPTIMUM}; use whittle")
     return best.policy

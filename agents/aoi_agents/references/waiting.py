@@ -6,23 +6,28 @@ import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
 from aoi_gym import Policy, Problem
-from aoi_gym.arrays import Array, Indices
-from aoi_gym.errors import number
-from aoi_gym.numerics.minimising import minimise, scan_points
-from aoi_gym.solver import solution_of
-from aoi_gym.waiting.links.link import Link
-from aoi_gym.waiting.links.paper.integrals import mean_interval
-from aoi_gym.waiting.policies import Table, always
+from aoi_gym.agent_api import (
+    Array,
+    Indices,
+    Link,
+    Table,
+    cached_solution,
+    check_number,
+    constant_policy,
+    mean_interval,
+    minimise,
+    scan_points,
+)
 
 
 def zero_wait(problem: Problem) -> Policy:
     """Sends as soon as the last update is delivered."""
-    return always(0.0)
+    return constant_policy(0.0)
 
 
 def constant_wait(problem: Problem) -> Policy:
     """Always waits 1 / f_max - E[Y], which just meets the rate cap."""
-    return always(max(problem.min_interval - problem.delay.mean, 0))
+    return constant_policy(max(problem.min_interval - problem.delay.mean, 0))
 
 
 def minimum_wait(problem: Problem) -> Policy:
@@ -33,7 +38,7 @@ def minimum_wait(problem: Problem) -> Policy:
 def best_constant(problem: Problem) -> Policy:
     """Always waits the same time, the best one that meets any rate cap."""
     link = problem.link
-    return _best(link, always, max(link.min_interval - link.mean_delay, 0), link.max_wait)
+    return _best(link, constant_policy, max(link.min_interval - link.mean_delay, 0), link.max_wait)
 
 
 def best_threshold(problem: Problem) -> Policy:
@@ -45,9 +50,9 @@ def best_threshold(problem: Problem) -> Policy:
 
 def myopic(problem: Problem) -> Policy:
     """The best reply to the optimal price for one step alone, as with gamma = 0."""
-    link, price = problem.link, solution_of(problem).price
-    if not link.stateful:
-        return solution_of(problem).policy
+    link, price = problem.link, cached_solution(problem).price
+    if not link.is_stateful:
+        return cached_solution(problem).policy
 
     def waits(observations: Array) -> Array:
         def cost(waits: Array, rows: Indices) -> Array:
@@ -61,7 +66,7 @@ def myopic(problem: Problem) -> Policy:
 
 def epsilon_wait(problem: Problem, epsilon: float = 0.5) -> Policy:
     """The introduction's example: waits epsilon after a delay of zero, and otherwise not at all."""
-    wait = min(number("epsilon", epsilon, least=0), problem.max_wait)
+    wait = min(check_number("epsilon", epsilon, at_least=0), problem.max_wait)
     return Table(np.array([0, np.finfo(np.float32).tiny]), np.array([wait, 0]))
 
 

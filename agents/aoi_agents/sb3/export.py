@@ -8,7 +8,7 @@ from torch import nn
 
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym import Policy
-from aoi_gym.arrays import Array, Json
+from aoi_gym.agent_api import Array, Json
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 

@@ -7,7 +7,7 @@ from stable_baselines3.common.buffers import ReplayBuffer
 from stable_baselines3.common.type_aliases import ReplayBufferSamples
 
 from aoi_agents.sb3.vec_env import BatchVecEnv
-from aoi_gym.arrays import Policy
+from aoi_gym import Policy
 
 
 class RepricingBuffer(ReplayBuffer):

@@ -15,8 +15,7 @@ from aoi_agents.learner import Diverged, Learner
 from aoi_agents.sb3.average_reward import APO, RVISAC
 from aoi_agents.sb3.export import exported
 from aoi_gym import InputError, Policy
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import whole
+from aoi_gym.agent_api import Array, Json, check_integer
 
 ALGORITHMS: dict[str, Any] = {
     **{name: getattr(sb3, name) for name in ("A2C", "DDPG", "DQN", "PPO", "SAC", "TD3")},
@@ -152,14 +151,14 @@ class Stock(Learner):
 
     def _within_budget(self, values: Json, lanes: int) -> Json:
         """Changes that let the run learn within its budget. What the user gave is never changed."""
-        batch = whole("batch_size", values.get("batch_size", 1), most=MAX_BATCH)
+        batch = check_integer("batch_size", values.get("batch_size", 1), at_most=MAX_BATCH)
         if self._off_policy:
             if "learning_starts" in self.given and values["learning_starts"] >= self.steps:
                 raise self._too_large("learning_starts", f"the budget of {self.steps:,} steps")
             # Room for more steps than will be taken changes nothing but the memory.
-            size = min(whole("buffer_size", values["buffer_size"]), self.steps)
-            return {"buffer_size": whole("buffer_size", size, most=MAX_REPLAY)}
-        length, room = whole("n_steps", values["n_steps"]), self.env.steps_left // lanes
+            size = min(check_integer("buffer_size", values["buffer_size"]), self.steps)
+            return {"buffer_size": check_integer("buffer_size", size, at_most=MAX_REPLAY)}
+        length, room = check_integer("n_steps", values["n_steps"]), self.env.steps_left // lanes
         if length > room and not self._is_resumed:
             if key := next((key for key in ("n_steps", "n_envs") if key in self.given), None):
                 raise self._too_large(key, f"a rollout within the budget of {self.steps:,} steps")

@@ -22,8 +22,7 @@ from aoi_agents.scaling import wrapper as scaling
 from aoi_agents.scaling.base import Scaling
 from aoi_agents.scaling.waiting import WaitScaling
 from aoi_gym import InputError, Policy
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import lookup, number, whole
+from aoi_gym.agent_api import Array, Json, check_integer, check_number, look_up
 
 TUNED_BUDGET = 100_000
 _LEAST_UPDATES = 780  # that the most environments leave of that budget
@@ -77,7 +76,7 @@ class Tuned(Stock):
     def _start(self) -> Any:
         env, settings = self.env, self.settings
         for key in ("learning_rate", "explore", "final_explore"):
-            number(key, settings[key], above=0)
+            check_number(key, settings[key], above=0)
         count = self._resumed_lanes or self._lanes()
         batch = env.batch(count)
         if not self._is_resumed:
@@ -100,7 +99,7 @@ class Tuned(Stock):
         else:
             envs.intent = self._intent
             if "batch_size" in settings and "batch_size" not in self.given:
-                rollout = count * whole("n_steps", settings["n_steps"])
+                rollout = count * check_integer("n_steps", settings["n_steps"])
                 parts = max(rollout // (settings["batch_size"] * self._budget_factor()), 1)
                 overrides["batch_size"] = rollout // math.gcd(rollout, parts)
         model = self._construct(envs, count, overrides)
@@ -136,10 +135,10 @@ class Tuned(Stock):
         if "log_std_init" in own or ("net_arch" in own and "net_arch" in self.given):
             raise InputError("set net_arch and explore themselves, not through policy_kwargs")
         if isinstance(settings["net_arch"], list):
-            widths = [whole("a layer of net_arch", width) for width in settings["net_arch"]]
+            widths = [check_integer("a layer of net_arch", width) for width in settings["net_arch"]]
             if sum(a * b for a, b in pairwise([1, *widths])) > MAX_WEIGHTS:
                 raise InputError(f"net_arch is past the limit of {MAX_WEIGHTS:,} weights")
-        activation = lookup("activation", settings["activation"], ACTIVATIONS)
+        activation = look_up("activation", settings["activation"], ACTIVATIONS)
         return {"net_arch": settings["net_arch"], "activation_fn": activation} | own
 
     def _before_rollout(self) -> None:

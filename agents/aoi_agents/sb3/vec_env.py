@@ -10,11 +10,16 @@ from stable_baselines3.common.vec_env import VecEnv
 from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.scaling.wrapper import measure
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.envs.core import Start
-from aoi_gym.posing import as_problem
-from aoi_gym.problem import BaseProblem
-from aoi_gym.unwrapping import ask_envs
+from aoi_gym import Policy
+from aoi_gym.agent_api import (
+    Array,
+    BaseProblem,
+    Json,
+    SimulatorFactory,
+    StepListener,
+    call_on_base_envs,
+    resolve_problem,
+)
 
 
 class BatchVecEnv(VecEnv):
@@ -24,7 +29,7 @@ class BatchVecEnv(VecEnv):
 
     def __init__(self, env: TrainingEnv, batch: Batch, scaling: Scaling, priced: bool) -> None:
         self.env, self.scaling, self._batch, self._priced = env, scaling, batch, priced
-        self.view = env.view
+        self.config = env.config
         super().__init__(batch.count, *scaling.spaces(env))
 
     def observations(self, raw: Array) -> Array:
@@ -33,10 +38,10 @@ class BatchVecEnv(VecEnv):
     def actions(self, actions: Array) -> Array:
         return self.scaling.raw_actions(actions)
 
-    def stand_in(self, start: Start) -> Self:
+    def clone_with_simulator(self, start: SimulatorFactory) -> Self:
         """The copy through which a model is scored."""
         twin = copy.copy(self)
-        twin.env = self.env.stand_in(start)
+        twin.env = self.env.clone_with_simulator(start)
         twin._batch = twin.env.batch(self.num_envs)
         return twin
 
@@ -87,9 +92,11 @@ class ScaledVecEnv(BatchVecEnv):
         priorities: bool = False,
     ) -> None:
         self.problem: BaseProblem | None = None  # an agent's stays a secret
-        self.taps: dict[str, list[Any]] = {}  # for each `Meter`, as in our vector environments
+        self.step_listeners: dict[
+            str, StepListener
+        ] = {}  # for each `Meter`, as in our vector environments
         if not isinstance(env, TrainingEnv):
-            self.problem = as_problem(env)
+            self.problem = resolve_problem(env)
             env = TrainingEnv(self.problem, 10**15, seed)
         batch = env.batch(n_envs)
         scaling = measure(env, batch, env.steps_left, {"priorities": priorities})
@@ -97,15 +104,15 @@ class ScaledVecEnv(BatchVecEnv):
 
     def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
         """How `evaluate` and `Meter` reach it. They are refused an agent's own."""
-        return function(self) if self.problem else ask_envs(self.env, function)
+        return function(self) if self.problem else call_on_base_envs(self.env, function)
 
-    def stand_in(self, start: Start) -> Self:
-        twin = super().stand_in(start)
-        twin.taps = {}
+    def clone_with_simulator(self, start: SimulatorFactory) -> Self:
+        twin = super().clone_with_simulator(start)
+        twin.step_listeners = {}
         return twin
 
     def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
-        for tap in self.taps.values():
+        for listener in self.step_listeners.values():
             decisions = self.env.decide(self.actions(self._actions), self.num_envs)
-            tap += self._batch.observations.tobytes(), decisions, None
+            listener(self._batch.observations, decisions, None)
         return super().step_wait()

@@ -12,8 +12,8 @@ import numpy as np
 from aoi_agents.scaling.base import Step
 from aoi_agents.scaling.waiting import WaitScaling, age_at_rate, checked_range
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym import Penalty
-from aoi_gym.arrays import Array, Json, Policy
+from aoi_gym import Penalty, Policy
+from aoi_gym.agent_api import Array, Json
 
 _QUIET_DRIFT = 0.1  # enough where rewards have little noise; more would blur the edge of no wait
 

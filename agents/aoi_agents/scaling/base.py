@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 from gymnasium.spaces import Space
 
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.policies import DataPolicy
+from aoi_gym import Policy
+from aoi_gym.agent_api import Array, Json, StoredPolicy
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Scaling(ABC):
     @abstractmethod
     def unscaled_network(
         cls, env: TrainingEnv, layers: list[Json], is_squashed: bool
-    ) -> DataPolicy:
+    ) -> StoredPolicy:
         """The policy of layers that learned without any scaling."""
 
     @abstractmethod
@@ -71,5 +71,5 @@ class Scaling(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def network(self, env: TrainingEnv, layers: list[Json]) -> DataPolicy:
+    def network(self, env: TrainingEnv, layers: list[Json]) -> StoredPolicy:
         """The policy of layers from features to an action, with both maps folded in."""

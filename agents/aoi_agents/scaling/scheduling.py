@@ -13,10 +13,7 @@ from gymnasium.spaces import Box, Discrete, Space
 from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import number
-from aoi_gym.scheduling.policies import SchedulingNetwork
-from aoi_gym.scheduling.system import ages_and_readiness
+from aoi_gym.agent_api import Array, Json, SchedulingNetwork, ages_and_readiness, check_number
 
 MAX_CELLS = 2_000_000  # sources times max_age, so that the stored policy is within its limit
 _LOOKAHEAD = 0.6  # the weight of each later slot's penalty in the urgency, over the one before
@@ -36,7 +33,7 @@ class SchedulingScaling(Scaling):
         for _ in range(max(steps // batch.count, 1)):
             penalties.append(batch.step(oldest_ready(env, batch.observations))[1]["penalty"])
         unit = float(np.mean(penalties[len(penalties) // 2 :])) or env.weights.mean() or 1.0
-        scale = number("reward_scale", settings.get("reward_scale", 1.0), above=0)
+        scale = check_number("reward_scale", settings.get("reward_scale", 1.0), above=0)
         priorities = settings.get("priorities") or isinstance(env.action_space, Box)
         return cls(table, float(unit / scale), bool(priorities))
 

@@ -14,7 +14,7 @@ from aoi_agents.scaling.waiting import WaitScaling, age_at_rate, checked_range
 from aoi_agents.structured.estimates import Log, harvest_rate
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import Penalty
-from aoi_gym.arrays import Array, Json
+from aoi_gym.agent_api import Array, Json
 
 _DRIFT = 0.02  # more would push a policy off zero-wait, where a cost may be all but flat
 _LEAST_SPREAD = 0.3  # so that a rare state's feature stays within a few units

@@ -8,10 +8,7 @@ from gymnasium.spaces import Box, Space
 
 from aoi_agents.scaling.base import Scaling
 from aoi_agents.training_env import TrainingEnv
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import number
-from aoi_gym.numerics.pricing import waits_at_price
-from aoi_gym.waiting.policies import Network
+from aoi_gym.agent_api import Array, Json, Network, check_number, waits_at_price
 
 
 @dataclass(frozen=True)
@@ -69,8 +66,8 @@ class WaitScaling(Scaling):
 
 def checked_range(settings: Json) -> tuple[float, float]:
     """The settings `headroom` and `rest`, by default those of the presets."""
-    headroom = number("headroom", settings.get("headroom", 1.1), above=0)
-    return headroom, number("rest", settings.get("rest", -0.6), least=-1, below=1)
+    headroom = check_number("headroom", settings.get("headroom", 1.1), above=0)
+    return headroom, check_number("rest", settings.get("rest", -0.6), at_least=-1, below=1)
 
 
 def age_at_rate(env: TrainingEnv, rate: float, scale: float) -> float:

@@ -9,8 +9,7 @@ from aoi_agents.kinds import kind_of
 from aoi_agents.scaling.base import Scaling, Step
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError
-from aoi_gym.arrays import Array, Json
-from aoi_gym.posing import as_problem
+from aoi_gym.agent_api import Array, Json, resolve_problem
 
 MEASURED_STEPS = 4096
 
@@ -50,8 +49,8 @@ class Scaled(gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordConstructorArg
                 "Scaled needs raw observations and actions; put other wrappers outside it"
             )
         if not isinstance(base, TrainingEnv):
-            priorities = priorities or env.get_wrapper_attr("view").priorities
-            base = TrainingEnv(as_problem(env), 20 * MEASURED_STEPS)
+            priorities = priorities or env.get_wrapper_attr("config").priorities
+            base = TrainingEnv(resolve_problem(env), 20 * MEASURED_STEPS)
             if getattr(base, "state", ()) and base.memory != env.get_wrapper_attr("memory"):
                 raise InputError(
                     "on this link Scaled takes the usual memory; stack frames outside it"

@@ -8,8 +8,7 @@ from scipy import optimize
 
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym import Chain, measured
-from aoi_gym.arrays import Array, Json
-from aoi_gym.numerics.binning import round_to_levels
+from aoi_gym.agent_api import Array, Json, round_to_levels
 
 _FLOAT32 = 1e-6  # what an observation's rounding may hide, relatively
 _LEVELS = 96

@@ -8,9 +8,7 @@ from aoi_agents.learner import Learner
 from aoi_agents.scaling.scheduling import oldest_ready
 from aoi_agents.training_env import Batch
 from aoi_gym import Policy, Scheduling, Source
-from aoi_gym.arrays import Json
-from aoi_gym.scheduling.policies import Scheduler
-from aoi_gym.scheduling.system import ages_and_readiness
+from aoi_gym.agent_api import Json, SchedulingPolicy, ages_and_readiness
 
 _CURIOSITY = 0.05  # the share of steps that go round all sources at first, so none is misjudged
 _GROWTH = 2.5  # of the steps, from one plan to the next
@@ -23,7 +21,7 @@ class SourcePlanner(Learner):
         self._count = self.lanes(max(self.steps // 100, 1))
         self._batch: Batch | None = None
         self._counts = np.zeros((3, len(self.env.weights)))  # ready, sent and delivered
-        self._policy: Scheduler | None = None
+        self._policy: SchedulingPolicy | None = None
         self._planned_at = 0
 
     def learn(self, until: int) -> None:
@@ -51,8 +49,8 @@ class SourcePlanner(Learner):
         arrivals = ((ready + 1) / (env.steps_used + 1)).clip(1e-6)
         sources = map(Source, env.penalties, env.weights, losses, arrivals, env.costs)
         with warnings.catch_warnings(action="ignore"):  # of an estimate, and not of the problem
-            optimum = Scheduling(sources, env.channels, env.max_age).model.solve()
-        assert isinstance(optimum.policy, Scheduler)
+            optimum = Scheduling(sources, env.channels, env.max_age).solver.solve()
+        assert isinstance(optimum.policy, SchedulingPolicy)
         self._policy, self._planned_at = optimum.policy, env.steps_used
 
     def policy(self) -> Policy:

@@ -15,9 +15,7 @@ from aoi_agents.learner import Learner
 from aoi_agents.structured import estimates
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError, Policy, Problem
-from aoi_gym.arrays import Array, Json
-from aoi_gym.waiting.fitting import Goal, Pairs, fit
-from aoi_gym.waiting.policies import always
+from aoi_gym.agent_api import Array, Goal, Json, Pairs, constant_policy, fit
 
 _CURIOSITY = 0.2  # the share of links whose waits are random, where a wait changes the next delay
 _GROWTH = 1.35  # of the log, from one plan to the next
@@ -30,7 +28,7 @@ class _Logger(Learner):
         self._count = self.lanes(max(self.steps // 100, 1))
         self._batch: Batch | None = None
         self._log: list[Array] = []
-        self._policy: Policy = always(0.0)
+        self._policy: Policy = constant_policy(0.0)
         self._planned_at = 0
 
     def learn(self, until: int) -> None:

@@ -5,13 +5,13 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
+from aoi_gym.common.aliases import Array, Mask
 from aoi_gym.waiting.fitting import Goal
-from aoi_gym.waiting.policies import Table, always
+from aoi_gym.waiting.policies import Table, constant_policy
 
 FOLDS = 5
 WORTHWHILE = 0.01
-ZERO_WAIT = always(0.0)
+ZERO_WAIT = constant_policy(0.0)
 
 
 class Replay(Protocol):

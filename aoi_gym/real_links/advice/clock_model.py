@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.numerics import pricing
 from aoi_gym.numerics.binning import round_to_levels
 from aoi_gym.waiting.fitting import Goal, sending_at
@@ -106,12 +106,12 @@ class _Process:
             values = (values + worth.min(axis=1) - worth[0].min()) / 2  # halved, lest it cycle
         return worth.argmin(axis=1)
 
-    def respond(self, price: float) -> pricing.Point:
+    def respond(self, price: float) -> pricing.PolicyValue:
         return self.score(self.best(price), price)
 
-    def score(self, actions: Indices, price: float) -> pricing.Point:
+    def score(self, actions: Indices, price: float) -> pricing.PolicyValue:
         states = np.arange(len(actions))
         lazy = (np.eye(len(actions)) + self.transitions[states, actions]) / 2
         law = self.shares @ np.linalg.matrix_power(lazy, 2**16)
         cost, interval = law @ self.costs[states, actions], law @ self.intervals[states, actions]
-        return pricing.Point(price, float(cost), max(float(interval), 1e-300))
+        return pricing.PolicyValue(price, float(cost), max(float(interval), 1e-300))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
+from aoi_gym.common.aliases import Array, Mask
 from aoi_gym.real_links.advice.backtest import (
     FOLDS,
     WORTHWHILE,

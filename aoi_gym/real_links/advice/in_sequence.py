@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import brentq
 
-from aoi_gym.arrays import Array, Mask
+from aoi_gym.common.aliases import Array, Mask
 from aoi_gym.waiting.fitting import Goal, Pairs, fit
 from aoi_gym.waiting.policies import Table
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Mask
+from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.penalties import Penalty
 from aoi_gym.real_links.advice import clock_model
 from aoi_gym.real_links.advice.backtest import ZERO_WAIT

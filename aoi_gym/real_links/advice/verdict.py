@@ -6,8 +6,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, non_negative, unknown
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_non_negative
+from aoi_gym.common.errors import InputError, unknown_name_error
 from aoi_gym.penalties import Linear, PenaltyLike
 from aoi_gym.real_links.advice import diagnostics
 from aoi_gym.real_links.advice.backtest import (
@@ -25,7 +26,7 @@ from aoi_gym.real_links.traces.trace import Trace, duration
 from aoi_gym.real_links.wording import in_ms, rule_of
 from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.fitting import Goal, Pairs
-from aoi_gym.waiting.policies import Table, always
+from aoi_gym.waiting.policies import Table, constant_policy
 from aoi_gym.waiting.problem import Problem
 
 MIN_SAMPLES = 300
@@ -115,7 +116,7 @@ def advise(
     """
     if not isinstance(trace, Trace):
         trace = _as_trace(trace, has_clock=interval is not None)
-    trace = replace(trace, delays=non_negative("delays", trace.delays).ravel())
+    trace = replace(trace, delays=check_non_negative("delays", trace.delays).ravel())
     trace = trace if interval is None else trace.at_interval(interval)
     goal = _goal(trace.delays, penalty, max_wait, max_rate)
     log = _replay_of(trace, goal, replay, timeout)
@@ -124,7 +125,7 @@ def advise(
     plain = Advice(
         recommendation="wait" if steady else "zero-wait",
         reason="",
-        policy=always(steady, trace.unit),
+        policy=constant_policy(steady, trace.unit),
         baseline="constant-wait" if steady else "zero-wait",
         zero_wait_penalty=zero_wait,
         replay="clock" if isinstance(log, OnClock) else "sequence",
@@ -185,7 +186,9 @@ def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
 
 def _as_trace(delays: Sequence[float] | Array, has_clock: bool) -> Trace:
     """On a clock, NaN is a lost probe."""
-    checked = non_negative("delays", np.nan_to_num(delays, posinf=np.inf) if has_clock else delays)
+    checked = check_non_negative(
+        "delays", np.nan_to_num(delays, posinf=np.inf) if has_clock else delays
+    )
     return Trace.of(np.asarray(delays, dtype=float).reshape(checked.size), None, "numbers")
 
 
@@ -203,7 +206,7 @@ def _goal(
 
 def _replay_of(trace: Trace, goal: Goal, replay: str | None, timeout: float | str | None) -> Replay:
     if replay not in (None, *LIMITS):
-        raise unknown("replay", replay, LIMITS)
+        raise unknown_name_error("replay", replay, LIMITS)
     if trace.send_times is None or trace.probes is None or replay == "sequence":
         if replay == "clock" or timeout is not None:
             mend = (

@@ -10,8 +10,8 @@ from itertools import chain
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces.trace import UNITS, factor
 
 _FAILURE = re.compile(
@@ -128,7 +128,7 @@ def _iso_dates(written: set[str]) -> dict[str, str]:
     day_first = any("." in date or first > 12 for date, (first, _, _) in year_last.items())
     if len(year_last) > 1 and not day_first and all(own[1] <= 12 for own in year_last.values()):
         raise InputError(
-            f"{brief(min(year_last))} may have the day or the month first; save dates as 2026-03-04"
+            f"{short_repr(min(year_last))} may have the day or the month first; save dates as 2026-03-04"
         )
     for date, (first, second, year) in year_last.items():
         parts[date] = [year, second, first] if day_first else [year, first, second]
@@ -182,4 +182,4 @@ def _decimal_mark(numbers: list[str], delimiter: str | None) -> str | None:
 
 
 def _at(cells: Sequence[str], lines: Sequence[int], cell: str, problem: str) -> InputError:
-    return InputError(f"line {lines[cells.index(cell)]}: {brief(cell)} {problem}")
+    return InputError(f"line {lines[cells.index(cell)]}: {short_repr(cell)} {problem}")

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
+from aoi_gym.common.aliases import Array, Mask
 
 DAY = 86_400.0
 

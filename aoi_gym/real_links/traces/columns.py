@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from itertools import pairwise
 
-from aoi_gym.errors import InputError, brief, unknown
+from aoi_gym.common.errors import InputError, short_repr, unknown_name_error
 from aoi_gym.real_links.traces import cells, clocks
 from aoi_gym.real_links.traces.layout import Layout
 from aoi_gym.real_links.traces.trace import UNITS
@@ -69,9 +69,9 @@ def named(layout: Layout, column: str) -> list[int]:
             return int(wanted) - 1
         if wanted in titles:
             raise InputError(
-                f"several columns are called {brief(wanted)}; give --column a position"
+                f"several columns are called {short_repr(wanted)}; give --column a position"
             )
-        raise unknown("--column", wanted, titles)
+        raise unknown_name_error("--column", wanted, titles)
 
     parts = [column] if column in titles or column.count(",") != 1 else column.split(",")
     return [one(part.strip()) for part in parts]
@@ -113,7 +113,7 @@ def guess(layout: Layout) -> list[int]:
         chosen = [i for i in chosen if unit_of(titles[i]) or _TIME.search(keys[i])] or chosen
     if len(chosen) == 1:
         return chosen
-    listed = ", ".join(brief(titles[i], 30) for i in (chosen or range(len(titles)))[:12])
+    listed = ", ".join(short_repr(titles[i], 30) for i in (chosen or range(len(titles)))[:12])
     problem = "several columns could be the delay" if chosen else "no column looks like a delay"
     raise InputError(f"{problem} ({listed}); choose with --column NAME, or --column SEND,RECEIVE")
 

@@ -7,8 +7,8 @@ from itertools import compress
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.aliases import Array, Mask
+from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells
 from aoi_gym.real_links.traces.ping_lines import FAILURE
 
@@ -65,9 +65,9 @@ def failed_rows(
     if len(unknown) + bool(said_good) > 1 and unknown:
         rarest, usual = min(unknown, key=counts.__getitem__), counts.most_common(1)[0][0]
         raise InputError(
-            f"line {lines[column.index(rarest)]}: is a row whose {brief(title)} is {brief(rarest)} "
+            f"line {lines[column.index(rarest)]}: is a row whose {short_repr(title)} is {short_repr(rarest)} "
             "a failed probe? List the values of those that arrived, as in "
-            f"--ok {brief(f'{title}={usual}')}"
+            f"--ok {short_repr(f'{title}={usual}')}"
         )
     return np.array([verdicts[value] is True for value in column], dtype=bool)
 

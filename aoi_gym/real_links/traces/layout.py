@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells
 from aoi_gym.real_links.traces.trace import UNITS
 
@@ -86,7 +86,9 @@ class Layout:
         else:
             fits = len(row) > last_wanted or any(_is_value(c) or cells.is_loss(c) for c in row)
         if not fits:
-            raise InputError(f"line {number} has {len(row)} cells, not {self.width}: {brief(row)}")
+            raise InputError(
+                f"line {number} has {len(row)} cells, not {self.width}: {short_repr(row)}"
+            )
         return row + [""] * (self.width - len(row))
 
 
@@ -264,6 +266,6 @@ def _header(
         return row
     if len(row) > 1 and delimiter != " ":
         raise InputError(
-            f"the header {brief(above[-1])} has {len(row)} cells, but rows have {width}"
+            f"the header {short_repr(above[-1])} has {len(row)} cells, but rows have {width}"
         )
     return None

@@ -8,8 +8,8 @@ import re
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import ping_lines
 from aoi_gym.real_links.traces.ping_clock import clock_of
 from aoi_gym.real_links.traces.ping_lines import LONGEST, Probe
@@ -93,7 +93,9 @@ def _unaccounted(
         for line in lines[-_LAST_LINES:]:
             stated = [float(one.replace(",", ".")) for one in _PERCENT.findall(line[:LONGEST])]
             if stated and all(min(abs(one - share), abs(100 - one - share)) > 1 for one in stated):
-                notes.append(f"{share:.1f}% of the probes show as lost, but it says {brief(line)}")
+                notes.append(
+                    f"{share:.1f}% of the probes show as lost, but it says {short_repr(line)}"
+                )
     return notes[:_MOST_NOTES]
 
 

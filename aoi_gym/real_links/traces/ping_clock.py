@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 from aoi_gym.real_links.traces import clocks
 from aoi_gym.real_links.traces.ping_lines import Probe
 from aoi_gym.real_links.traces.ping_runs import Run

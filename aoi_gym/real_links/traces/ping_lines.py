@@ -8,7 +8,7 @@ import math
 import re
 from typing import NamedTuple
 
-from aoi_gym.errors import InputError
+from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces import clocks
 from aoi_gym.real_links.traces.trace import UNITS, factor
 

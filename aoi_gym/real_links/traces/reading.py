@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from aoi_gym import files
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, unknown
+from aoi_gym.common import files
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.errors import InputError, unknown_name_error
 from aoi_gym.real_links.traces import layout, ping, records, table
 from aoi_gym.real_links.traces.table import Choices
 from aoi_gym.real_links.traces.tidying import tidied
@@ -65,7 +65,7 @@ def read_trace(
     negative delay, or a number such as 1,234 that could be read two ways raise `InputError`.
     """
     if unit is not None and str(unit).lower() not in UNITS:
-        raise unknown("unit", unit, SECONDS)
+        raise unknown_name_error("unit", unit, SECONDS)
     choices = Choices(
         None if column is None else str(column),
         UNITS[unit.lower()] if unit else None,

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from aoi_gym.errors import InputError
+from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces.cells import ABSENT
 from aoi_gym.real_links.traces.layout import Layout, Sheet
 

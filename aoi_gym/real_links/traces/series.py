@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells
 from aoi_gym.real_links.traces.ping_lines import ADDRESS
 
@@ -51,8 +51,8 @@ def require_one_series(
             n for n, v in enumerate(column) if v.lower() in counts and v.lower() != first.lower()
         )
         raise InputError(
-            f"line {lines[row]}: several {'hosts' if are_hosts else 'series'}, {brief(first)} and "
-            f"{brief(column[row])}; choose one, as in --where {brief(f'{title}={first}', 200)}"
+            f"line {lines[row]}: several {'hosts' if are_hosts else 'series'}, {short_repr(first)} and "
+            f"{short_repr(column[row])}; choose one, as in --where {short_repr(f'{title}={first}', 200)}"
         )
 
 

@@ -8,8 +8,8 @@ from decimal import Decimal
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces import cells, clocks
 from aoi_gym.real_links.traces.trace import factor
 

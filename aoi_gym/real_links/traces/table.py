@@ -6,8 +6,8 @@ from itertools import compress
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Mask
-from aoi_gym.errors import InputError, brief
+from aoi_gym.common.aliases import Array, Indices, Mask
+from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells, clocks, columns, failures, series, stamps
 from aoi_gym.real_links.traces.formats import format_of
 from aoi_gym.real_links.traces.layout import Layout, Sheet
@@ -111,9 +111,9 @@ class _Rows:
         for index, values in self._where.items():
             matches = self._matches(index, values)
             if not matches.any():
-                offered = ", ".join(map(brief, list(dict.fromkeys(self._cells[index]))[:8]))
+                offered = ", ".join(map(short_repr, list(dict.fromkeys(self._cells[index]))[:8]))
                 raise InputError(
-                    f"no row has that {brief(self.titles[index])}; there are {offered}"
+                    f"no row has that {short_repr(self.titles[index])}; there are {offered}"
                 )
             self._keep(matches)
 
@@ -145,7 +145,7 @@ class _Rows:
             if own is not None:
                 self._labels.remove(index)
                 if (own & ~failed).any():
-                    self.notes.append(f"the column {brief(title)} marks {own.sum():,} as lost")
+                    self.notes.append(f"the column {short_repr(title)} marks {own.sum():,} as lost")
                 failed, is_settled = (
                     failed | own,
                     is_settled or bool(own.any()) or bool(self._format.name),
@@ -164,14 +164,14 @@ class _Rows:
             delays, unit, sent = stamps.differences(
                 found, self.numbers, stated, self._choices.unit, delimiter
             )
-            return delays, unit, sent, f"the column {brief(self.titles[self.chosen[0]])}"
+            return delays, unit, sent, f"the column {short_repr(self.titles[self.chosen[0]])}"
         delays, unit, notes = cells.delays(found[0], self.numbers, stated[0], delimiter)
         self.notes += notes
         if self._format.unit == unit == "ns":  # which nobody thinks in
             delays, unit = delays / 1e6, "ms"
         if self._clock is None or len(delays) < 2:
             return delays, unit, None, ""
-        source = f"the column {brief(self.titles[self._clock])}"
+        source = f"the column {short_repr(self.titles[self._clock])}"
         named = self._unit_of(self._clock, self._format.clock, self._format.clock_unit)
         times, own = stamps.read(self._cells[self._clock], self.numbers, named, delimiter)
         times = times - next(iter(times[np.isfinite(times)]), 0)

@@ -2,7 +2,7 @@
 
 import re
 
-from aoi_gym.errors import InputError
+from aoi_gym.common.errors import InputError
 
 _OPENS_A_CELL = re.compile(r'(?:^|[,;\t]) ?"')
 _UNDERLINES = re.compile(r" *-+(?: +-+)+ *")

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import InputError, brief, number
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.checks import check_number
+from aoi_gym.common.errors import InputError, short_repr
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0}
 
@@ -97,10 +98,10 @@ def factor(source: str, target: str) -> float:
 def duration(name: str, given: float | str, unit: str | None) -> float:
     """A positive time in `unit`, from a number in that unit or from text such as "0.2s"."""
     if not isinstance(given, str):
-        return number(name, given, above=0, most=1e30)
+        return check_number(name, given, above=0, at_most=1e30)
     found = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(\w*)\s*", given.lower())
     if not found or (found[2] and found[2] not in UNITS):
-        raise InputError(f"cannot read the {name} {brief(given)}; write it as 200 or 0.2s")
+        raise InputError(f"cannot read the {name} {short_repr(given)}; write it as 200 or 0.2s")
     if found[2] and unit is None:
         raise InputError(f"the {name} has a unit but the log has none; name the log's with --unit")
     scale = factor(UNITS[found[2]], unit) if found[2] and unit else 1.0

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 from aoi_gym.penalties import Penalty
 
 _SILENCE, _UNANSWERED = 10_000, 3  # ms, and probes, after which the other end counts as gone

@@ -6,9 +6,10 @@ from contextlib import closing
 
 import numpy as np
 
-from aoi_gym.errors import InputError, number
+from aoi_gym.common.checks import check_number
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.penalties import Penalty, PenaltyLike, make_penalty
-from aoi_gym.policies import DataPolicy
 from aoi_gym.real_links.trial import verdict
 from aoi_gym.real_links.trial.probing import Link, Prober, Sender, Silence, mean_penalties
 from aoi_gym.real_links.trial.senders import FIRST_PART, WARM_UP, Wait, fit_senders, given_wait
@@ -28,7 +29,7 @@ def trial(
     seconds: float = 120,
     penalty: PenaltyLike = "linear",
     per_second: float = 100,
-    policy: DataPolicy | None = None,
+    policy: StoredPolicy | None = None,
     unit: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Trial:
@@ -43,8 +44,8 @@ def trial(
     quarter of every block is left out. Ctrl-C, or ten seconds of silence, ends the trial with what
     there is. `progress` is given the seconds so far.
     """
-    seconds = number("seconds", seconds, least=1)
-    per_second = number("per_second", per_second, least=0.1, most=10_000)
+    seconds = check_number("seconds", seconds, at_least=1)
+    per_second = check_number("per_second", per_second, at_least=0.1, at_most=10_000)
     if seconds * per_second > MAX_PROBES:
         raise InputError(f"seconds x per_second must be at most {MAX_PROBES:,} probes")
     wait, checked = None if policy is None else given_wait(policy, unit), make_penalty(penalty)

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.real_links.traces.trace import SECONDS, UNITS, factor
 from aoi_gym.real_links.trial.probing import Prober, Sender, mean_penalties

@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from aoi_gym.errors import InputError, brief, number, whole
+from aoi_gym.common.checks import check_integer, check_number
+from aoi_gym.common.errors import InputError, short_repr
 
 ECHO_PORT = 7447
 
@@ -24,8 +25,10 @@ class UdpLink:
         host, _, port = address.strip().rpartition(":")
         is_bare_ipv6 = ":" in host and not host.startswith("[")
         if not (host and port.isdecimal()) or is_bare_ipv6:
-            raise InputError(f"write the address as HOST:PORT or [IPV6]:PORT, not {brief(address)}")
-        number = whole("the port", int(port[:9]), most=65_535)
+            raise InputError(
+                f"write the address as HOST:PORT or [IPV6]:PORT, not {short_repr(address)}"
+            )
+        number = check_integer("the port", int(port[:9]), at_most=65_535)
         self._socket = _opened(host.strip("[]"), number, socket.socket.connect)
         self._socket.setblocking(False)
         self._token = os.urandom(8)
@@ -63,9 +66,11 @@ def echo(
     It answers nothing else, and with no more bytes than it got. With port 0 any free one is taken;
     `on_ready` is given the address.
     """
-    per_second = number("per_second", per_second, above=0)
+    per_second = check_number("per_second", per_second, above=0)
     burst = max(per_second / 10, 1)
-    with _opened(host, whole("port", port, least=0, most=65_535), socket.socket.bind) as server:
+    with _opened(
+        host, check_integer("port", port, at_least=0, at_most=65_535), socket.socket.bind
+    ) as server:
         if on_ready:
             name, port = server.getsockname()[:2]
             on_ready(f"[{name}]:{port}" if ":" in name else f"{name}:{port}")
@@ -90,5 +95,5 @@ def _opened(host: str, port: int, attach: Callable[..., None]) -> socket.socket:
     except (OSError, UnicodeError) as error:
         if opened:
             opened.close()
-        raise InputError(f"cannot use {brief(host)} with port {port}: {error}") from None
+        raise InputError(f"cannot use {short_repr(host)} with port {port}: {error}") from None
     return opened

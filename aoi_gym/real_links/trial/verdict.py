@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from aoi_gym.arrays import Array
-from aoi_gym.files import csv_table
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.files import csv_table
 from aoi_gym.penalties import Linear, Penalty
 from aoi_gym.real_links.trial.probing import Prober, Sender, mean_penalties
 from aoi_gym.real_links.wording import in_ms

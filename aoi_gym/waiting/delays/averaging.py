@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import OfAge, Rule
+from aoi_gym.waiting.delays.rule import OfAge, QuadratureRule
 
 _FEW_STATES = 32  # are summed exactly each time
 
@@ -20,7 +20,7 @@ class Averaged:
     """
 
     def __init__(
-        self, times: DelayProcess, rule: Rule, scale: float, function: OfAge | None = None
+        self, times: DelayProcess, rule: QuadratureRule, scale: float, function: OfAge | None = None
     ) -> None:
         self._given = rule.given(times.states()[0][:1])
         self._remainder, self._scale, self._function = rule.remainder, scale, function

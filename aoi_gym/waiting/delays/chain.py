@@ -8,8 +8,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from aoi_gym.arrays import Array, Indices, Json
-from aoi_gym.errors import InputError, non_negative, number
+from aoi_gym.common.aliases import Array, Indices, Json
+from aoi_gym.common.checks import check_non_negative, check_number
+from aoi_gym.common.errors import InputError
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.sums import transition_matrix
 
@@ -24,7 +25,7 @@ class Chain(DelayProcess):
     """
 
     def __init__(self, states: Any, transitions: Any) -> None:
-        histories = non_negative("delays", states)
+        histories = check_non_negative("delays", states)
         if histories.ndim > 2:
             raise InputError("states must be a list of delays, or a list of lists of delays")
         check_size(len(histories))
@@ -105,7 +106,7 @@ def check_size(states: int) -> None:
 
 
 def _stochastic(transitions: Any, size: int) -> Array:
-    matrix = non_negative("transition probabilities", transitions)
+    matrix = check_non_negative("transition probabilities", transitions)
     if matrix.shape != (size, size):
         raise InputError(f"{size} states need {size} x {size} transitions, not {matrix.shape}")
     totals = matrix.sum(axis=1)
@@ -155,19 +156,19 @@ def _stationary(transitions: Array) -> Array:
 
 def constant(value: float) -> Chain:
     """The same delay every time."""
-    return Chain([number("value", value, least=0)], [[1]])
+    return Chain([check_number("value", value, at_least=0)], [[1]])
 
 
 def two_state(rho: float, low: float = 0, high: float = 2) -> Chain:
     """Two equally likely delays, with correlation rho from one to the next (eq. 28)."""
-    stay = (1 + number("rho", rho, least=-1, below=1)) / 2
-    delays = [number("low", low, least=0), number("high", high, above=low)]
+    stay = (1 + check_number("rho", rho, at_least=-1, below=1)) / 2
+    delays = [check_number("low", low, at_least=0), check_number("high", high, above=low)]
     return Chain(delays, [[stay, 1 - stay], [1 - stay, stay]])
 
 
 def periodic(values: Any) -> Chain:
     """A repeating sequence, with the least memory that tells its positions apart."""
-    cycle = non_negative("values", values).ravel()
+    cycle = check_non_negative("values", values).ravel()
     check_size(len(cycle))
     period = next(n for n in range(1, len(cycle) + 1) if (np.roll(cycle, n) == cycle).all())
     for order in range(1, MAX_ORDER + 1):

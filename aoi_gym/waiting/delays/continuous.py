@@ -11,14 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import InputError, number, unknown, whole
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.checks import check_integer, check_number
+from aoi_gym.common.errors import InputError, unknown_name_error
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays import marginals
 from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.delays.gaussian_rule import GaussianRule
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import Rule
+from aoi_gym.waiting.delays.rule import QuadratureRule
 from aoi_gym.waiting.delays.scores import ScoreModel
 
 
@@ -28,8 +29,8 @@ class Continuous(DelayProcess):
     discrete = False
 
     def __init__(self, marginal: marginals.Marginal, eta: float, cap: float | None) -> None:
-        eta = number("eta", eta, above=-1, below=1)
-        cap = math.inf if cap is None else number("cap", cap, above=marginal.lowest)
+        eta = check_number("eta", eta, above=-1, below=1)
+        cap = math.inf if cap is None else check_number("cap", cap, above=marginal.lowest)
         self._model = ScoreModel(marginal, eta, cap)
         self.independent = eta == 0
         self.hides_state = eta != 0 and special.ndtr(-self._model.top) > 1e-9
@@ -62,7 +63,7 @@ class Continuous(DelayProcess):
                     scores[lag:] += eta**lag * scores[:-lag]
         return self._model.delay(scores), scores[-1]
 
-    def rule(self, penalty: Penalty) -> Rule:
+    def rule(self, penalty: Penalty) -> QuadratureRule:
         return GaussianRule(self._model, penalty, self)
 
     @cached_property
@@ -87,14 +88,14 @@ class Continuous(DelayProcess):
 
 
 def _scale(name: str, value: float) -> float:
-    return number(name, number(name, value, above=0), least=1e-30, most=1e30)
+    return check_number(name, check_number(name, value, above=0), at_least=1e-30, at_most=1e30)
 
 
 def lognormal(
     sigma: float, mean: float = 1, eta: float = 0, cap: float | None = None
 ) -> DelayProcess:
     """The paper's heavy-tailed model: log Y is normal with standard deviation sigma."""
-    sigma, mean = number("sigma", sigma, least=0, most=10), _scale("mean", mean)
+    sigma, mean = check_number("sigma", sigma, at_least=0, at_most=10), _scale("mean", mean)
     process = Continuous(marginals.LogNormal(max(sigma, 1e-9), mean), eta, cap)
     return process if sigma > 1e-9 else constant(min(mean, cap or mean))
 
@@ -106,13 +107,13 @@ def exponential(mean: float = 1, eta: float = 0, cap: float | None = None) -> Co
 
 def erlang(k: int, mean: float = 1, eta: float = 0, cap: float | None = None) -> Continuous:
     """The sum of k exponential stages."""
-    stages = whole("k", k, most=1e6)
+    stages = check_integer("k", k, at_most=1e6)
     return scipy_named("gamma", {"a": stages, "scale": _scale("mean", mean) / stages}, eta, cap)
 
 
 def uniform(low: float, high: float, eta: float = 0, cap: float | None = None) -> Continuous:
     """Equally likely anywhere between low and high."""
-    width = number("high", high, above=number("low", low, least=0)) - low
+    width = check_number("high", high, above=check_number("low", low, at_least=0)) - low
     return scipy_named("uniform", {"loc": low, "scale": width}, eta, cap)
 
 
@@ -131,15 +132,17 @@ def scipy_named(
 
     families = {key: v for key, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
     if name not in families:
-        raise unknown("continuous scipy.stats distribution", name, families)
+        raise unknown_name_error("continuous scipy.stats distribution", name, families)
     shapes = (families[name].shapes or "").replace(",", " ").split()
     for key in parameters:
         if key not in (*shapes, "loc", "scale"):
-            raise unknown(f"scipy.{name} parameter", key, (*shapes, "loc", "scale", "eta", "cap"))
+            raise unknown_name_error(
+                f"scipy.{name} parameter", key, (*shapes, "loc", "scale", "eta", "cap")
+            )
     for key in shapes:
         if key not in parameters:
             raise InputError(f"scipy.{name} needs {key}, as in scipy.{name}:{key}=...")
-    frozen = families[name](**{key: number(key, value) for key, value in parameters.items()})
+    frozen = families[name](**{key: check_number(key, value) for key, value in parameters.items()})
     return from_distribution(frozen, eta=eta, cap=cap)
 
 

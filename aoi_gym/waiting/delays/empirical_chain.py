@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.errors import InputError, non_negative, whole
+from aoi_gym.common.checks import check_integer, check_non_negative
+from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.binning import quantile_bins, round_to_levels
 from aoi_gym.waiting.delays.chain import Chain, check_size
 
@@ -18,10 +19,14 @@ def measured(delays: Any, bins: int | None = None) -> Chain:
     tail included. Past 512 distinct values, near neighbours are merged into their mean. By default
     there is one bin for each 200 samples, up to 16.
     """
-    trace = non_negative("delays", delays).ravel()
+    trace = check_non_negative("delays", delays).ravel()
     if len(trace) < 2:
         raise InputError("a trace needs at least 2 delays")
-    bins = min(max(len(trace) // 200, 1), 16) if bins is None else whole("bins", bins, most=512)
+    bins = (
+        min(max(len(trace) // 200, 1), 16)
+        if bins is None
+        else check_integer("bins", bins, at_most=512)
+    )
     level = round_to_levels(trace, MAX_LEVELS)
     levels = np.bincount(level, trace) / np.bincount(level)
     bin_at = quantile_bins(levels[level], bins)
@@ -34,8 +39,8 @@ def measured(delays: Any, bins: int | None = None) -> Chain:
 
 def binned(levels: Any, bin_of: Any, counts: Any) -> Chain:
     """How a measured chain is stored: `counts[b][j]` times, level j followed a delay in bin b."""
-    check_size(len(non_negative("levels", levels)))
-    table, rows = non_negative("counts", counts), non_negative("bin_of", bin_of)
+    check_size(len(check_non_negative("levels", levels)))
+    table, rows = check_non_negative("counts", counts), check_non_negative("bin_of", bin_of)
     if table.ndim != 2 or rows.ndim != 1 or rows.max() >= len(table) or not table.any(1).all():
         raise InputError("counts needs one row for each bin, and none all zero")
     if not len(rows) == table.shape[1] == np.size(levels):

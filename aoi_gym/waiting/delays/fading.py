@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import number
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_number
 from aoi_gym.waiting.delays.chain import Chain
 
 
@@ -17,10 +17,14 @@ class FadingChannel(Chain):
 
     def __init__(self, low: float, high: float, fast: float, slow: float) -> None:
         # With no delay at all, a sender that never waits would stop the clock.
-        self.low = number("low", low, above=0)
-        self.high = number("high", high, above=self.low)
-        fast = number("fast", number("fast", fast, above=0), least=1e-30, most=1e30)
-        slow = number("slow", number("slow", slow, above=0), least=1e-30, most=1e30)
+        self.low = check_number("low", low, above=0)
+        self.high = check_number("high", high, above=self.low)
+        fast = check_number(
+            "fast", check_number("fast", fast, above=0), at_least=1e-30, at_most=1e30
+        )
+        slow = check_number(
+            "slow", check_number("slow", slow, above=0), at_least=1e-30, at_most=1e30
+        )
         self.slow_share, self.switching = slow / (fast + slow), 1 / fast + 1 / slow
         self.delays = np.array([self.low, self.high])
         to_slow, to_fast = self.switch_chances(np.array([False, True]), self.delays)

@@ -12,13 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.quadrature import gauss_panels
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays import tails
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import ALL, Given, Mesh, OfAge, Rows
+from aoi_gym.waiting.delays.rule import ALL, ConditionalExpectation, Mesh, OfAge, Rows
 from aoi_gym.waiting.delays.scores import NEAR_CAP, ScoreModel, density, edges_between
 from aoi_gym.waiting.delays.sums import Nodes, weighted_sum
 
@@ -57,7 +57,7 @@ class GaussianRule:
     def error(self) -> float:
         return self._refinement[1] + self._extent.error + self._penalty.precision + 2e-9
 
-    def given(self, observations: Array) -> Given:
+    def given(self, observations: Array) -> ConditionalExpectation:
         model, delays = self._model, observations[:, -1]
         inside = self._at(model.score(delays), observations)
         at_cap = delays >= model.cap * (1 - NEAR_CAP)
@@ -71,7 +71,7 @@ class GaussianRule:
 
     def average(
         self,
-        function: Callable[[Given], Array],
+        function: Callable[[ConditionalExpectation], Array],
         tolerance: float,
         max_points: int,
         cuts: Array | None = None,
@@ -145,7 +145,9 @@ class GaussianRule:
         eta = abs(self._model.eta)
         return _normal_rows(math.sqrt(eta) * scores, math.sqrt(1 - eta), self._hidden_scores, 1.0)
 
-    def _at(self, scores: Array, observations: Array, level: int | None = None) -> Given:
+    def _at(
+        self, scores: Array, observations: Array, level: int | None = None
+    ) -> ConditionalExpectation:
         fineness = 2 ** (self._refinement[0] if level is None else level)
         low, high = self._extent.noises
         edges = np.linspace(low, high, round(high - low) * fineness + 1)
@@ -181,7 +183,7 @@ def _normal_rows(centres: Array, spread: float, points: Array, widths: Array | f
 
 
 class _CutNodes:
-    """A `Given` whose panels are cut afresh, for each age, where the penalty next breaks."""
+    """A `ConditionalExpectation` whose panels are cut afresh, for each age, where the penalty next breaks."""
 
     def __init__(
         self,
@@ -225,10 +227,14 @@ class _CutNodes:
 
 
 class _WithAtom:
-    """A `Given` that follows `inside`, except at the cap, where it mixes the rows of `hidden`."""
+    """A `ConditionalExpectation` that follows `inside`, except at the cap, where it mixes the rows of `hidden`."""
 
     def __init__(
-        self, inside: Given, at_cap: NDArray[np.bool], hidden: Given, weights: Array
+        self,
+        inside: ConditionalExpectation,
+        at_cap: NDArray[np.bool],
+        hidden: ConditionalExpectation,
+        weights: Array,
     ) -> None:
         self.observations = inside.observations
         self._inside, self._at_cap, self._hidden, self._weights = inside, at_cap, hidden, weights

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import number
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_number
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays.chain import MAX_STATES
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import Rule
+from aoi_gym.waiting.delays.rule import QuadratureRule
 from aoi_gym.waiting.delays.sums import Sums
 from aoi_gym.waiting.delays.tails import growth_rate, infinite_mean
 
@@ -20,7 +20,7 @@ class Geometric(DelayProcess):
     independent = True
 
     def __init__(self, p: float) -> None:
-        self._p = number("p", p, least=0.01, below=1)
+        self._p = check_number("p", p, at_least=0.01, below=1)
         self._decay = -math.log1p(-self._p)
         self._count = min(math.ceil(40 / self._decay) + 1, MAX_STATES)
         self.spec = {"name": "geometric", "p": self._p}
@@ -43,7 +43,7 @@ class Geometric(DelayProcess):
     def advance(self, state: int, rng: np.random.Generator, steps: int) -> tuple[Array, int]:
         return rng.geometric(self._p, (steps, state)) - 1.0, state
 
-    def rule(self, penalty: Penalty) -> Rule:
+    def rule(self, penalty: Penalty) -> QuadratureRule:
         """Sums as far as this penalty needs: for a steep one, far past the likely delays."""
         advice = "lower alpha, or give a finite chain"
         if growth_rate(penalty) >= self._decay:

@@ -8,8 +8,9 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 from scipy.optimize.elementwise import find_root
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, non_negative
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_non_negative
+from aoi_gym.common.errors import InputError
 
 MAX_SCORE = 35.0
 """The largest score that we integrate to. Its tail probability, 1e-268, still fits a float."""
@@ -130,7 +131,10 @@ class ExponentialMixture:
     """The hyperexponential distribution, with the methods of a frozen scipy.stats one."""
 
     def __init__(self, means: Any, weights: Any) -> None:
-        self._means, self._weights = non_negative("means", means), non_negative("weights", weights)
+        self._means, self._weights = (
+            check_non_negative("means", means),
+            check_non_negative("weights", weights),
+        )
         if self._means.ndim > 1 or self._means.shape != self._weights.shape:
             raise InputError("means and weights must be lists of the same length")
         if not 1e-30 <= self._means.min() <= self._means.max() <= 1e30:

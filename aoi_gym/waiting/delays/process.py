@@ -7,11 +7,12 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import special
 
-from aoi_gym import specs
-from aoi_gym.arrays import Array, Json
-from aoi_gym.errors import InputError, non_negative
+from aoi_gym.common import specs
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.checks import check_non_negative
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Linear, Penalty
-from aoi_gym.waiting.delays.rule import Given, Rule
+from aoi_gym.waiting.delays.rule import ConditionalExpectation, QuadratureRule
 from aoi_gym.waiting.delays.sums import Sums, transition_matrix
 
 T = TypeVar("T")
@@ -77,7 +78,7 @@ class DelayProcess(ABC):
         place = np.cumsum(probabilities[longest_first]).searchsorted(special.ndtr(-scores))
         return observations[longest_first[place.clip(max=len(probabilities) - 1)], -1]
 
-    def rule(self, penalty: Penalty) -> Rule:
+    def rule(self, penalty: Penalty) -> QuadratureRule:
         return Sums(self, penalty, *self.states())
 
     @_Derived
@@ -106,7 +107,7 @@ class DelayProcess(ABC):
     def correlation(self) -> float:
         """Of one delay with the next. NaN if the variance is zero or infinite."""
 
-        def moments(given: Given) -> Array:
+        def moments(given: ConditionalExpectation) -> Array:
             last = given.observations[:, -1]
             return np.stack([last * given.mean_rate(0 * last), given.mean_area(0 * last)])
 
@@ -132,11 +133,13 @@ class DelayProcess(ABC):
     def check(self) -> None:
         """Raises `InputError` unless `states` and `successors` make a stationary law."""
         observations, probabilities = self.states()
-        if non_negative("delays", observations).shape != (len(probabilities), self.order):
+        if check_non_negative("delays", observations).shape != (len(probabilities), self.order):
             raise InputError(f"{self}: states() must give observations of shape (n, {self.order})")
         values, chances = self._full_successors(observations)
-        non_negative("delays", values)
-        totals = np.append(non_negative("probabilities", chances).sum(axis=1), probabilities.sum())
+        check_non_negative("delays", values)
+        totals = np.append(
+            check_non_negative("probabilities", chances).sum(axis=1), probabilities.sum()
+        )
         if not np.allclose(totals, 1, rtol=0, atol=1e-8):
             raise InputError(f"{self}: probabilities must sum to 1")
         after = probabilities @ (values * chances).sum(axis=1)

@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from aoi_gym import specs
-from aoi_gym.errors import lookup
+from aoi_gym.common import specs
+from aoi_gym.common.checks import look_up
 from aoi_gym.waiting.delays import chain, continuous, empirical_chain
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.geometric import Geometric
@@ -47,7 +47,7 @@ def make_delay(spec: DelayLike) -> DelayProcess:
     if name.startswith("scipy."):
         eta, cap = parameters.pop("eta", 0), parameters.pop("cap", None)
         return continuous.scipy_named(name.removeprefix("scipy."), parameters, eta, cap)
-    process = specs.call(name, lookup("delay", name, DELAYS), parameters)
+    process = specs.call(name, look_up("delay", name, DELAYS), parameters)
     if process.spec["name"] != name:  # a builder's shorthand, such as two-state for a chain
         given = {key: value for key, value in parameters.items() if value is not None}
         process.spec = {"name": name} | {k: np.array(v, float).tolist() for k, v in given.items()}

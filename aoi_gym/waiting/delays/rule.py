@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 
 Rows = Indices | slice
 ALL = slice(None)
@@ -12,7 +12,7 @@ ALL = slice(None)
 OfAge = Callable[[Array], Array]
 
 
-class Given(Protocol):
+class ConditionalExpectation(Protocol):
     """A batch of observations, and expectations over the delay Y' that follows each."""
 
     observations: Array
@@ -34,14 +34,14 @@ class Mesh:
     Its transition matrix is `to_hidden @ from_hidden`. I.i.d. delays need one hidden state.
     """
 
-    given: Given  # a row for each node
+    given: ConditionalExpectation  # a row for each node
     probabilities: Array
     to_hidden: Array
     from_hidden: Array
     error: float = 0.0  # relative, in the means of the functions that the nodes were fitted to
 
 
-class Rule(Protocol):
+class QuadratureRule(Protocol):
     """How one process integrates one penalty."""
 
     @property
@@ -56,11 +56,11 @@ class Rule(Protocol):
     def error(self) -> float:
         """The relative error that `average` cannot see: the inner integral's and the tail's."""
 
-    def given(self, observations: Array) -> Given: ...
+    def given(self, observations: Array) -> ConditionalExpectation: ...
 
     def average(
         self,
-        function: Callable[[Given], Array],
+        function: Callable[[ConditionalExpectation], Array],
         tolerance: float,
         max_points: int,
         cuts: Array | None = None,

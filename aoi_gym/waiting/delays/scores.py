@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 from aoi_gym.numerics.quadrature import Integral, gauss_panels, integrate
 from aoi_gym.waiting.delays.marginals import MAX_SCORE, Marginal
 

@@ -7,10 +7,10 @@ from typing import Protocol
 import numpy as np
 from scipy.spatial import KDTree
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
-from aoi_gym.waiting.delays.rule import ALL, Given, Mesh, OfAge, Rows
+from aoi_gym.waiting.delays.rule import ALL, ConditionalExpectation, Mesh, OfAge, Rows
 
 
 class _Process(Protocol):
@@ -23,7 +23,7 @@ def weighted_sum(values: Array, weights: Array) -> Array:
 
 
 class Nodes:
-    """A `Given` whose next delay takes fixed values."""
+    """A `ConditionalExpectation` whose next delay takes fixed values."""
 
     def __init__(self, penalty: Penalty, observations: Array, values: Array, weights: Array):
         self.observations = observations
@@ -53,12 +53,12 @@ class Sums:
         self.offset = float(probabilities @ penalty.area(observations[:, -1]))
         self.error = 1e-14 + penalty.precision
 
-    def given(self, observations: Array) -> Given:
+    def given(self, observations: Array) -> ConditionalExpectation:
         return Nodes(self._penalty, observations, *self._process.successors(observations))
 
     def average(
         self,
-        function: Callable[[Given], Array],
+        function: Callable[[ConditionalExpectation], Array],
         tolerance: float,
         max_points: int,
         cuts: Array | None = None,
@@ -77,7 +77,7 @@ class Sums:
         return mesh.to_hidden[KDTree(self._observations).query(observations)[1]]
 
     @cached_property
-    def _everything(self) -> Given:
+    def _everything(self) -> ConditionalExpectation:
         return self.given(self._observations)
 
     @cached_property

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.marginals import MAX_SCORE

@@ -9,10 +9,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Json, Policy
-from aoi_gym.model import Values, outcome
+from aoi_gym.common.aliases import Array, Indices, Json, Policy, ScalarOrArray
+from aoi_gym.interfaces.dynamics import step_info
 from aoi_gym.numerics.minimising import minimise, scan_points
-from aoi_gym.numerics.pricing import Point
+from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.links.link import Link
@@ -30,10 +30,10 @@ class FadingLink(Link):
     def is_asked_for(cls, delay: DelayProcess, options: Json) -> bool:
         return isinstance(delay, FadingChannel)
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Motion":
-        return _Motion(self, rng, count, memory)
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Simulator":
+        return _Simulator(self, rng, count, memory)
 
-    def intervals(self, observations: Array, waits: Array) -> Array:
+    def expected_intervals(self, observations: Array, waits: Array) -> Array:
         return observations[:, -1] + waits
 
     def step_costs(
@@ -48,7 +48,7 @@ class FadingLink(Link):
         peak = fast * area(last + waits + channel.low) + slow * area(last + waits + channel.high)
         return peak - area(last) - price * (last + waits) + slow * slowness
 
-    def score(self, policy: Policy) -> Point:
+    def score(self, policy: Policy) -> PolicyValue:
         return self._evaluate(policy(self.delay.delays[:, None]))[0]
 
     def solve(self) -> LinkOptimum:
@@ -70,10 +70,10 @@ class FadingLink(Link):
             if error < 1e-12:
                 break
             waits = better
-        best = Point(point.ratio, point.cost, point.interval, error + self.rule.error)
+        best = PolicyValue(point.ratio, point.cost, point.interval, error + self.rule.error)
         return _Optimum(best, at_once.ratio, self, waits, slowness)
 
-    def _evaluate(self, waits: Array) -> tuple[Point, float]:
+    def _evaluate(self, waits: Array) -> tuple[PolicyValue, float]:
         """The score of a wait for each delay, and the relative value of the slow one."""
         delays = self.delay.delays
         switch = self.delay.switch_chances(_IS_SLOW, delays + waits)
@@ -84,7 +84,9 @@ class FadingLink(Link):
             )
             cost, interval = float(shares @ costs), float(shares @ (delays + waits))
             fast, slow = costs - cost / interval * (delays + waits)
-            return Point(math.nan, cost, interval, self.rule.error), (slow - fast) / switch.sum()
+            return PolicyValue(math.nan, cost, interval, self.rule.error), (
+                slow - fast
+            ) / switch.sum()
 
 
 @dataclass
@@ -101,7 +103,7 @@ class _Optimum(LinkOptimum):
         return self.link.step_costs(observations, waits, self.best.price, self.slowness)
 
 
-class _Motion:
+class _Simulator:
     def __init__(
         self, link: FadingLink, rng: np.random.Generator, count: int | None, memory: int
     ) -> None:
@@ -116,7 +118,7 @@ class _Motion:
     def observations(self) -> Array:
         return self._seen.copy()
 
-    def step(self, waits: Values) -> Json:
+    def step(self, waits: ScalarOrArray) -> Json:
         last, share = self._last, self._channel.slow_share
         interval = last + waits
         memory = self._exp(-self._channel.switching * interval)
@@ -126,7 +128,7 @@ class _Motion:
             self._seen[..., :-1] = self._seen[..., 1:]
         self._seen[..., -1] = following
         penalty = self._area(interval + following) - self._area(last)
-        return outcome(penalty, interval, waits + following)
+        return step_info(penalty, interval, waits + following)
 
-    def _delays(self) -> Values:
+    def _delays(self) -> ScalarOrArray:
         return self._channel.low + self._is_slow * (self._channel.high - self._channel.low)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from aoi_gym.arrays import Array
+from aoi_gym.common.aliases import Array
 from aoi_gym.numerics.binning import round_to_levels
 from aoi_gym.waiting.policies import Grid, Table, WaitPolicy
 

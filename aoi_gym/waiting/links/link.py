@@ -8,26 +8,31 @@ import numpy as np
 from gymnasium.spaces import Box, Space
 from numpy.typing import NDArray
 
-from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.errors import InputError, number, whole
-from aoi_gym.model import Model, Path, Steps, View
+from aoi_gym.common.aliases import Array, Json, Policy
+from aoi_gym.common.checks import check_integer, check_number
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.dynamics import Dynamics, EnvConfig
+from aoi_gym.interfaces.evaluator import Evaluator, OccupancyMeasure
+from aoi_gym.interfaces.policies import StoredPolicy
+from aoi_gym.interfaces.solver import Solver
+from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.numerics.knots import refined
 from aoi_gym.numerics.quadrature import features
 from aoi_gym.penalties import Penalty
-from aoi_gym.policies import DataPolicy
 from aoi_gym.waiting.delays.process import DelayProcess
+from aoi_gym.waiting.links.age_path import corners
+from aoi_gym.waiting.links.delay_stream import LARGEST
 from aoi_gym.waiting.links.imitation import imitate
-from aoi_gym.waiting.links.motion import LARGEST
-from aoi_gym.waiting.links.path import corners
 from aoi_gym.waiting.policies import Grid, Lookup, Table, WaitPolicy, water_filling
 
 _MOST_KNOTS, _MOST_CELLS = 10_000, 250_000  # of a policy's copy
 
 
-class Link(Model):
+class Link(Dynamics, Evaluator, Solver):
     """One source and one receiver. An observation is the link's state, then the last delays."""
 
-    has_memory = True
+    min_interval = 0.0
+    """1 / f_max, or 0 with no rate cap."""
 
     keywords: ClassVar[tuple[str, ...]] = ()
     """Of `Problem`. Any of them asks for this kind of link, whose constructor takes them."""
@@ -51,11 +56,11 @@ class Link(Model):
             raise InputError(
                 f"{delay}: the delays are always zero, but their mean must be positive"
             )
-        number("the mean delay", self.mean_delay or pace, least=1e-30, most=1e30)
+        check_number("the mean delay", self.mean_delay or pace, at_least=1e-30, at_most=1e30)
         if max_wait is None:
             max_wait = float(f"{10 * (self.mean_delay or pace):.12g}")
-        self.max_wait = number("max_wait", max_wait, above=0, most=1e35)
-        self.least_memory = delay.order
+        self.max_wait = check_number("max_wait", max_wait, above=0, at_most=1e35)
+        self.min_memory = delay.order
         with np.errstate(all="ignore"):
             _check_penalty(penalty, delay, self.scale)
             self.rule = delay.rule(penalty)
@@ -69,19 +74,19 @@ class Link(Model):
         """The values of `keywords`, as JSON."""
         return {}
 
-    def view(
+    def env_config(
         self, memory: int | None = None, tight_bounds: bool = False, priorities: bool = False
-    ) -> View:
-        order = self.least_memory
-        memory = order if memory is None else whole("memory", memory, most=10_000)
+    ) -> EnvConfig:
+        order = self.min_memory
+        memory = order if memory is None else check_integer("memory", memory, at_most=10_000)
         if memory < order:
             raise InputError(
                 f"with memory={memory} the observation cannot tell the states of {self.delay} "
                 f"apart; use memory={order} or more"
             )
-        return View(memory, bool(tight_bounds))
+        return EnvConfig(memory, bool(tight_bounds))
 
-    def spaces(self, view: View) -> tuple[Space[Any], Space[Any]]:
+    def spaces(self, view: EnvConfig) -> tuple[Space[Any], Space[Any]]:
         state, delay = (0.0, min(self.most_state, LARGEST)), (0.0, LARGEST)
         if view.tight_bounds:
             state, delay = self.state_bounds(), (self.delay.lowest, self.delay.highest)
@@ -111,7 +116,7 @@ class Link(Model):
     def action_shapes(self) -> list[tuple[int, ...]]:
         return [(1,)]
 
-    def as_policy(self, actions: Policy) -> Policy:
+    def as_decision_rule(self, actions: Policy) -> Policy:
         def waits(seen: Array) -> Array:
             # Integrals reach delays that would overflow a float32 network.
             answers = actions(np.minimum(seen, 1e12 * self.scale))
@@ -122,12 +127,12 @@ class Link(Model):
 
         return waits
 
-    def frame(self, path: Path | None) -> NDArray[np.uint8]:
+    def render(self, path: Trajectory | None) -> NDArray[np.uint8]:
         from aoi_gym.waiting.sawtooth import frame  # which loads matplotlib
 
-        return frame(self, path)
+        return frame(path, self.state, self.age_column, self.most_state)
 
-    def age_path(self, path: Path) -> tuple[Array, Array, float]:
+    def age_path(self, path: Trajectory) -> tuple[Array, Array, float]:
         times, ages = corners(path, self.age_column)
         return times, ages, float(ages[1::2].mean()) if len(ages) else math.nan
 
@@ -135,13 +140,13 @@ class Link(Model):
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
         """One step's E[q] - price * interval, less any term that is free of the wait."""
 
-    def intervals(self, observations: Array, waits: Array) -> Array:
+    def expected_intervals(self, observations: Array, waits: Array) -> Array:
         return self.mean_delay + waits
 
     def lengthened(self, decisions: Array, extra: float) -> Array:
         return np.minimum(decisions + extra, self.max_wait)
 
-    def imitation(self, steps: Steps) -> Policy | None:
+    def imitation(self, steps: OccupancyMeasure) -> Policy | None:
         return imitate(steps.observations, steps.decisions, self.state)
 
     def why_regret_misleads(self) -> str | None:
@@ -152,22 +157,22 @@ class Link(Model):
             "only for a policy that draws nothing about the next delay from older ones"
         )
 
-    def memory_of(self, policy: DataPolicy) -> int:
+    def required_memory(self, policy: StoredPolicy) -> int:
         if not isinstance(policy, WaitPolicy):
             raise InputError("this policy schedules sources, but the problem asks for waits")
         if policy.state and tuple(policy.state) != self.state:
             raise InputError(f"the policy reads a link's {policy.state[0]}, which this link lacks")
-        return max(policy.memory, self.least_memory)
+        return max(policy.memory, self.min_memory)
 
-    def with_order(self, policy: Policy, memory: int) -> tuple[Model, Policy] | None:
+    def with_order(self, policy: Policy, memory: int) -> "tuple[Link, Policy] | None":
         if longer := self.with_memory(memory):
             return longer, policy
-        first, older = len(self.state), memory - self.least_memory
+        first, older = len(self.state), memory - self.min_memory
 
         def forgetful(seen: Array) -> Array:
             return policy(np.insert(seen, [first] * older, seen[:, [first]], axis=1))
 
-        visited = self.examples(20_000, memory)
+        visited = self.example_observations(20_000, memory)
         recent = np.delete(visited, first + np.arange(older), axis=1)
         same = np.allclose(policy(visited), forgetful(recent), rtol=1e-6, atol=0)
         return (self, forgetful) if same else None
@@ -193,10 +198,10 @@ class Link(Model):
         rows = np.cumsum(probabilities).searchsorted(np.arange(0.5, 12) / 12)
         return self._at_levels(self.levels(), states[rows]).reshape(len(self.levels()), 12, -1)
 
-    def examples(self, count: int, memory: int) -> Array:
+    def example_observations(self, count: int, memory: int) -> Array:
         """Every observation, if there are few. With a longer memory, those under random waits."""
         rng = np.random.default_rng(0)
-        if memory > self.least_memory:
+        if memory > self.min_memory:
             motion = self.start(rng, count, memory)
             for _ in range(4):
                 motion.step(rng.exponential(self.scale, count).clip(0, self.max_wait))

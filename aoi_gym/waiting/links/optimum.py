@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json
-from aoi_gym.model import Optimum
+from aoi_gym.common.aliases import Array, Json
+from aoi_gym.interfaces.solver import Optimum
 
 _CHUNK = 2048  # steps at a time, which stay in the cache
 
@@ -26,7 +26,7 @@ class LinkOptimum(Optimum):
         gain = 100 - 100 * self.best.ratio / self.zero_wait_penalty
         return False, f"the solver finds waits that lower the penalty by {gain:.3g}%"
 
-    def facts(self) -> Json:
+    def solution_fields(self) -> Json:
         is_optimal, reason = self.verdict()
         return {
             "bound": float(self.best.ratio),

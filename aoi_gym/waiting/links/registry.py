@@ -1,7 +1,7 @@
 """The kinds of link, and the registry that picks one from a problem's keywords."""
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.links.battery.link import BatteryLink

@@ -9,7 +9,7 @@ from typing import Annotated
 from typer import Argument, Exit, Option
 
 import aoi_training
-from aoi_gym.solver import solution_of
+from aoi_gym.agent_api import cached_solution
 from aoi_training import Result, Results
 from aoi_training.cli import options as o
 from aoi_training.cli import output, tables
@@ -169,7 +169,7 @@ def train(
     with output.progress("steps") as update:
 
         def progress(used: int, gap: float | None) -> None:
-            kind = "gap" if solution_of(posed).exact else "gap to the bound"
+            kind = "gap" if cached_solution(posed).exact else "gap to the bound"
             update(
                 used, steps, f"step {used:,}" + ("" if gap is None else f": {kind} {percent(gap)}")
             )

@@ -8,11 +8,8 @@ from typer import Argument, Option
 
 import aoi_gym
 from aoi_gym import InputError, Problem, Trace, measured, read_trace
-from aoi_gym.arrays import Json
-from aoi_gym.errors import brief, lookup, whole
-from aoi_gym.problem import BaseProblem
-from aoi_gym.real_links.advice.diagnostics import why_misleading_in_sequence
-from aoi_gym.tasks import SUITES
+from aoi_gym.agent_api import BaseProblem, Json, check_integer, look_up, short_repr
+from aoi_gym.experiment_api import SUITES, why_misleading_in_sequence
 from aoi_training.results.task_record import digest
 from aoi_training.run.folder import slug
 from aoi_training.run.job import MAX_JOBS, name_of, setting_value
@@ -136,7 +133,7 @@ def settings_of(pairs: list[str] | None) -> Json:
     for pair in pairs or []:
         key, _, text = (part.strip() for part in pair.partition("="))
         if not text:
-            raise InputError(f"cannot read --set {brief(pair)}; write key=value")
+            raise InputError(f"cannot read --set {short_repr(pair)}; write key=value")
         settings[key] = setting_value(text)
     return settings
 
@@ -144,7 +141,7 @@ def settings_of(pairs: list[str] | None) -> Json:
 def tasks_of(suite: str | None, tasks: str | None) -> list[str | Problem]:
     if tasks is None:
         return [
-            task for name in names_of(suite or "core") for task in lookup("suite", name, SUITES)
+            task for name in names_of(suite or "core") for task in look_up("suite", name, SUITES)
         ]
     files = (".toml", ".json")
     return [Problem.load(n) if n.lower().endswith(files) else n for n in names_of(tasks)]
@@ -161,4 +158,4 @@ def default_folder(name: str, steps: int, *rest: object) -> Path:
 
 
 def seeds_of(first: int, count: int) -> range:
-    return range(first, first + whole("--seeds", count, most=MAX_JOBS))
+    return range(first, first + check_integer("--seeds", count, at_most=MAX_JOBS))

@@ -9,12 +9,8 @@ from typer import Option
 import aoi_gym
 import aoi_training
 from aoi_agents.registry import AGENTS
-from aoi_gym import specs
-from aoi_gym.arrays import Array
-from aoi_gym.penalties import PENALTIES
-from aoi_gym.solver import solution_of
-from aoi_gym.tasks import ABILITIES, OWN_SUITES
-from aoi_gym.waiting.delays.registry import DELAYS
+from aoi_gym.agent_api import Array, cached_solution
+from aoi_gym.experiment_api import ABILITIES, DELAYS, OWN_SUITES, PENALTIES, specs
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.results.task_record import record_of
@@ -43,7 +39,7 @@ def solve(
 ) -> None:
     """Find the optimal policy, and whether waiting pays."""
     name, posed = o.problem_of(locals())
-    best = solution_of(posed) if method == "dinkelbach" else aoi_gym.solve(posed, method)
+    best = cached_solution(posed) if method == "dinkelbach" else aoi_gym.solve(posed, method)
     saved = saving.policy(best.policy, saving.policy_path(out)) if out else None
     if isinstance(posed, aoi_gym.Scheduling):
         return _print_schedule(name, best, saved, as_json)

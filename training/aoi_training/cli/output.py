@@ -10,9 +10,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import printable
-from aoi_gym.files import strict_json
+from aoi_gym.agent_api import Json
+from aoi_gym.experiment_api import printable, strict_json
 
 
 def document(body: Json) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from aoi_gym import InputError, load_policy, save_policy
-from aoi_gym.files import write_atomically
-from aoi_gym.policies import DataPolicy
+from aoi_gym.agent_api import StoredPolicy
+from aoi_gym.experiment_api import write_atomically
 from aoi_training.cli import output
 
 
@@ -32,7 +32,7 @@ def policy_path(path: Path) -> Path:
     return path
 
 
-def policy(chosen: DataPolicy, path: Path) -> Path:
+def policy(chosen: StoredPolicy, path: Path) -> Path:
     with TemporaryDirectory() as folder:
         save_policy(chosen, Path(folder) / "new")
         return keeping_earlier(path, (Path(folder) / "new").read_bytes())

@@ -8,12 +8,17 @@ import numpy as np
 from typer import Argument, Option
 
 from aoi_gym import Advice, InputError, Trace, advise
-from aoi_gym.arrays import Json
-from aoi_gym.penalties import Linear, make_penalty
-from aoi_gym.real_links.advice.diagnostics import TRIAL
-from aoi_gym.real_links.advice.verdict import LIMITS, penalties_of
-from aoi_gym.real_links.traces.trace import SECONDS
-from aoi_gym.real_links.wording import in_ms, least_interval
+from aoi_gym.agent_api import Json
+from aoi_gym.experiment_api import (
+    LIMITS,
+    SECONDS,
+    TRIAL,
+    Linear,
+    in_ms,
+    least_interval,
+    make_penalty,
+    penalties_of,
+)
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.ownership import require_ours

@@ -8,8 +8,7 @@ from typer import Argument, Exit, Option
 
 import aoi_gym
 from aoi_gym import InputError, Trial
-from aoi_gym.real_links.trial.udp import ECHO_PORT
-from aoi_gym.real_links.wording import in_ms
+from aoi_gym.experiment_api import ECHO_PORT, in_ms
 from aoi_training.cli import options as o
 from aoi_training.cli import output, saving
 from aoi_training.ownership import require_ours

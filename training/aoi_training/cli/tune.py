@@ -9,7 +9,7 @@ from typer import Argument, Exit, Option
 
 import aoi_training
 from aoi_gym import InputError
-from aoi_gym.errors import brief
+from aoi_gym.agent_api import short_repr
 from aoi_training.cli import options as o
 from aoi_training.cli import output
 from aoi_training.results.summary import percent
@@ -87,7 +87,7 @@ def _gap(trial: Trial) -> str:
 def _range(pair: str) -> tuple[str, str]:
     key, _, values = (part.strip() for part in pair.partition("="))
     if not values:
-        raise InputError(f"cannot read --space {brief(pair)}; write key=low:high or key=a,b,c")
+        raise InputError(f"cannot read --space {short_repr(pair)}; write key=low:high or key=a,b,c")
     return key, values
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_gym import files
+from aoi_gym.experiment_api import files
 from aoi_training.ownership import require_ours
 from aoi_training.paper.charts import Chart, charts
 

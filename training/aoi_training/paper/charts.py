@@ -7,10 +7,8 @@ import numpy as np
 
 from aoi_agents import constant_wait, epsilon_wait, minimum_wait
 from aoi_gym import Problem, evaluate, solve
-from aoi_gym.arrays import Array
-from aoi_gym.penalties import make_penalty
-from aoi_gym.solver import solution_of
-from aoi_gym.waiting.links.path import age_path
+from aoi_gym.agent_api import Array, cached_solution
+from aoi_gym.experiment_api import age_path, make_penalty
 
 MAX_WAIT = 10
 CAP = 20  # on Figure 16's delays, without which the mean penalty is infinite
@@ -80,7 +78,7 @@ def _against_cap(number: int, delay: str, intervals: Array) -> Chart:
     problems = [Problem(delay, max_wait=MAX_WAIT, max_rate=1 / interval) for interval in intervals]
     columns = {
         "1 / max_rate": intervals,
-        "optimal": np.array([solution_of(problem).average_penalty for problem in problems]),
+        "optimal": np.array([cached_solution(problem).average_penalty for problem in problems]),
     }
     for name, policy in (("constant-wait", constant_wait), ("minimum-wait", minimum_wait)):
         columns[name] = np.array([evaluate(p, policy(p)).average_penalty for p in problems])

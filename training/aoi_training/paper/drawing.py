@@ -2,7 +2,7 @@
 
 from matplotlib.figure import Figure
 
-from aoi_gym.arrays import Json
+from aoi_gym.agent_api import Json
 from aoi_training.paper.charts import Chart
 from aoi_training.pictures import style
 

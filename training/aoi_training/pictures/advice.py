@@ -5,9 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from aoi_gym import Advice, Trace
-from aoi_gym.arrays import Json
-from aoi_gym.real_links.advice.verdict import penalties_of
-from aoi_gym.real_links.traces.trace import factor
+from aoi_gym.agent_api import Json
+from aoi_gym.experiment_api import factor, penalties_of
 from aoi_training.pictures import probes, style
 from aoi_training.results.summary import amount
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.arrays import Json
+from aoi_gym.agent_api import Json
 from aoi_training.pictures import curves, schedules, style, waits
 from aoi_training.results import summary
 from aoi_training.results.records import Result

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.arrays import Json
+from aoi_gym.agent_api import Json
 from aoi_training.pictures import style
 from aoi_training.results import summary
 from aoi_training.results.records import Result

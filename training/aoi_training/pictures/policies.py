@@ -4,11 +4,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from aoi_gym import InputError
-from aoi_gym.posing import ProblemLike, as_problem
-from aoi_gym.scoring import evaluation
-from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.saving import as_data
-from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+from aoi_gym.agent_api import resolve_problem
+from aoi_gym.experiment_api import PolicyLike, ProblemLike, WrappedPolicy, as_data, evaluation
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import record_of, sketch
 
@@ -26,7 +23,7 @@ def plot_policies(
     from aoi_training.pictures import comparison, style  # matplotlib is slow to import
 
     named = policies if isinstance(policies, Mapping) else {"policy": policies}
-    record, drawn = record_of(as_problem(problem)), []
+    record, drawn = record_of(resolve_problem(problem)), []
     for name, policy in named.items():
         wrapped = WrappedPolicy.of(problem, policy, through_wrappers)
         score, steps = evaluation.score_and_steps(wrapped)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from aoi_gym.arrays import Array
+from aoi_gym.agent_api import Array
 from aoi_training.pictures import style
 
 _STRETCHES, _LOSS_STRETCHES = 400, 60

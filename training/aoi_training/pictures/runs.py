@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from aoi_gym.arrays import Json
+from aoi_gym.agent_api import Json
 from aoi_training.pictures import curves, schedules, style, waits
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result, Results

@@ -9,7 +9,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from aoi_gym.arrays import Json
+from aoi_gym.agent_api import Json
 from aoi_training.pictures import style
 from aoi_training.results import summary
 from aoi_training.results.records import Result

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import printable
+from aoi_gym.agent_api import Json
+from aoi_gym.experiment_api import printable
 from aoi_training.ownership import SIGNATURE
 
 # Okabe and Ito's colours, then Tol's, both made for colour-blind readers.

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_gym import Trial
-from aoi_gym.real_links.wording import in_ms
+from aoi_gym.experiment_api import in_ms
 from aoi_training.pictures import probes, style
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from aoi_gym.arrays import Array, Json
+from aoi_gym.agent_api import Array, Json
 from aoi_training.pictures import style
 from aoi_training.results import summary
 from aoi_training.results.records import Result

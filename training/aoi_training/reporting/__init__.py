@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from aoi_gym.files import PathLike, write_atomically
+from aoi_gym.experiment_api import PathLike, write_atomically
 from aoi_training.ownership import require_ours
 from aoi_training.results.records import Results
 

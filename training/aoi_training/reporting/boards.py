@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_agents.references.table import REFERENCES
 from aoi_agents.registry import REFERENCE
-from aoi_gym.tasks import OWN_SUITES, TASKS
+from aoi_gym.experiment_api import OWN_SUITES, TASKS
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 

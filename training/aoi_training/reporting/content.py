@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.tasks import TASKS
+from aoi_gym.experiment_api import TASKS
 from aoi_training.pictures import runs as pictures
 from aoi_training.pictures import style
 from aoi_training.pictures.abilities import picture as draw_abilities

@@ -9,9 +9,7 @@ from typing import Any
 import jinja2
 from matplotlib.figure import Figure
 
-from aoi_gym.errors import printable
-from aoi_gym.files import strict_json
-from aoi_gym.numerics.bootstrap import RESAMPLES
+from aoi_gym.experiment_api import RESAMPLES, printable, strict_json
 from aoi_training.ownership import SIGNATURE
 from aoi_training.pictures import style
 from aoi_training.pictures.abilities import MOST_ROWS

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym import task
-from aoi_gym.tasks import ABILITIES
+from aoi_gym.experiment_api import ABILITIES
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result, Results
 

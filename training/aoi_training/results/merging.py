@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aoi_gym import InputError
-from aoi_gym.files import PathLike
+from aoi_gym.experiment_api import PathLike
 from aoi_training.results import records
 from aoi_training.results.records import RESULT, Result, Results
 

@@ -9,9 +9,8 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import Any, TypeVar
 
-from aoi_gym import files
-from aoi_gym.arrays import Json
-from aoi_gym.errors import brief, printable
+from aoi_gym.agent_api import Json, short_repr
+from aoi_gym.experiment_api import files, printable
 from aoi_training.results.task_record import TaskRecord
 
 T = TypeVar("T")
@@ -151,11 +150,11 @@ def read(path: files.PathLike) -> Results:
         results = _typed(Results, body)
         for name, task in results.tasks.items():
             if not _is_whole_task(task):
-                raise ValueError(f"the task {brief(name)} is incomplete")
+                raise ValueError(f"the task {short_repr(name)} is incomplete")
         for run in results.runs:
             if not _is_whole_run(run, results.tasks[run.task]):
                 raise ValueError(
-                    f"the run of {brief(run.agent)} with seed {run.seed} is incomplete"
+                    f"the run of {short_repr(run.agent)} with seed {run.seed} is incomplete"
                 )
         if not results.runs:
             raise ValueError("it holds no runs")
@@ -221,5 +220,5 @@ def _typed(kind: type[T], value: Any) -> T:
     elif kind in (Results, Result, TaskRecord) and type(value) is dict:
         built = kind(**{key: _typed(_hints(kind)[key], item) for key, item in value.items()})  # type: ignore[arg-type]
     else:
-        raise TypeError(f"{brief(value)} is no {kind.__name__}")
+        raise TypeError(f"{short_repr(value)} is no {kind.__name__}")
     return built

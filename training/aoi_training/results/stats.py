@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.numerics import bootstrap
+from aoi_gym.agent_api import Array
+from aoi_gym.experiment_api import bootstrap
 
 _HUGE = 1e100  # stands in for infinity, which would turn arithmetic into NaN
 

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.arrays import Array
+from aoi_gym.agent_api import Array
 from aoi_training.results.records import Result
 
 K = TypeVar("K")

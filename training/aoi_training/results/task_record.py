@@ -6,12 +6,8 @@ from functools import lru_cache
 from types import ModuleType
 
 from aoi_gym import Scheduling
-from aoi_gym.arrays import Json
-from aoi_gym.files import strict_json
-from aoi_gym.model import Steps
-from aoi_gym.policies import DataPolicy
-from aoi_gym.problem import BaseProblem
-from aoi_gym.solver import solution_of
+from aoi_gym.agent_api import BaseProblem, Json, StoredPolicy, cached_solution
+from aoi_gym.experiment_api import OccupancyMeasure, strict_json
 from aoi_training.results.sketches import scheduling, waiting
 
 
@@ -38,7 +34,7 @@ class TaskRecord:
 
 @lru_cache(maxsize=32)
 def record_of(problem: BaseProblem) -> TaskRecord:
-    best = solution_of(problem)
+    best = cached_solution(problem)
     # Code has no spec but its name, so its optimum has to tell two versions of it apart.
     identity = [
         _canonical(problem.spec),
@@ -53,7 +49,9 @@ def record_of(problem: BaseProblem) -> TaskRecord:
     )
 
 
-def sketch(problem: BaseProblem, policy: DataPolicy | None, steps: Steps | None) -> Json:
+def sketch(
+    problem: BaseProblem, policy: StoredPolicy | None, steps: OccupancyMeasure | None
+) -> Json:
     """The fields that a `Result` is drawn from: by the policy's copy as data, and by its steps."""
     return _sketches(problem).of_policy(problem, policy, steps, vars(record_of(problem)))
 

@@ -1,28 +1,19 @@
 """One job from start to result: training, with each pause and each step scored from outside."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from aoi_gym import InputError, Score
-from aoi_gym.arrays import Array, Json
-from aoi_gym.model import Steps
-from aoi_gym.policies import DataPolicy
-from aoi_gym.problem import BaseProblem
-from aoi_gym.scoring import evaluation
-from aoi_gym.scoring.saving import as_data
-from aoi_gym.scoring.wrapped_policy import WrappedPolicy
-from aoi_gym.solver import solution_of
+from aoi_gym.agent_api import Array, BaseProblem, Json, StoredPolicy, cached_solution
 from aoi_training.results.records import Results
 from aoi_training.results.sketches.rounding import rounded
 from aoi_training.results.task_record import sketch
 from aoi_training.run.job import Job
 from aoi_training.run.learning import Pause, learn
+from aoi_training.run.scoring import curve_gap, final_score
 
-_FINAL_VALUES = 6_400_000  # in the observations of a rollout that is quick enough to be long
-_CURVE_STEPS = 4000  # of a rollout for one point of a curve, where a policy needs one
 _IDLE_SHARE, _IDLE_STARTS = 0.1, 100  # of the budget, and at least, that may be started in vain
 
 
@@ -41,9 +32,9 @@ class Progress:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutput:
     results: Results  # of one run
-    policy: DataPolicy | None = None  # None if it is random or keeps state, or the run failed
+    policy: StoredPolicy | None = None  # None if it is random or keeps state, or the run failed
     traceback: str = ""
 
 
@@ -53,27 +44,22 @@ def execute(
     with_curve: bool = True,
     checkpoint: Json | None = None,
     on_pause: Callable[[Pause, Progress], None] | None = None,
-) -> Outcome:
+) -> RunOutput:
     so_far = Progress.of(checkpoint)
 
     def add_regret(observations: Array, decisions: Array) -> None:
-        so_far.regret += float(solution_of(job.problem).regrets(observations, decisions).sum())
+        so_far.regret += float(cached_solution(job.problem).regrets(observations, decisions).sum())
 
     last = None
     for last in learn(job, checkpoint["state"] if checkpoint else None, add_regret):
         if with_curve:
-            with warnings.catch_warnings(action="ignore"):  # the final score gives those that last
-                wrapped = WrappedPolicy.of_agent(job.problem, last.policy)
-                so_far.curve[last.steps_used] = evaluation.score(wrapped, _CURVE_STEPS).gap
+            so_far.curve[last.steps_used] = curve_gap(job.problem, last.policy)
         if on_pause:
             on_pause(last, so_far)
     if last is None:
         raise InputError("the agent yielded no policy")
 
-    with warnings.catch_warnings(action="ignore"):  # the score's notes have them
-        wrapped = WrappedPolicy.of_agent(job.problem, last.policy)
-        score, steps = final_score(wrapped)
-    policy = as_data(wrapped)
+    score, steps, policy = final_score(job.problem, last.policy)
     so_far.curve[last.steps_used] = score.gap
     results = job.results(
         **scored(job.problem, score),
@@ -87,20 +73,12 @@ def execute(
         curve_steps=list(so_far.curve),
         curve_gaps=rounded(list(so_far.curve.values())),
     )
-    return Outcome(results, policy)
-
-
-def final_score(wrapped: WrappedPolicy) -> tuple[Score, Steps | None]:
-    """Scheduling policies differ by less than the usual rollout can tell, so theirs is longer."""
-    steps, model = evaluation.STEPS, wrapped.problem.model
-    if not model.can_integrate and wrapped.fixed:
-        steps = min(max(_FINAL_VALUES // wrapped.width, steps), 10 * steps)
-    return evaluation.score_and_steps(wrapped, steps)
+    return RunOutput(results, policy)
 
 
 def scored(problem: BaseProblem, score: Score) -> dict[str, Any]:
     """The fields of a `Result` that come from its score."""
-    is_exact = score.method == "integration" and score.error <= problem.model.tolerance
+    is_exact = score.method == "integration" and score.error <= problem.evaluator.tolerance
     low, high = (score.gap, score.gap) if is_exact else score.confidence_interval
     return {
         "average_penalty": float(score.average_penalty),
@@ -111,9 +89,7 @@ def scored(problem: BaseProblem, score: Score) -> dict[str, Any]:
         "gap_high": float(high),
         "feasible": bool(score.feasible),
         "mean_interval": float(score.mean_interval),
-        "cap_violation": 0.0
-        if score.feasible
-        else problem.model.min_interval / score.mean_interval - 1,
+        "cap_violation": 0.0 if score.feasible else problem.min_interval / score.mean_interval - 1,
     }
 
 

@@ -11,15 +11,14 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from aoi_gym import InputError, files, save_policy
-from aoi_gym.arrays import Json
-from aoi_gym.errors import brief
-from aoi_gym.problem import BaseProblem, from_spec
+from aoi_gym import InputError, save_policy
+from aoi_gym.agent_api import BaseProblem, Json, short_repr
+from aoi_gym.experiment_api import files, from_spec
 from aoi_training.results import records
 from aoi_training.results.records import RESULT, Results
 from aoi_training.results.task_record import digest
 from aoi_training.run import provenance
-from aoi_training.run.execution import Outcome
+from aoi_training.run.execution import RunOutput
 from aoi_training.run.job import Job
 
 RUN, POLICY = "run.json", "policy.json"
@@ -111,7 +110,11 @@ class RunFolder:
             if key == "settings":
                 key = next(k for k in old | new if (k in old, old.get(k)) != (k in new, new.get(k)))
                 old, new = old.get(key), new.get(key)
-        change = "another problem" if key == "digest" else f"{key}={brief(old)}, not {brief(new)}"
+        change = (
+            "another problem"
+            if key == "digest"
+            else f"{key}={short_repr(old)}, not {short_repr(new)}"
+        )
         raise InputError(f"{self.path} holds a different run, with {change}; choose another --out")
 
     def claim(self, job: Job) -> None:
@@ -122,7 +125,7 @@ class RunFolder:
         }
         files.write_document(self.path / RUN, "run", {"task": job.task} | job.identity | made_by)
 
-    def finish(self, outcome: Outcome) -> None:
+    def finish(self, outcome: RunOutput) -> None:
         if outcome.policy:
             save_policy(outcome.policy, self.path / POLICY)
         if outcome.traceback:

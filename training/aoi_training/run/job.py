@@ -9,14 +9,11 @@ from typing import Any
 
 from aoi_agents import registry
 from aoi_agents.learner import Diverged
-from aoi_agents.registry import REFERENCE, Recipe
+from aoi_agents.registry import REFERENCE, AgentSpec
 from aoi_agents.training_env import TRACKS, TrainingEnv
 from aoi_gym import InputError
-from aoi_gym.arrays import Json
-from aoi_gym.errors import unknown, whole
-from aoi_gym.posing import ProblemLike, as_problem
-from aoi_gym.problem import BaseProblem
-from aoi_gym.tasks import SUITES, TASKS
+from aoi_gym.agent_api import BaseProblem, Json, check_integer, resolve_problem, unknown_name_error
+from aoi_gym.experiment_api import SUITES, TASKS, ProblemLike
 from aoi_training.results.records import Result, Results
 from aoi_training.results.task_record import digest, record_of
 from aoi_training.run import provenance
@@ -36,7 +33,7 @@ MAX_JOBS = 100_000
 class Job:
     task: str
     problem: BaseProblem
-    recipe: Recipe
+    recipe: AgentSpec
     track: str
     steps: int
     seed: int
@@ -90,11 +87,15 @@ def plan(
     An agent that does not fit a task is left out there, with a warning unless `quiet`.
     """
     if track not in (None, *TRACKS):
-        raise unknown("track", track, TRACKS)
-    steps = whole("steps", steps, most=MAX_STEPS)
+        raise unknown_name_error("track", track, TRACKS)
+    steps = check_integer("steps", steps, at_most=MAX_STEPS)
     if not isinstance(seeds, Iterable):
-        seeds = range(whole("seeds", seeds, most=MAX_JOBS))
-    numbers = list(dict.fromkeys(whole("a seed", seed, least=0, most=2**32 - 1) for seed in seeds))
+        seeds = range(check_integer("seeds", seeds, at_most=MAX_JOBS))
+    numbers = list(
+        dict.fromkeys(
+            check_integer("a seed", seed, at_least=0, at_most=2**32 - 1) for seed in seeds
+        )
+    )
     problems = named_problems(tasks)
     found = (registry.find(agent, name) for name, agent in _items(agents))
     recipes = list(_unique("agent", [(recipe.name, recipe) for recipe in found]).values())
@@ -122,8 +123,8 @@ def plan(
 
 
 def _fitting(
-    problems: dict[str, BaseProblem], recipes: list[Recipe], quiet: bool
-) -> list[tuple[str, Recipe]]:
+    problems: dict[str, BaseProblem], recipes: list[AgentSpec], quiet: bool
+) -> list[tuple[str, AgentSpec]]:
     pairs, left_out = [], defaultdict(list)
     for name, problem in problems.items():
         for recipe in recipes:
@@ -173,7 +174,7 @@ def name_of(problem: BaseProblem) -> str:
         is_near = spec.get("delay") == str(getattr(problem, "delay", None)) or (
             spec.get("max_age", 0) == getattr(problem, "max_age", None)
         )
-        if is_near and as_problem(name) == problem:
+        if is_near and resolve_problem(name) == problem:
             return name
     return (
         words
@@ -183,7 +184,7 @@ def name_of(problem: BaseProblem) -> str:
 
 
 def _named(task: Any, name: str | None) -> tuple[str, BaseProblem]:
-    problem = as_problem(task)
+    problem = resolve_problem(task)
     return name or name_of(problem), problem
 
 
@@ -195,7 +196,7 @@ def _unique(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return things
 
 
-def _try_settings(recipe: Recipe, problem: BaseProblem, steps: int) -> None:
+def _try_settings(recipe: AgentSpec, problem: BaseProblem, steps: int) -> None:
     """A bad value should stop the command now, and not fail each run once a folder is claimed."""
     try:
         if learner := recipe.learner():

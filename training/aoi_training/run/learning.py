@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from aoi_agents.budget import Observer, StepBudget
 from aoi_agents.learner import Learner
-from aoi_agents.ledger import Ledger, Observer
 from aoi_agents.registry import REFERENCE
 from aoi_agents.training_env import TrainingEnv
-from aoi_gym.arrays import Array, Json
+from aoi_gym.agent_api import Array, Json
 from aoi_training.run.job import Job
 
 _PAUSES = (1, 2, 3, 5, 7, 10, 14, 20, 30, 40, 50, 60, 70, 80, 90, 100)  # percent of the budget
@@ -61,7 +61,7 @@ def learn(job: Job, state: Json | None = None, observer: Observer | None = None)
         seconds -= time.perf_counter() - entered
 
     with _one_thread(), _spool() as spool:
-        ledger = Ledger(job.steps, observe, spool)
+        ledger = StepBudget(job.steps, observe, spool)
         _seed_globals(job.seed)
         started = time.perf_counter()
         for policy, now in _stages(job, ledger, kind, state):
@@ -74,7 +74,7 @@ def learn(job: Job, state: Json | None = None, observer: Observer | None = None)
 
 
 def _stages(
-    job: Job, ledger: Ledger, kind: type[Learner] | None, state: Json | None
+    job: Job, ledger: StepBudget, kind: type[Learner] | None, state: Json | None
 ) -> Iterator[tuple[Any, Json | None]]:
     recipe = job.recipe
     function: Any = recipe.source

@@ -8,16 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from aoi_gym import InputError, load_policy
-from aoi_gym.arrays import Json
-from aoi_gym.files import PathLike
-from aoi_gym.posing import ProblemLike
-from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+from aoi_gym.agent_api import Json
+from aoi_gym.experiment_api import PathLike, ProblemLike
 from aoi_training.results import records
 from aoi_training.results.records import Result
-from aoi_training.run.execution import Progress, execute, final_score, scored
+from aoi_training.run.execution import Progress, execute, scored
 from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
 from aoi_training.run.job import STEPS, plan
 from aoi_training.run.learning import Pause
+from aoi_training.run.scoring import final_score
 
 
 def train(
@@ -100,7 +99,7 @@ def evaluate_run(folder: PathLike) -> Result:
             f"the policy of {path} is no fixed function, or too large for a table, so only its "
             "result is stored"
         )
-    score, _ = final_score(WrappedPolicy.of(problem, load_policy(path / POLICY)))
+    score = final_score(problem, load_policy(path / POLICY)).score
     notes = list(dict.fromkeys([*run.notes, *score.notes]))  # a copy hides what the original raised
     return replace(replace(run, **scored(problem, score)), notes=notes)
 

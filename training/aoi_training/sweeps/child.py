@@ -21,11 +21,10 @@ from functools import partial
 from pathlib import Path
 
 from aoi_agents.learner import Diverged
-from aoi_gym.errors import printable
-from aoi_gym.files import write_atomically
-from aoi_gym.problem import BaseProblem
+from aoi_gym.agent_api import BaseProblem
+from aoi_gym.experiment_api import printable, write_atomically
 from aoi_training.results.task_record import record_of
-from aoi_training.run.execution import Outcome, execute
+from aoi_training.run.execution import RunOutput, execute
 from aoi_training.run.job import Job
 
 STARTED = "started"
@@ -35,7 +34,7 @@ CAN_FORK = sys.platform == "linux"
 
 
 @dataclass(frozen=True)
-class Parcel:
+class SerialisedJob:
     """A job, with what a child needs in order to import its agent."""
 
     job: bytes
@@ -45,12 +44,12 @@ class Parcel:
     sources: dict[str, bytes]  # the user's own modules, for a machine that lacks them
 
 
-def failure(job: Job, error: BaseException) -> Outcome:
+def failure(job: Job, error: BaseException) -> RunOutput:
     summary = f"{type(error).__name__}: {error}".strip()[:300]
     if isinstance(error, pickle.PicklingError) and "__main__" in str(error):
         summary += "; put what the agent sends to its own processes in a module, and import that"
     lines = [summary + "\n"] if isinstance(error, Diverged) else traceback.format_exception(error)
-    return Outcome(job.results(error=summary), None, "".join(lines))
+    return RunOutput(job.results(error=summary), None, "".join(lines))
 
 
 def death(code: int) -> ChildProcessError:
@@ -89,7 +88,9 @@ def main(parent: int, scratch: str) -> None:
     os._exit(0)  # unloading torch would keep the parent waiting
 
 
-def _run(parcel: Parcel, seed: int, scratch: Path, reply: Callable[[object], None]) -> object:
+def _run(
+    parcel: SerialisedJob, seed: int, scratch: Path, reply: Callable[[object], None]
+) -> object:
     try:
         job = replace(_unpack(parcel, scratch / "modules"), seed=seed)
         job.recipe.learner()
@@ -119,7 +120,7 @@ def _in_fork(work: Callable[[], object], scratch: Path) -> object:
     return pickle.loads(answer.read_bytes()) if answer.exists() else death(code)
 
 
-def _unpack(parcel: Parcel, modules: Path) -> Job:
+def _unpack(parcel: SerialisedJob, modules: Path) -> Job:
     for name, source in parcel.sources.items():
         (modules / name).parent.mkdir(parents=True, exist_ok=True)
         (modules / name).write_bytes(source)

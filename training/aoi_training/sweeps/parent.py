@@ -14,7 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from aoi_training.run.execution import Outcome
+from aoi_training.run.execution import RunOutput
 from aoi_training.sweeps import child
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
@@ -50,8 +50,12 @@ class Child:
         return self._process.poll() is None
 
     def run(
-        self, parcel: child.Parcel, seed: int, timeout: float, is_unwanted: Callable[[], bool]
-    ) -> Outcome:
+        self,
+        parcel: child.SerialisedJob,
+        seed: int,
+        timeout: float,
+        is_unwanted: Callable[[], bool],
+    ) -> RunOutput:
         assert self._process.stdin
         with suppress(OSError):  # its death shows below
             self._process.stdin.write(pickle.dumps((parcel, seed)))

@@ -8,8 +8,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from aoi_gym import InputError
-from aoi_gym.arrays import Json
-from aoi_gym.files import PathLike, write_atomically
+from aoi_gym.agent_api import Json
+from aoi_gym.experiment_api import PathLike, write_atomically
 from aoi_training.ownership import require_ours
 from aoi_training.results import records
 from aoi_training.results.merging import load_results

@@ -10,9 +10,8 @@ from typing import Any
 
 from aoi_agents import registry
 from aoi_gym import InputError
-from aoi_gym.arrays import Json
-from aoi_gym.errors import brief, unknown, whole
-from aoi_gym.files import PathLike
+from aoi_gym.agent_api import Json, check_integer, short_repr, unknown_name_error
+from aoi_gym.experiment_api import PathLike
 from aoi_training.results import records, stats, summary
 from aoi_training.results.records import RESULT
 from aoi_training.results.task_record import record_of
@@ -78,7 +77,7 @@ def tune(
         raise InputError(f"give {recipe.name} a --space KEY=LOW:HIGH; its settings are {offered}")
     for key in space:
         if key not in accepted:
-            raise unknown("setting", key, sorted(accepted))
+            raise unknown_name_error("setting", key, sorted(accepted))
     ranges = {key: _distribution(optuna.distributions, key, one) for key, one in space.items()}
     if both := sorted(fixed.keys() & space.keys()):
         warnings.warn(f"{both[0]} is both set and searched; it is searched", stacklevel=2)
@@ -97,7 +96,7 @@ def tune(
 
     done: list[Trial] = []
     with Workers(jobs, cluster, timeout) as workers, folder_or_scratch(out) as root:
-        for count in range(whole("trials", trials, most=10_000)):
+        for count in range(check_integer("trials", trials, at_most=10_000)):
             folder = root / f"trial-{count}"
             chosen = fixed | (_stored(folder, ranges, fixed) or _suggested(optuna, ranges, done))
             earlier = next((trial for trial in done if trial.settings == chosen), None)
@@ -166,7 +165,7 @@ def _distribution(kinds: Any, key: str, given: Any) -> Any:
         kind = kinds.IntDistribution if is_whole else kinds.FloatDistribution
         return kind(low, high, log=bool(scale))
     except (TypeError, ValueError) as error:
-        raise InputError(f"cannot search {key} over {brief(given)}: {error}") from None
+        raise InputError(f"cannot search {key} over {short_repr(given)}: {error}") from None
 
 
 def _optuna() -> Any:

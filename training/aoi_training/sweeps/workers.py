@@ -23,8 +23,8 @@ import cloudpickle
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym import InputError
-from aoi_gym.errors import number, whole
-from aoi_training.run.execution import Outcome
+from aoi_gym.agent_api import check_integer, check_number
+from aoi_training.run.execution import RunOutput
 from aoi_training.run.job import Job
 from aoi_training.sweeps import child, own_modules
 from aoi_training.sweeps.parent import Child
@@ -40,17 +40,17 @@ class Workers(ExitStack):
         from joblib import cpu_count  # slow to import, and knows of containers' limits
 
         super().__init__()
-        self._count = cpu_count() if jobs is None else whole("jobs", jobs, most=1024)
-        self._timeout = math.inf if timeout is None else number("timeout", timeout, above=0)
+        self._count = cpu_count() if jobs is None else check_integer("jobs", jobs, at_most=1024)
+        self._timeout = math.inf if timeout is None else check_number("timeout", timeout, above=0)
         self._cluster, self._sweep = cluster, uuid.uuid4().hex
         self._pool: futures.Executor | None = None
         self._client: Any = None
 
-    def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Outcome]]:
+    def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, RunOutput]]:
         """Runs the jobs, and yields each as it ends. A job that fails has an outcome too."""
         one_each = {(job.task, job.recipe.name): job for job in jobs}  # the seeds share a parcel
         parcels = {key: self._pack(job) for key, job in one_each.items()}
-        ended: queue.Queue[tuple[Job, futures.Future[Outcome]]] = queue.Queue()
+        ended: queue.Queue[tuple[Job, futures.Future[RunOutput]]] = queue.Queue()
         for job in jobs:
             self._pool = self._pool or (self._threads() if self._cluster is None else self._dask())
             parcel = parcels[job.task, job.recipe.name]
@@ -84,7 +84,7 @@ class Workers(ExitStack):
     def _cluster_is_gone(self) -> InputError:
         return InputError(f"the cluster at {self._cluster} is gone; repeat the command to go on")
 
-    def _pack(self, job: Job) -> child.Parcel:
+    def _pack(self, job: Job) -> child.SerialisedJob:
         try:
             pickled = cloudpickle.dumps(job)
         except (TypeError, pickle.PicklingError) as error:
@@ -93,9 +93,9 @@ class Workers(ExitStack):
         problem = None if job.problem.is_code else job.problem
         about = pickled, not is_ours or problem is None, problem
         if self._cluster is None:
-            return child.Parcel(*about, [os.path.abspath(path) for path in sys.path], {})
+            return child.SerialisedJob(*about, [os.path.abspath(path) for path in sys.path], {})
         code = cloudpickle.dumps((job.recipe.source, job.problem))
-        return child.Parcel(*about, [], own_modules.sources(code))
+        return child.SerialisedJob(*about, [], own_modules.sources(code))
 
     def _threads(self) -> futures.Executor:
         pool = futures.ThreadPoolExecutor(self._count)
@@ -124,11 +124,11 @@ class Workers(ExitStack):
         return self.enter_context(self._client).get_executor(pure=False)
 
 
-def _enqueue(ended: queue.Queue[Any], job: Job, future: futures.Future[Outcome]) -> None:
+def _enqueue(ended: queue.Queue[Any], job: Job, future: futures.Future[RunOutput]) -> None:
     ended.put((job, future))
 
 
-def _in_child(sweep: str, parcel: child.Parcel, seed: int, timeout: float) -> Outcome:
+def _in_child(sweep: str, parcel: child.SerialisedJob, seed: int, timeout: float) -> RunOutput:
     """A child serves one sweep, since it keeps the modules that it has imported."""
     feeder = threading.get_ident()
     own = _children.pop(feeder, None)

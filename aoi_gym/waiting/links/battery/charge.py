@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg, sparse, special
 from scipy.sparse.linalg import LinearOperator, gmres
 
-from aoi_gym.arrays import Array, Indices
+from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.waiting.delays.rule import Mesh
 
 _DEVIATIONS, _MARGIN = 8, 10  # so many from its mean, a Poisson count has a chance below 1e-14

@@ -12,17 +12,18 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from aoi_gym.arrays import Array, Indices, Json, Policy
-from aoi_gym.errors import InputError, number, whole
+from aoi_gym.common.aliases import Array, Indices, Json, Policy
+from aoi_gym.common.checks import check_integer, check_number
+from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.minimising import minimise, scan_points
-from aoi_gym.numerics.pricing import Point
+from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays import chain, continuous
 from aoi_gym.waiting.delays.averaging import Averaged
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import Given, Mesh
+from aoi_gym.waiting.delays.rule import ConditionalExpectation, Mesh
 from aoi_gym.waiting.links.battery.charge import ChargeChain, after_sending
-from aoi_gym.waiting.links.battery.motion import BatteryMotion
+from aoi_gym.waiting.links.battery.simulator import BatterySimulator
 from aoi_gym.waiting.links.link import Link, no_wait
 from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.links.paper.integrals import measure
@@ -46,11 +47,14 @@ class BatteryLink(Link):
     ) -> None:
         if battery is None:
             raise InputError("harvest_rate needs a battery to fill; give battery as well")
-        self.size = self.most_state = whole("battery", battery, most=MAX_BATTERY)
+        self.size = self.most_state = check_integer("battery", battery, at_most=MAX_BATTERY)
         if harvest_rate is None:
             raise InputError("a battery needs a harvest_rate: units of energy per unit of time")
-        self.rate = number(
-            "harvest_rate", number("harvest_rate", harvest_rate, above=0), least=1e-30, most=1e30
+        self.rate = check_number(
+            "harvest_rate",
+            check_number("harvest_rate", harvest_rate, above=0),
+            at_least=1e-30,
+            at_most=1e30,
         )
         if (states := (self.size + 1) * len(delay.states()[0])) > MAX_STATES:
             raise InputError(
@@ -74,8 +78,8 @@ class BatteryLink(Link):
     def levels(self) -> Array:
         return np.arange(self.size + 1.0)
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> BatteryMotion:
-        return BatteryMotion(self, self.size, self.rate, rng, count, memory)
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> BatterySimulator:
+        return BatterySimulator(self, self.size, self.rate, rng, count, memory)
 
     def with_memory(self, memory: int) -> Link | None:
         delay = chain.with_memory(self.delay, memory)
@@ -83,7 +87,7 @@ class BatteryLink(Link):
             return None
         return BatteryLink(delay, self.penalty, self.max_wait, self.size, self.rate)
 
-    def intervals(self, observations: Array, waits: Array) -> Array:
+    def expected_intervals(self, observations: Array, waits: Array) -> Array:
         return self.mean_delay + self.idle(observations[:, 0], waits)
 
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
@@ -92,7 +96,7 @@ class BatteryLink(Link):
         peaks = self.peaks(given, np.arange(len(waits)), charges, waits)
         return peaks - price * self.idle(charges, waits)
 
-    def score(self, policy: Policy) -> Point:
+    def score(self, policy: Policy) -> PolicyValue:
         mesh = self.rule.mesh()
         point, _, law = self._evaluate(mesh, self._waits(policy, mesh.given.observations))
         if self.delay.discrete or not math.isfinite(point.cost):
@@ -144,11 +148,11 @@ class BatteryLink(Link):
         # On continuous delays, other nodes give a second opinion.
         exact = point if self.delay.discrete else self.score(policy)
         error += abs(exact.ratio - point.ratio) / (point.ratio or 1.0) + point.error
-        best = Point(exact.ratio, exact.cost, exact.interval, error)
+        best = PolicyValue(exact.ratio, exact.cost, exact.interval, error)
         return _Optimum(best, at_once.ratio, self, mesh, values, policy)
 
     @cached_property
-    def _zero_wait(self) -> Point:
+    def _zero_wait(self) -> PolicyValue:
         """Of the same delays with no battery."""
         return measure(self, lambda given: no_wait(given.observations), 1e-9, 50_000)
 
@@ -168,7 +172,7 @@ class BatteryLink(Link):
         means = np.tile(self.rate * points, len(charges))
         return after_sending(charges.repeat(len(points)), means, self.size)
 
-    def scanned_peaks(self, given: Given) -> Array:
+    def scanned_peaks(self, given: ConditionalExpectation) -> Array:
         """For each delay, an empty battery or any other, and each scanned wait."""
         shape = (len(given.observations), 2, len(self.scanned_waits))
         rows, charges, point = np.indices(shape).reshape(3, -1)
@@ -182,7 +186,9 @@ class BatteryLink(Link):
         """The mean time from a delivery to the next send."""
         return waits + (charges == 0) * np.exp(-self.rate * waits) / self.rate
 
-    def peaks(self, given: Given, rows: Indices, charges: Array | Indices, waits: Array) -> Array:
+    def peaks(
+        self, given: ConditionalExpectation, rows: Indices, charges: Array | Indices, waits: Array
+    ) -> Array:
         """E[G] of the age at the next delivery."""
         ages = given.observations[rows, -1] + waits
         peaks, empty = np.empty(len(rows)), np.flatnonzero(charges == 0)
@@ -204,14 +210,14 @@ class BatteryLink(Link):
         # After a huge delay a wait's extra is lost in the rounding of G.
         return np.where(extras < 1e-12 * at_once, 0, extras)
 
-    def _evaluate(self, mesh: Mesh, waits: Array) -> tuple[Point, ChargeChain, Array]:
+    def _evaluate(self, mesh: Mesh, waits: Array) -> tuple[PolicyValue, ChargeChain, Array]:
         charge_chain = ChargeChain(mesh, self.rate, waits)
         law = charge_chain.stationary()
         cost = self._zero_wait.cost + float(law[law > 0] @ self._extras(mesh, waits)[law > 0])
         interval = self.mean_delay + float(np.sum(law * self.idle(self.levels(), waits)))
         error = self._zero_wait.error + self.rule.error + mesh.error + charge_chain.error
         error += float(law[:, 0].sum()) * self._after_stall.error
-        return Point(math.nan, cost, interval, error), charge_chain, law
+        return PolicyValue(math.nan, cost, interval, error), charge_chain, law
 
 
 @dataclass
@@ -219,7 +225,7 @@ class _Choice:
     """The action values at some delays and every charge."""
 
     link: BatteryLink
-    given: Given
+    given: ConditionalExpectation
     later: Array  # for each delay, the relative value of each charge just after the send
     price: float
     scanned_peaks: Array

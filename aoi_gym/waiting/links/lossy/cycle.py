@@ -13,13 +13,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Indices, Policy
-from aoi_gym.errors import InputError
+from aoi_gym.common.aliases import Array, Indices, Policy
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.averaging import Averaged
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import Rule
+from aoi_gym.waiting.delays.rule import QuadratureRule
 
 _KNOTS = 768
 _FEW_STATES = 32  # a law with no more is listed, not sampled
@@ -56,7 +56,11 @@ class Remaining:
 
 class Cycle:
     def __init__(
-        self, laws: list[tuple[DelayProcess, Rule]], loss: float, penalty: Penalty, max_wait: float
+        self,
+        laws: list[tuple[DelayProcess, QuadratureRule]],
+        loss: float,
+        penalty: Penalty,
+        max_wait: float,
     ) -> None:
         """`laws` are those of the delay and of the feedback."""
         self._laws, self._loss = [law for law, _ in laws], loss

@@ -13,20 +13,21 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.errors import InputError, number
-from aoi_gym.model import Values, outcome
+from aoi_gym.common.aliases import Array, Json, Policy, ScalarOrArray
+from aoi_gym.common.checks import check_number
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.dynamics import step_info
 from aoi_gym.numerics.minimising import minimise, scan_points
-from aoi_gym.numerics.pricing import Point
+from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.penalties import Penalty
 from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.registry import make_delay
+from aoi_gym.waiting.links.delay_stream import DelayStream
 from aoi_gym.waiting.links.link import Link, no_wait
 from aoi_gym.waiting.links.lossy.cycle import Cycle, Remaining
-from aoi_gym.waiting.links.motion import DelayStream
 from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.policies import WaitPolicy
 
@@ -38,7 +39,6 @@ _DOUBTS = (20, 0.35, 0.35)
 
 class LossyLink(Link):
     name, keywords, state, age_column = "lossy", ("loss", "feedback"), ("age",), 0
-    flags = ("lost",)
 
     def __init__(
         self,
@@ -48,9 +48,11 @@ class LossyLink(Link):
         loss: float = 0.0,
         feedback: Any = 0.0,
     ) -> None:
-        self.loss = number("loss", number("loss", loss, least=0, below=1), most=MAX_LOSS)
+        self.loss = check_number(
+            "loss", check_number("loss", loss, at_least=0, below=1), at_most=MAX_LOSS
+        )
         if isinstance(feedback, numbers.Real):
-            self.feedback: DelayProcess = constant(number("feedback", feedback, least=0))
+            self.feedback: DelayProcess = constant(check_number("feedback", feedback, at_least=0))
         else:
             self.feedback = make_delay(feedback)
             self.feedback.check()
@@ -86,10 +88,13 @@ class LossyLink(Link):
         ages = self.levels()
         return np.column_stack([ages, (ages - self.feedback.mean).clip(0)])[:, None]
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Motion":
-        return _Motion(self, rng, count, memory)
+    def empty_info(self) -> Json:
+        return super().empty_info() | {"lost": False}
 
-    def intervals(self, observations: Array, waits: Array) -> Array:
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Simulator":
+        return _Simulator(self, rng, count, memory)
+
+    def expected_intervals(self, observations: Array, waits: Array) -> Array:
         return self.scale + waits
 
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
@@ -97,7 +102,7 @@ class LossyLink(Link):
         peaks = (1 - self.loss) * cycle.on_delivery(ages) + self.loss * cycle.on_loss(ages)
         return peaks - price * waits
 
-    def score(self, policy: Policy, tolerance: float = 5e-5) -> Point:
+    def score(self, policy: Policy, tolerance: float = 5e-5) -> PolicyValue:
         """Takes more and more points, until two tries agree."""
         rough, _ = self._evaluate(policy, _EFFORTS[0])
         for effort, doubt in zip(_EFFORTS[1:], _DOUBTS, strict=True):
@@ -108,7 +113,7 @@ class LossyLink(Link):
             error, rough = doubt * change, point
             if error <= tolerance:
                 break
-        return Point(math.nan, point.cost, point.interval, error + self.cycle.error)
+        return PolicyValue(math.nan, point.cost, point.interval, error + self.cycle.error)
 
     def solve(self) -> LinkOptimum:
         at_once, level = self.score(no_wait), 0.0
@@ -128,7 +133,7 @@ class LossyLink(Link):
         if self.cycle.is_discrete and self.penalty.breaks(np.zeros(1), 1).size:
             level = self._on_a_kink(level)
         exact = self.score(self.fill_to(level), 2e-7)
-        best = Point(exact.ratio, exact.cost, exact.interval, exact.error + max(residual, 0))
+        best = PolicyValue(exact.ratio, exact.cost, exact.interval, exact.error + max(residual, 0))
         assert remaining
         return _Optimum(best, at_once.ratio, self, level, remaining)
 
@@ -148,13 +153,13 @@ class LossyLink(Link):
         bounds, options = (max(level - near, 0), level + near), {"xatol": 1e-9 * self.scale}
         return min(level, minimize_scalar(score, bounds=bounds, options=options).x, key=score)
 
-    def _evaluate(self, policy: Policy, effort: int) -> tuple[Point, Remaining | None]:
+    def _evaluate(self, policy: Policy, effort: int) -> tuple[PolicyValue, Remaining | None]:
         remaining = self.cycle.remaining(policy, effort)
         if remaining is None:
-            return Point(math.nan, math.inf, self.scale + self.max_wait), None
+            return PolicyValue(math.nan, math.inf, self.scale + self.max_wait), None
         cost, length = self.cycle.measure(policy, remaining, effort)
         cycles = 1 - self.loss  # for each step
-        return Point(math.nan, cycles * max(cost, 0.0), cycles * length), remaining
+        return PolicyValue(math.nan, cycles * max(cost, 0.0), cycles * length), remaining
 
 
 def _is_constant(law: DelayProcess) -> bool:
@@ -175,7 +180,7 @@ class _Optimum(LinkOptimum):
         return self.link.cycle.values(observations[:, 0] + waits, self.remaining, self.best.price)
 
 
-class _Motion:
+class _Simulator:
     def __init__(
         self, link: LossyLink, rng: np.random.Generator, count: int | None, memory: int
     ) -> None:
@@ -191,7 +196,7 @@ class _Motion:
     def observations(self) -> Array:
         return self._delays.observations_with(self._age)
 
-    def step(self, waits: Values) -> Json:
+    def step(self, waits: ScalarOrArray) -> Json:
         area, interval, sent_at = self._area, self._trip + waits, self._age + waits
         _, delay = self._delays.advance()
         if self._feedbacks:
@@ -203,6 +208,6 @@ class _Motion:
         reached = area(age)
         penalty = area(due) - self._reached + reached - area(restart)
         self._age, self._reached, self._trip = age, reached, delay + self._feedback
-        info = outcome(penalty, interval, waits + self._trip)
+        info = step_info(penalty, interval, waits + self._trip)
         info["lost"] = lost
         return info

@@ -9,16 +9,17 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aoi_gym.arrays import Array, Json, Policy
-from aoi_gym.errors import InputError
-from aoi_gym.model import Path, Values, outcome
-from aoi_gym.numerics.pricing import Blend, Point
+from aoi_gym.common.aliases import Array, Json, Policy, ScalarOrArray
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.dynamics import step_info
+from aoi_gym.interfaces.trajectory import Trajectory
+from aoi_gym.numerics.pricing import Blend, PolicyValue
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays import chain
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import Given
+from aoi_gym.waiting.delays.rule import ConditionalExpectation
+from aoi_gym.waiting.links.delay_stream import DelayStream
 from aoi_gym.waiting.links.link import Link
-from aoi_gym.waiting.links.motion import DelayStream
 from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.links.paper import zero_wait
 from aoi_gym.waiting.links.paper.integrals import measure, optimal_waits
@@ -27,7 +28,7 @@ from aoi_gym.waiting.policies import WaitPolicy
 
 
 class PaperLink(Link):
-    name, stateful, tolerance = "paper", False, 1e-5
+    name, is_stateful, tolerance = "paper", False, 1e-5
 
     def __init__(
         self, delay: DelayProcess, penalty: Penalty, max_wait: float | None, max_rate: float | None
@@ -43,28 +44,30 @@ class PaperLink(Link):
                     f"or max_rate to {1 / longest:g}"
                 )
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Motion":
-        return _Motion(self, rng, count, memory)
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Simulator":
+        return _Simulator(self, rng, count, memory)
 
-    def fixed_part(self, info: Json, decisions: Values) -> tuple[Values, Values]:
+    def zero_wait_outcome(
+        self, info: Json, decisions: ScalarOrArray
+    ) -> tuple[ScalarOrArray, ScalarOrArray]:
         """What the same two delays give with no wait."""
         last, following = abs(info["interval"] - decisions), abs(info["elapsed"] - decisions)
         return _step(self, last, 0.0, following)["penalty"], last
 
     def roll_out(
         self, policy: Policy, steps: int, seed: int | None, memory: int, stateless: bool
-    ) -> Path:
+    ) -> Trajectory:
         """All the delays can be drawn first, and a stateless policy can answer them together."""
         delays = self.delay.sample(steps + memory, seed)
         seen, chunk = sliding_window_view(delays, memory), 100_000 if stateless else 1
         waits = np.concatenate([policy(seen[:-1][i : i + chunk]) for i in range(0, steps, chunk)])
-        return Path(seen, waits, _step(self, seen[:-1, -1], waits, seen[1:, -1]))
+        return Trajectory(seen, waits, _step(self, seen[:-1, -1], waits, seen[1:, -1]))
 
-    def score(self, policy: Policy) -> Point:
+    def score(self, policy: Policy) -> PolicyValue:
         # The tolerance stays above the rounding noise of a float32 network.
         cuts = self.features(policy)
         point = measure(self, lambda given: policy(given.observations), 1e-7, 300_000, cuts)
-        return Point(point.price, point.cost, point.interval, point.error + self.rule.error)
+        return PolicyValue(point.price, point.cost, point.interval, point.error + self.rule.error)
 
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
         given = self.rule.given(observations[:, -self.delay.order :])
@@ -91,27 +94,27 @@ class PaperLink(Link):
             raise InputError(f"{self.penalty} overflows at the waits that max_rate calls for")
         error = best.error + blend.error + self.rule.error
         return _Optimum(
-            Point(blend.price, best.cost, best.interval, error), at_once.ratio, self, blend
+            PolicyValue(blend.price, best.cost, best.interval, error), at_once.ratio, self, blend
         )
 
 
-class _Motion(DelayStream):
+class _Simulator(DelayStream):
     def __init__(
         self, link: Link, rng: np.random.Generator, count: int | None, memory: int
     ) -> None:
         super().__init__(link.delay, rng, count, memory)
         self._link = link
 
-    def step(self, waits: Values) -> Json:
+    def step(self, waits: ScalarOrArray) -> Json:
         last, following = self.advance()
         return _step(self._link, last, waits, following)
 
 
-def _step(link: Link, last: Values, waits: Values, following: Values) -> Json:
+def _step(link: Link, last: ScalarOrArray, waits: ScalarOrArray, following: ScalarOrArray) -> Json:
     """Eq. 5: the age climbs from Y to Y + Z + Y'."""
     area, interval = link.penalty.area, last + waits
     penalty = area(interval + following) - area(last)
-    return outcome(penalty, interval, waits + following, link.min_interval)
+    return step_info(penalty, interval, waits + following, link.min_interval)
 
 
 @dataclass
@@ -135,5 +138,5 @@ class _Optimum(LinkOptimum):
         return zero_wait.by_theorem(self.link, self.zero_wait_penalty) or super().verdict()
 
 
-def _blended(link: Link, blend: Blend, given: Given) -> Array:
+def _blended(link: Link, blend: Blend, given: ConditionalExpectation) -> Array:
     return blend.mix(lambda price: optimal_waits(link, given, price))

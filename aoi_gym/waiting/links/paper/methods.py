@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from aoi_gym.errors import InputError
+from aoi_gym.common.errors import InputError
 from aoi_gym.numerics import pricing
-from aoi_gym.numerics.pricing import Blend, Point
+from aoi_gym.numerics.pricing import Blend, PolicyValue
 from aoi_gym.waiting.links.link import Link
 from aoi_gym.waiting.links.paper.integrals import measure, respond
 from aoi_gym.waiting.links.paper.zero_wait import is_linear
@@ -18,7 +18,7 @@ TOLERANCE = 1e-9
 """On the price, relatively. All methods stop at the same one."""
 
 
-def dinkelbach(link: Link, zero_wait: Point) -> Blend:
+def dinkelbach(link: Link, zero_wait: PolicyValue) -> Blend:
     """Finds the price with rough integrals, then polishes it with exact ones."""
     exact, target = partial(respond, link), link.min_interval
     if link.delay.discrete:
@@ -32,7 +32,7 @@ def dinkelbach(link: Link, zero_wait: Point) -> Blend:
     return pricing.best_at_interval(exact, below, target, TOLERANCE, guess=rough.price)
 
 
-def algorithm1(link: Link, zero_wait: Point) -> Blend:
+def algorithm1(link: Link, zero_wait: PolicyValue) -> Blend:
     """Bisection on the ratio c, around a bisection on the multiplier zeta of the rate cap."""
     target = link.min_interval
 
@@ -58,13 +58,13 @@ def algorithm1(link: Link, zero_wait: Point) -> Blend:
     return inner(_bisect(lambda ratio: inner(ratio)[1] <= 0, upper))[0]
 
 
-def algorithm2(link: Link, zero_wait: Point) -> Blend:
+def algorithm2(link: Link, zero_wait: PolicyValue) -> Blend:
     """Bisection on the water level beta of Theorem 4, whose price is beta + E[Y]."""
     if not (link.delay.independent and is_linear(link)):
         raise InputError("algorithm2 needs i.i.d. delays and the linear penalty; use algorithm1")
     mean = link.mean_delay
 
-    def filled_to(level: float) -> Point:
+    def filled_to(level: float) -> PolicyValue:
         point = measure(
             link,
             lambda given: (level - given.observations[:, -1]).clip(0, link.max_wait),

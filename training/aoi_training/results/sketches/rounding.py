@@ -1,6 +1,6 @@
 """Stored numbers, as short as a picture allows."""
 
-from aoi_gym.arrays import Array
+from aoi_gym.agent_api import Array
 
 
 def rounded(values: Array | list[float]) -> list[float]:

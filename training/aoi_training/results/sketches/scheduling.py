@@ -3,12 +3,8 @@
 import numpy as np
 
 from aoi_gym import Policy, Solution
-from aoi_gym.arrays import Array, Json
-from aoi_gym.model import Steps
-from aoi_gym.policies import DataPolicy
-from aoi_gym.problem import BaseProblem
-from aoi_gym.scoring.evaluation import score_and_steps
-from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+from aoi_gym.agent_api import Array, BaseProblem, Json, StoredPolicy
+from aoi_gym.experiment_api import OccupancyMeasure, WrappedPolicy, score_and_steps
 from aoi_training.results.sketches.rounding import rounded
 
 _MOST_SOURCES = 64
@@ -38,7 +34,9 @@ def of_optimum(best: Solution) -> Json:
     }
 
 
-def of_policy(problem: BaseProblem, policy: DataPolicy | None, steps: Steps, record: Json) -> Json:
+def of_policy(
+    problem: BaseProblem, policy: StoredPolicy | None, steps: OccupancyMeasure, record: Json
+) -> Json:
     """The fields of a `Result`."""
     drawn = _by_source(steps, record["sources"])
     if policy and record["observations"]:
@@ -46,7 +44,7 @@ def of_policy(problem: BaseProblem, policy: DataPolicy | None, steps: Steps, rec
     return drawn
 
 
-def _by_source(steps: Steps, sources: list[int]) -> Json:
+def _by_source(steps: OccupancyMeasure, sources: list[int]) -> Json:
     ages, ready = np.split(steps.observations, [steps.decisions.shape[1]], axis=1)
     sent = steps.decisions[:, sources] * (ready[:, sources] if ready.size else 1)
     return {
@@ -57,5 +55,5 @@ def _by_source(steps: Steps, sources: list[int]) -> Json:
 
 def _picks(problem: BaseProblem, policy: Policy, ages: Array) -> list[int]:
     """Where both are ready: 0 for neither, 1 for the first, 2 for the second, and 3 for both."""
-    picks = problem.model.decide(policy(ages), len(ages))
+    picks = problem.dynamics.decide(policy(ages), len(ages))
     return (picks @ [1, 2]).tolist()

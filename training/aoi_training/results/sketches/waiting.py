@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from aoi_gym import Policy, Solution
-from aoi_gym.arrays import Array, Indices, Json
-from aoi_gym.policies import DataPolicy
-from aoi_gym.problem import BaseProblem
-from aoi_gym.waiting.links.link import Link
+from aoi_gym import Policy, Problem, Solution
+from aoi_gym.agent_api import Array, Indices, Json, Link, StoredPolicy
 from aoi_training.results.sketches.rounding import rounded
 
 _MOST_STATES = 12
@@ -32,7 +29,7 @@ def of_optimum(best: Solution) -> Json:
         observations, probabilities = observations[likeliest], probabilities[likeliest]
     else:
         observations, probabilities = _grid(observations[:, -1], probabilities, best.policy)
-    shares = _visits(link, best.policy, observations[:, -1]) if link.stateful else probabilities
+    shares = _visits(link, best.policy, observations[:, -1]) if link.is_stateful else probabilities
     return {
         "discrete": discrete,
         "observations": observations.tolist(),
@@ -41,11 +38,11 @@ def of_optimum(best: Solution) -> Json:
     }
 
 
-def of_policy(problem: BaseProblem, policy: DataPolicy | None, steps: object, record: Json) -> Json:
+def of_policy(problem: Problem, policy: StoredPolicy | None, steps: object, record: Json) -> Json:
     """The fields of a `Result`, from the policy's copy as data if it has one."""
-    link, memory = problem.model, getattr(policy, "memory", 1)
+    link, memory = problem.link, getattr(policy, "memory", 1)
     assert isinstance(link, Link)
-    if policy is None or (link.stateful and memory > link.delay.order):
+    if policy is None or (link.is_stateful and memory > link.delay.order):
         return {}
     if link.state:
         waits, visits = _at_levels(link, policy)
@@ -54,7 +51,7 @@ def of_policy(problem: BaseProblem, policy: DataPolicy | None, steps: object, re
     padded = np.pad(seen, [(0, 0), (max(memory - seen.shape[1], 0), 0)], "edge")  # a longer memory
     return {
         "waits": rounded(policy(padded).clip(0, link.max_wait)),
-        "visits": _visits(link, policy, seen[:, -1]) if link.stateful else [],
+        "visits": _visits(link, policy, seen[:, -1]) if link.is_stateful else [],
     }
 
 

@@ -15,8 +15,8 @@ from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, brief, printable
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.errors import InputError, printable, short_repr
 
 PathLike = str | os.PathLike[str]
 
@@ -118,7 +118,7 @@ def unstamp(kind: str, document: Any, path: PathLike) -> Json:
         raise InputError(f"{path} is not an aoi-gym {kind} file")
     version = document.get("version")
     if type(version) is not int or version < 1:
-        raise InputError(f"{path} is damaged: its version is {brief(version)}")
+        raise InputError(f"{path} is damaged: its version is {short_repr(version)}")
     if version > VERSIONS[kind]:
         raise InputError(
             f"{path} has {kind} format version {version}, newer than this release's "

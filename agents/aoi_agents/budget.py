@@ -11,16 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
+from aoi_gym.agent_api import Array
 
 Observer = Callable[[Array, Array], None]
 """Is given the observations and the decisions of the steps, many at a time."""
 
 _HELD_VALUES = 65_536  # of observations at most, before the observer is given them
-_LEDGERS: weakref.WeakValueDictionary[str, "Ledger"] = weakref.WeakValueDictionary()
+_LEDGERS: weakref.WeakValueDictionary[str, "StepBudget"] = weakref.WeakValueDictionary()
 
 
-class Ledger:
+class StepBudget:
     """A copy of it in this process is itself. One in another process reports through `spool`."""
 
     def __init__(
@@ -77,16 +77,16 @@ class Ledger:
             with suppress(FileNotFoundError), (self.spool / str(os.getpid())).open("ab") as file:
                 pickle.dump(entry, file)
 
-    def __deepcopy__(self, memo: object) -> "Ledger":
+    def __deepcopy__(self, memo: object) -> "StepBudget":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _ledger_of, (self._key, self._home, self.budget, self.steps, self.spool)
 
 
-def _ledger_of(key: str, home: int, budget: int, steps: int, spool: Path | None) -> Ledger:
+def _ledger_of(key: str, home: int, budget: int, steps: int, spool: Path | None) -> StepBudget:
     if key in _LEDGERS:
         return _LEDGERS[key]
-    ledger = _LEDGERS[key] = Ledger(budget, None, spool)
+    ledger = _LEDGERS[key] = StepBudget(budget, None, spool)
     ledger.steps, ledger._key, ledger._home = steps, key, home
     return ledger

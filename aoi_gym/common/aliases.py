@@ -11,5 +11,8 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool]
 Json = dict[str, Any]
 
+ScalarOrArray = Any
+"""A plain Python value for one environment, or an array with a row for each of several."""
+
 Policy = Callable[[Array], NDArray[Any]]
 """From observations, a row each, to an action for each: a wait, a source's number or priorities."""

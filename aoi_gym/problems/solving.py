@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
-from aoi_gym.arrays import Array
-from aoi_gym.errors import AccuracyWarning, lookup
-from aoi_gym.model import Optimum
-from aoi_gym.posing import ProblemLike, as_problem
-from aoi_gym.problem import BaseProblem
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import look_up
+from aoi_gym.common.errors import AccuracyWarning, InputError
+from aoi_gym.interfaces.problem import BaseProblem
+from aoi_gym.interfaces.solver import Optimum
+from aoi_gym.problems.resolving import ProblemLike, resolve_problem
+from aoi_gym.waiting.links.paper.link import PaperLink
 from aoi_gym.waiting.links.paper.methods import METHODS
 
 TOLERANCE = 1e-6
@@ -62,10 +64,17 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
     On the paper's link `method` may also be its "algorithm1" or "algorithm2". If the error cannot
     be brought under 1e-6, the solution is not `converged` and an `AccuracyWarning` says so.
     """
-    problem = as_problem(problem)
+    problem = resolve_problem(problem)
     problem.require_unchanged()
-    lookup("method", method, METHODS)
-    optimum = problem.model.solve() if method == "dinkelbach" else problem.model.solve_by(method)
+    look_up("method", method, METHODS)
+    solver = problem.solver
+    if method == "dinkelbach":
+        optimum = solver.solve()
+    elif isinstance(solver, PaperLink):
+        optimum = solver.solve_by(method)
+    else:
+        kind = problem.dynamics.name
+        raise InputError(f"{method} is for the paper's link, not a {kind} one; leave it out")
     best = optimum.best
     if not best.error <= TOLERANCE:
         message = f"the optimum of {problem} is accurate to only about {best.error:.1e}, relatively"
@@ -76,17 +85,17 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
         mean_interval=float(best.interval),
         price=float(best.price),
         error=float(best.error),
-        **optimum.facts(),
+        **optimum.solution_fields(),
         _optimum=optimum,
     )
 
 
-def solution_of(problem: BaseProblem) -> Solution:
+def cached_solution(problem: BaseProblem) -> Solution:
     """`solve`, remembered: every score and every priced environment needs the optimum."""
     problem.require_unchanged()
-    return remembered(problem)
+    return _solve_once(problem)
 
 
 @lru_cache(maxsize=32)
-def remembered(problem: BaseProblem) -> Solution:
+def _solve_once(problem: BaseProblem) -> Solution:
     return solve(problem)

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from aoi_gym.arrays import Array
-from aoi_gym.model import Values
+from aoi_gym.common.aliases import Array, ScalarOrArray
 from aoi_gym.waiting.delays.process import DelayProcess
 
 LARGEST = float(np.finfo(np.float32).max)
@@ -26,10 +25,10 @@ class DelayStream:
         self._hold(*process.advance(process.start(rng, count or 1), rng, memory))
 
     @property
-    def last(self) -> Values:
+    def last(self) -> ScalarOrArray:
         return self._delays.item(self._now) if self._single else self._delays[self._now]
 
-    def advance(self) -> tuple[Values, Values]:
+    def advance(self) -> tuple[ScalarOrArray, ScalarOrArray]:
         """Moves on one step, and returns the delay that was the last and the one that now is."""
         if self._now + 1 == len(self._delays):
             fresh, state = self._process.advance(self._state, self._rng, self._block)
@@ -42,7 +41,7 @@ class DelayStream:
     def observations(self) -> Array:
         return self._visible[..., self._now + 1 - self._memory : self._now + 1].copy()
 
-    def observations_with(self, state: Values) -> Array:
+    def observations_with(self, state: ScalarOrArray) -> Array:
         """With a link's state in place of the oldest delay."""
         if self._single:
             seen = self.observations()

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any, Protocol
 
-from aoi_gym.errors import InputError
-from aoi_gym.problem import BaseProblem, from_spec
-from aoi_gym.tasks import TASKS, task_name
-from aoi_gym.unwrapping import ask_envs
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.problem import BaseProblem, from_spec
+from aoi_gym.problems.tasks import TASKS, task_name
+from aoi_gym.problems.unwrapping import call_on_base_envs
 
 
 class HasSpaces(Protocol):
@@ -26,12 +26,12 @@ def task(name: str) -> Any:
     return from_spec(name, TASKS[task_name(name)])
 
 
-def as_problem(source: ProblemLike | Sequence[HasSpaces]) -> BaseProblem:
+def resolve_problem(source: ProblemLike | Sequence[HasSpaces]) -> BaseProblem:
     if isinstance(source, BaseProblem):
         return source
     if isinstance(source, str):
         return task(source)
-    problems = set(ask_envs(source, attrgetter("problem")))
+    problems = set(call_on_base_envs(source, attrgetter("problem")))
     # The user's own code comes from each process as another object, but with the same spec.
     if any(problem.spec != next(iter(problems)).spec for problem in problems):
         raise InputError("these environments pose different problems; give one of them")

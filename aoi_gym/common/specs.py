@@ -5,8 +5,8 @@ import json
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, brief, unknown
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.errors import InputError, short_repr, unknown_name_error
 
 T = TypeVar("T")
 
@@ -20,12 +20,12 @@ def parse(spec: Any) -> tuple[str, Json]:
         try:
             spec = json.loads(spec)
         except (ValueError, RecursionError) as error:
-            raise InputError(f"the spec {brief(spec)} is not valid JSON: {error}") from None
+            raise InputError(f"the spec {short_repr(spec)} is not valid JSON: {error}") from None
     if isinstance(spec, str):
         name, _, rest = spec.partition(":")
         return name.strip(), _parameters(rest, spec)
     if not isinstance(spec, Mapping) or not isinstance(spec.get("name"), str):
-        raise InputError(f"{brief(spec)} is no spec; write name:key=value or {{'name': ...}}")
+        raise InputError(f"{short_repr(spec)} is no spec; write name:key=value or {{'name': ...}}")
     if spec["name"] == PYTHON:
         raise InputError(
             f"{spec.get('object')} is Python code, which no file holds; pass the object"
@@ -38,12 +38,12 @@ def _parameters(text: str, spec: str) -> Json:
     for item in filter(str.strip, text.split(",")):
         key, _, value = (part.strip() for part in item.partition("="))
         if key in parameters:
-            raise InputError(f"{brief(key)} is given twice in {brief(spec)}")
+            raise InputError(f"{short_repr(key)} is given twice in {short_repr(spec)}")
         try:
             numbers = [float(part) for part in value.split("/")]
         except ValueError:
             raise InputError(
-                f"cannot read {brief(item)} in {brief(spec)}; write key=number or key=1/2/3"
+                f"cannot read {short_repr(item)} in {short_repr(spec)}; write key=number or key=1/2/3"
             ) from None
         parameters[key] = numbers if "/" in value else numbers[0]
     return parameters
@@ -54,7 +54,7 @@ def call(name: str, builder: Callable[..., T], parameters: Json) -> T:
     accepted = inspect.signature(builder).parameters
     for key in parameters:
         if key not in accepted:
-            raise unknown(f"{name} parameter", key, accepted)
+            raise unknown_name_error(f"{name} parameter", key, accepted)
     for key, parameter in accepted.items():
         if parameter.default is parameter.empty and key not in parameters:
             raise InputError(f"{name} needs {key}, as in {name}:{key}=...")

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Json, Mask
-from aoi_gym.model import outcome
+from aoi_gym.common.aliases import Array, Json, Mask
+from aoi_gym.interfaces.dynamics import step_info
 from aoi_gym.scheduling.system import System
 
 
-class OneSystem:
+class SingleSimulator:
     def __init__(self, system: System, rng: np.random.Generator) -> None:
         self._system, self._rng = system, rng
         self._ages = [1] * system.size
@@ -35,13 +35,13 @@ class OneSystem:
             penalty += weight * rates[ages[source] - 1]
         if self._has_arrivals:
             self._ready = self._draw_readiness()
-        return outcome(penalty, 1.0, 1.0)
+        return step_info(penalty, 1.0, 1.0)
 
     def _draw_readiness(self) -> list[int]:
         return (self._rng.random(len(self._ages)) < self._system.arrivals).tolist()
 
 
-class ManySystems:
+class BatchSimulator:
     """Its arrays have a row for each source, since NumPy is slow along a short last axis."""
 
     def __init__(self, system: System, rng: np.random.Generator, count: int) -> None:
@@ -59,7 +59,7 @@ class ManySystems:
         self._ages = np.minimum(self._ages * ~delivered + 1, system.max_age)
         penalty = system.weights @ system.rates.take(self._ages + self._rows) + system.costs @ sent
         self._ready = self._draw_readiness()
-        return outcome(penalty, np.ones(len(penalty)), np.ones(len(penalty)))
+        return step_info(penalty, np.ones(len(penalty)), np.ones(len(penalty)))
 
     def _draw_readiness(self) -> Mask:
         if not len(self._system.sporadic):

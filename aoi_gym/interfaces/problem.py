@@ -8,10 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from aoi_gym import files, specs
-from aoi_gym.arrays import Json
-from aoi_gym.errors import InputError, UnknownKeyword, brief, unknown
-from aoi_gym.model import Model
+from aoi_gym.common import files, specs
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.errors import InputError, UnknownKeyword, short_repr, unknown_name_error
+from aoi_gym.interfaces.dynamics import Dynamics
+from aoi_gym.interfaces.evaluator import Evaluator
+from aoi_gym.interfaces.solver import Solver
 
 _BY_KEY: dict[str, type["BaseProblem"]] = {}
 
@@ -22,7 +24,11 @@ class BaseProblem(ABC):
     key: ClassVar[str]
     """The keyword that every problem of this class has, and no other."""
 
-    model: Model  # no part of the public interface
+    # The three parts of a problem. They are not part of the public interface.
+    dynamics: Dynamics
+    evaluator: Evaluator
+    solver: Solver
+
     _first_behaviour: bytes
 
     def __init_subclass__(cls) -> None:
@@ -50,13 +56,18 @@ class BaseProblem(ABC):
         files.write_document(path, "problem", self.spec)
 
     @classmethod
-    def pose(cls, origin: str, keywords: Json) -> Self:
+    def from_keywords(cls, origin: str, keywords: Json) -> Self:
         """The constructor, with errors that name where its keywords came from."""
         cls._require_known(origin, keywords)
         try:
             return cls(**keywords)
         except InputError as error:
             raise InputError(f"{origin}: {error}") from None
+
+    @property
+    def min_interval(self) -> float:
+        """The shortest mean time between sends that a rate cap allows, or 0 with no cap."""
+        return 0.0
 
     @classmethod
     @abstractmethod
@@ -105,9 +116,11 @@ class BaseProblem(ABC):
     def _require_known(cls, origin: str, given: Json) -> None:
         for keyword in given:
             if keyword not in cls.keywords():
-                _, _, choices = str(unknown("keyword", keyword, cls.keywords())).rpartition("; ")
+                _, _, choices = str(
+                    unknown_name_error("keyword", keyword, cls.keywords())
+                ).rpartition("; ")
                 raise UnknownKeyword(
-                    f"{origin} got an unexpected keyword argument {brief(keyword)}, an unknown "
+                    f"{origin} got an unexpected keyword argument {short_repr(keyword)}, an unknown "
                     f"parameter; {choices}"
                 )
 
@@ -137,7 +150,7 @@ def from_spec(origin: str, keywords: Json) -> Any:
             f'{origin} needs a delay, as in delay = "exponential:mean=1", or else sources, as in '
             "sources = [{loss = 0.1}, {weight = 4}]" + (", but not both" if kinds else "")
         )
-    return kinds[0].pose(origin, keywords)
+    return kinds[0].from_keywords(origin, keywords)
 
 
 def is_built_in(part: object) -> bool:

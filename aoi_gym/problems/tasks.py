@@ -2,8 +2,8 @@
 
 import re
 
-from aoi_gym.arrays import Json
-from aoi_gym.errors import unknown
+from aoi_gym.common.aliases import Json
+from aoi_gym.common.errors import unknown_name_error
 
 
 def _task(delay: str, penalty: str = "linear", max_rate: float | None = None) -> Json:
@@ -103,4 +103,4 @@ def task_name(name: str) -> str:
     for known in TASKS:
         if known.lower() == bare.lower():
             return known
-    raise unknown("task", name, TASKS)
+    raise unknown_name_error("task", name, TASKS)

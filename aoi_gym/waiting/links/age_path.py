@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aoi_gym.arrays import Array, Mask
-from aoi_gym.model import Path
+from aoi_gym.common.aliases import Array, Mask
+from aoi_gym.interfaces.trajectory import Trajectory
 
 
 def age_path(last: Array, waits: Array, following: Array) -> tuple[Array, Array]:
@@ -13,11 +13,11 @@ def age_path(last: Array, waits: Array, following: Array) -> tuple[Array, Array]
     return times.ravel(), np.column_stack([last, last + waits + following]).ravel()
 
 
-def lost(path: Path) -> Mask:
+def lost(path: Trajectory) -> Mask:
     return path.info.get("lost", np.zeros(len(path.decisions), dtype=bool))
 
 
-def corners(path: Path, age_column: int) -> tuple[Array, Array]:
+def corners(path: Trajectory, age_column: int) -> tuple[Array, Array]:
     """Times and ages at the foot and the peak of each tooth, up to the last delivery."""
     ages, delays = path.observations[:, age_column], path.observations[1:, -1]
     arrived = ~lost(path)

@@ -8,36 +8,39 @@ from gymnasium.spaces import Box, Discrete, Space
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
-from aoi_gym.arrays import Array, Policy
-from aoi_gym.errors import InputError
-from aoi_gym.model import Measured, Model, Motion, Optimum, Path, View
-from aoi_gym.policies import DataPolicy
+from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.dynamics import Dynamics, EnvConfig, Simulator
+from aoi_gym.interfaces.evaluator import Evaluator, ValueWithOccupancy
+from aoi_gym.interfaces.policies import StoredPolicy
+from aoi_gym.interfaces.solver import Optimum, Solver
+from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scheduling import chain, optimum, states
 from aoi_gym.scheduling.actions import picks_of
-from aoi_gym.scheduling.motion import ManySystems, OneSystem
-from aoi_gym.scheduling.policies import Schedule, Scheduler
+from aoi_gym.scheduling.policies import SchedulingPolicy, TabularPolicy
+from aoi_gym.scheduling.simulators import BatchSimulator, SingleSimulator
 from aoi_gym.scheduling.system import System
 
 _TABULATED = 50_000  # places at a time
 _EXAMPLE_SLOTS = 60
 
 
-class Slots(Model):
+class SchedulingModel(Dynamics, Evaluator, Solver):
     name, tolerance = "scheduling", 1e-6
 
     def __init__(self, system: System) -> None:
         self.system, self._size = system, system.size
         self.can_integrate = states.is_small(system)
-        self.settling_steps = 2 * system.max_age  # a starved source takes half of that to show
+        self.burn_in = 2 * system.max_age  # a starved source takes half of that to show
 
-    def view(
+    def env_config(
         self, memory: int | None = None, tight_bounds: bool = False, priorities: bool = False
-    ) -> View:
+    ) -> EnvConfig:
         if memory not in (None, 1):
             raise InputError("memory is for the waiting model; the ages are a scheduler's state")
-        return View(priorities=bool(priorities) or self.system.channels > 1)
+        return EnvConfig(priorities=bool(priorities) or self.system.channels > 1)
 
-    def spaces(self, view: View) -> tuple[Space[Any], Space[Any]]:
+    def spaces(self, view: EnvConfig) -> tuple[Space[Any], Space[Any]]:
         system, ones = self.system, np.ones((1, self._size), dtype=np.intp)
         (low,), (high,) = (
             system.observations(ones, ones < 0),
@@ -66,12 +69,17 @@ class Slots(Model):
         ratings = [(self._size + 1,)] if self.system.channels == 1 else []
         return [(), (self._size,), *ratings]
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> Motion:
+    def as_decision_rule(self, policy: Policy) -> Policy:
+        return lambda observations: self.decide(policy(observations), len(observations))
+
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> Simulator:
         return (
-            OneSystem(self.system, rng) if count is None else ManySystems(self.system, rng, count)
+            SingleSimulator(self.system, rng)
+            if count is None
+            else BatchSimulator(self.system, rng, count)
         )
 
-    def frame(self, path: Path | None) -> NDArray[np.uint8]:
+    def render(self, path: Trajectory | None) -> NDArray[np.uint8]:
         from aoi_gym.scheduling.age_chart import frame  # which loads matplotlib
 
         return frame(self.system, path)
@@ -79,11 +87,11 @@ class Slots(Model):
     def solve(self) -> Optimum:
         return optimum.solve(self.system)
 
-    def score(self, policy: Policy) -> Measured:
+    def score(self, policy: Policy) -> ValueWithOccupancy:
         with threadpool_limits(1, "blas"):  # many small products, on which threads only fight
             return chain.score(self.system, policy)
 
-    def tabulate(self, policy: Policy) -> DataPolicy:
+    def tabulate(self, policy: Policy) -> StoredPolicy:
         system, senders = self.system, []
         count = system.max_age**self._size
         for ready in states.patterns(system)[0]:
@@ -92,17 +100,17 @@ class Slots(Model):
                 seen = system.observations(ages, np.broadcast_to(ready, ages.shape))
                 senders.append(policy(seen) @ 2 ** np.arange(self._size))
         shape = self._size, system.channels, system.max_age, system.sporadic
-        return Schedule.of(np.concatenate(senders), *shape)
+        return TabularPolicy.of(np.concatenate(senders), *shape)
 
-    def intervals(self, observations: Array, decisions: Array) -> Array:
+    def expected_intervals(self, observations: Array, decisions: Array) -> Array:
         return np.ones(len(decisions))
 
-    def age_path(self, path: Path) -> tuple[Array, Array, float]:
+    def age_path(self, path: Trajectory) -> tuple[Array, Array, float]:
         ages = path.observations[:, : self._size]
         peaks = ages[:-1][ages[1:] == 1]
         return path.times, ages, float(peaks.mean()) if len(peaks) else np.nan
 
-    def examples(self, count: int, memory: int) -> Array:
+    def example_observations(self, count: int, memory: int) -> Array:
         """What systems show at random times, each of which favours some sources at random."""
         rng = np.random.default_rng(0)
         motion, seen = self.start(rng, count, memory), []
@@ -113,8 +121,8 @@ class Slots(Model):
             seen.append(motion.observations()[rows])
         return np.concatenate(seen, dtype=float)
 
-    def memory_of(self, policy: DataPolicy) -> int:
-        if not isinstance(policy, Scheduler):
+    def required_memory(self, policy: StoredPolicy) -> int:
+        if not isinstance(policy, SchedulingPolicy):
             raise InputError("this policy chooses waits, but the problem schedules sources")
         if (policy.size, policy.channels) != (self._size, self.system.channels):
             raise InputError(

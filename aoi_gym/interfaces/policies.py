@@ -6,14 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from aoi_gym import files
-from aoi_gym.arrays import Array
-from aoi_gym.errors import InputError, lookup, unknown
+from aoi_gym.common import files
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import look_up
+from aoi_gym.common.errors import InputError, unknown_name_error
 
 _KINDS: dict[str, Any] = {}
 
 
-class DataPolicy(ABC):
+class StoredPolicy(ABC):
     """A dataclass with no code of its own, and so with no state and no randomness."""
 
     kind: ClassVar[str]
@@ -28,7 +29,7 @@ class DataPolicy(ABC):
         """An action for each row of observations."""
 
 
-def write_policy(policy: DataPolicy, path: files.PathLike) -> None:
+def write_policy(policy: StoredPolicy, path: files.PathLike) -> None:
     body = {field.name: getattr(policy, field.name) for field in fields(policy)}  # type: ignore[arg-type]
     plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in body.items()}
     files.write_document(path, "policy", {"kind": policy.kind, **plain})
@@ -43,11 +44,11 @@ def load_policy(path: files.PathLike) -> Any:
     with files.read_document(path, "policy") as body:
         if "kind" not in body:
             raise InputError(f"the key 'kind' is missing; it is one of {', '.join(_KINDS)}")
-        kind = lookup("policy kind", body.pop("kind"), _KINDS)
+        kind = look_up("policy kind", body.pop("kind"), _KINDS)
         defaults = {field.name: field.default for field in fields(kind)}
         for key in body:
             if key not in defaults:
-                raise unknown(f"key of a {kind.kind} policy,", key, defaults)
+                raise unknown_name_error(f"key of a {kind.kind} policy,", key, defaults)
         for key, default in defaults.items():
             if key not in body and default is MISSING:
                 raise InputError(f"the key {key!r} is missing, which a {kind.kind} policy needs")

@@ -1,0 +1,1 @@
+"""Utilities that know nothing about the age of information: errors, checks, files and specs."""

@@ -1,0 +1,67 @@
+"""What `aoi_training` uses to run, store and draw experiments, beyond `aoi_gym.agent_api`.
+
+These names are for contributors, and may change from one release to the next.
+"""
+
+from aoi_gym.common import files, specs
+from aoi_gym.common.errors import printable
+from aoi_gym.common.files import PathLike, strict_json, write_atomically
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.interfaces.problem import from_spec
+from aoi_gym.numerics import bootstrap
+from aoi_gym.numerics.bootstrap import RESAMPLES
+from aoi_gym.penalties import PENALTIES, Linear, make_penalty
+from aoi_gym.problems.resolving import ProblemLike
+from aoi_gym.problems.tasks import ABILITIES, OWN_SUITES, SUITES, TASKS
+from aoi_gym.real_links.advice.diagnostics import TRIAL, why_misleading_in_sequence
+from aoi_gym.real_links.advice.verdict import LIMITS, penalties_of
+from aoi_gym.real_links.traces.trace import SECONDS, factor
+from aoi_gym.real_links.trial.udp import ECHO_PORT
+from aoi_gym.real_links.trial.verdict import LOG_HEADER
+from aoi_gym.real_links.wording import in_ms, least_interval
+from aoi_gym.scoring import evaluation
+from aoi_gym.scoring.calling import PolicyLike
+from aoi_gym.scoring.evaluation import STEPS, score_and_steps
+from aoi_gym.scoring.saving import as_data
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+from aoi_gym.waiting.delays.registry import DELAYS
+from aoi_gym.waiting.links.age_path import age_path
+
+__all__ = [
+    "ABILITIES",
+    "DELAYS",
+    "ECHO_PORT",
+    "LIMITS",
+    "LOG_HEADER",
+    "OWN_SUITES",
+    "PENALTIES",
+    "RESAMPLES",
+    "SECONDS",
+    "STEPS",
+    "SUITES",
+    "TASKS",
+    "TRIAL",
+    "Linear",
+    "OccupancyMeasure",
+    "PathLike",
+    "PolicyLike",
+    "ProblemLike",
+    "WrappedPolicy",
+    "age_path",
+    "as_data",
+    "bootstrap",
+    "evaluation",
+    "factor",
+    "files",
+    "from_spec",
+    "in_ms",
+    "least_interval",
+    "make_penalty",
+    "penalties_of",
+    "printable",
+    "score_and_steps",
+    "specs",
+    "strict_json",
+    "why_misleading_in_sequence",
+    "write_atomically",
+]
