@@ -45,6 +45,7 @@ class Scheduling(BaseProblem):
         self.channels = check_integer("channels", channels, at_most=MAX_SOURCES)
         self._penalties = _penalties_of(self.sources)
         system = System.of(self.sources, self._penalties, self.channels, 1)
+        self.max_age_is_default = max_age is None
         if max_age is None:
             max_age = default_max_age.choose(system)
         self.max_age = check_integer("max_age", max_age, at_most=MAX_AGE)
@@ -100,7 +101,9 @@ class Scheduling(BaseProblem):
         return digest.digest()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Scheduling, (self.sources, self.channels, self.max_age)
+        # The copy is given `max_age`, so that it does not search for the default again.
+        arguments = self.sources, self.channels, self.max_age
+        return Scheduling, arguments, {"max_age_is_default": self.max_age_is_default}
 
     def __repr__(self) -> str:
         return f"Scheduling({self.in_words()})"
