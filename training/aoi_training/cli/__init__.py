@@ -7,7 +7,7 @@ import typer
 
 from aoi_agents.learner import Diverged
 from aoi_gym import InputError
-from aoi_training.cli import experiments, oracle, output, trace, trial, tune
+from aoi_training.cli import catalogue, experiments, oracle, output, trace, trial, tune
 from aoi_training.run.learning import AGENTS_OWN
 
 app = typer.Typer(
@@ -29,7 +29,7 @@ app.command()(oracle.figures)
 app.command()(trace.trace)
 app.command()(trial.trial)
 app.command()(trial.echo)
-app.command("list")(oracle.catalogue)
+app.command("list")(catalogue.catalogue)
 
 
 def main() -> None:
