@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import gymnasium as gym
@@ -102,6 +102,10 @@ class PriceLearner:
         new = cls()
         fixed = replace(new.fixed, **fields.get("fixed", {}))
         return cls(replace(new.recent, **recent), fixed, **ascent)
+
+    def to_checkpoint(self) -> Json:
+        """Return the learner's state, from which `restored` rebuilds it."""
+        return asdict(self)
 
     @property
     def price(self) -> float:
