@@ -1,11 +1,14 @@
-"""Results: one format for a run, a sweep and the published baselines."""
+"""The records of results. One format serves a run, a sweep and the published baselines.
+
+The names of the dataclasses' fields are the keys of stored files, so they must not change.
+"""
 
 import math
 import statistics
 import types
 import typing
 from collections import defaultdict
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cache
 from typing import Any, TypeVar
 
@@ -16,23 +19,72 @@ from aoi_training.results.task_record import TaskRecord
 T = TypeVar("T")
 
 RESULT = "result.json"
-"""The file that holds one run's results."""
-
-_MOST_SHOWN = 20
+"""The name of the file that holds one run's results."""
 
 NEAR = 0.01
-"""The gap at which `steps_to_1_percent` is read."""
+"""The gap that a learning curve must reach for `Result.steps_to_1_percent`."""
+
+_MAX_AGENTS_SHOWN = 20
 
 
 @dataclass(frozen=True)
 class Result:
-    """One run's final policy, and its score. A failed run has an `error`, and NaN scores."""
+    """The score of one run's final policy, with the facts of its training.
 
+    A run that failed has an `error`, and its scores are NaN.
+
+    Attributes:
+        task: The name of the task.
+        agent: The name of the agent.
+        seed: The run's seed.
+        track: "blind" or "priced", or "reference" for a policy that is computed and not learned.
+        steps: The budget of environment steps.
+        overrides: The settings that were given with `--set` or `settings=`.
+        error: Why the run failed, or None.
+        average_penalty: The long-run average penalty of the final policy.
+        optimum: The optimal average penalty, or a lower bound on it if `against` is "bound".
+        gap: How far the policy is from optimal, as a fraction. See `aoi_gym.Score`.
+        feasible: Whether the policy meets the rate cap.
+        mean_interval: The mean time between two sends, or 1 for a slot.
+        cap_violation: The update rate divided by `max_rate`, minus 1. It is 0 if the cap is met.
+        steps_used: The environment steps that the agent took.
+        seconds: The time spent on training, without scoring and saving.
+        resumed: Whether the run continued from a checkpoint.
+        curve_steps: The step counts at the points of the learning curve.
+        curve_gaps: The gaps at those points.
+        waits: For pictures, the policy's wait at each observation of the task's record.
+        visits: For pictures, the share of the policy's steps at each of those observations.
+        method: "integration" if the score is exact, or "regret" if it comes from a rollout.
+        gap_low: The lower end of the gap's 95% interval, or the gap itself if it is exact.
+        gap_high: The upper end of that interval.
+        regret: The regret summed over all the steps of training, in penalty times time.
+        free_delays: How many delays the agent saw at resets, which cost it no step.
+        unranked: Why the run had more to learn from than its budget allows, or None.
+        preset: Which of the agent's presets was used, such as "scheduling". Its first is "".
+        against: "optimum", or "bound" if the problem is too large to solve exactly.
+        notes: The warnings that came with the score.
+        release: The version of aoi-gym that made the run.
+        model: "waiting" or "scheduling".
+        ages: For pictures, the mean age of each source in the task's record.
+        shares: For pictures, the share of slots in which each of those sources sends.
+        picks: For pictures, the sources that send at each observation of the record, as bits.
+        code_version: A short hash of the code of a user's own agent. It is "" for a built-in
+            agent, and for a run from a release that did not record it.
+        logged: The series that the agent recorded with `TrainingEnv.log`, and the blind track's
+            learned "price". Each name has a list of (steps, value) pairs.
+
+    Example:
+        >>> _, result = aoi_training.train("TwoState", "zero-wait")
+        >>> result.agent, round(result.average_penalty, 4), f"{result.gap:.1%}"
+        ('zero-wait', 2.4, '23.3%')
+    """
+
+    # The fields that the repr leaves out are also left out of `row`.
     task: str
     agent: str
     seed: int
     track: str
-    steps: int  #: the budget
+    steps: int
     overrides: Json = field(default_factory=dict)
     error: str | None = None
     average_penalty: float = math.nan
@@ -40,119 +92,170 @@ class Result:
     gap: float = math.nan
     feasible: bool = False
     mean_interval: float = math.nan
-    cap_violation: float = math.nan  #: update rate / max_rate - 1, or 0
+    cap_violation: float = math.nan
     steps_used: int = 0
-    seconds: float = math.nan  #: of training alone, without scoring and saving
+    seconds: float = math.nan
     resumed: bool = False
     curve_steps: list[int] = field(default_factory=list, repr=False)
     curve_gaps: list[float] = field(default_factory=list, repr=False)
-    waits: list[float] = field(
-        default_factory=list, repr=False
-    )  # at the task record's observations
-    visits: list[float] = field(default_factory=list, repr=False)  #: the share of its steps at each
-    method: str = "integration"  #: or "regret", for a policy that is random or keeps state
-    gap_low: float = math.nan  #: with gap_high, the 95% interval by regret; else the gap itself
+    waits: list[float] = field(default_factory=list, repr=False)
+    visits: list[float] = field(default_factory=list, repr=False)
+    method: str = "integration"
+    gap_low: float = math.nan
     gap_high: float = math.nan
-    regret: float = math.nan  #: summed over the steps of training, in penalty times time
-    free_delays: int = 0  #: seen outside steps, at resets
-    unranked: str | None = None  #: why the run had more to learn from than its budget
-    preset: str = field(default="", repr=False)  #: "stateful" or "scheduling", or its first one
-    against: str = "optimum"  #: or "bound", which `optimum` then is; the true gap is at most `gap`
-    notes: list[str] = field(default_factory=list)  #: the warnings that came with its score
-    release: str = ""  #: of aoi-gym, which made it
-    model: str = field(default="waiting", repr=False)  #: or "scheduling"
-    ages: list[float] = field(default_factory=list, repr=False)  #: as in the task record
+    regret: float = math.nan
+    free_delays: int = 0
+    unranked: str | None = None
+    preset: str = field(default="", repr=False)
+    against: str = "optimum"
+    notes: list[str] = field(default_factory=list)
+    release: str = ""
+    model: str = field(default="waiting", repr=False)
+    ages: list[float] = field(default_factory=list, repr=False)
     shares: list[float] = field(default_factory=list, repr=False)
     picks: list[int] = field(default_factory=list, repr=False)
+    code_version: str = field(default="", repr=False)
+    logged: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
 
     @property
     def gap_name(self) -> str:
+        """What to call the gap in a table: "gap", or "gap to the bound"."""
         return "gap" if self.against == "optimum" else "gap to the bound"
 
     @property
     def label(self) -> str:
-        """The agent's name, with any settings that differ from its preset."""
+        """The agent's name, followed by any overrides, as in "ppo (gamma=0.9)"."""
         changes = ", ".join(f"{key}={value}" for key, value in sorted(self.overrides.items()))
         return f"{self.agent} ({changes})" if changes else self.agent
 
     @property
     def settings_key(self) -> str:
-        """Where `Results.settings` has this run's."""
+        """The key under which `Results.settings` holds this run's settings."""
         return f"{self.label}, {self.preset} preset" if self.preset else self.label
 
     @property
     def steps_to_1_percent(self) -> int | None:
-        """The first point of the learning curve within 1% of the optimum."""
+        """The step count at which the learning curve first has a gap within 1%, or None."""
         curve = zip(self.curve_steps, self.curve_gaps, strict=True)
         return next((steps for steps, gap in curve if gap <= NEAR), None)
 
     def row(self) -> Json:
-        """The result as `--json` and the CSV give it."""
-        return {one.name: getattr(self, one.name) for one in fields(self) if one.repr} | {
+        """Return the result in the form that `--json` and the CSV files give.
+
+        Returns:
+            A dictionary of the fields, without the curves and the data for pictures. It also has
+            "status" ("ok" or "failed"), "update_rate" and "steps_to_1_percent".
+        """
+        shown = {one.name: getattr(self, one.name) for one in fields(self) if one.repr}
+        return shown | {
             "status": "failed" if self.error else "ok",
             "update_rate": 1 / self.mean_interval,
             "steps_to_1_percent": self.steps_to_1_percent,
+            "code_version": self.code_version,
         }
 
 
 @dataclass
 class Results:
-    """Runs, with what it takes to draw them and to make them again."""
+    """The results of many runs, with what is needed to draw them and to say what made them.
+
+    Attributes:
+        runs: A `Result` for each run.
+        tasks: For each task's name, a record of its problem and its optimum.
+        settings: The settings of each agent, under the `settings_key` of its runs.
+        commands: The command lines that made the runs.
+        versions: Each set of library versions that made some of the runs.
+
+    Example:
+        >>> results = aoi_training.load_results(baselines=True)
+        >>> results.failed, "TwoState" in results.tasks
+        ([], True)
+    """
 
     runs: list[Result] = field(default_factory=list)
     tasks: dict[str, TaskRecord] = field(default_factory=dict, repr=False)
-    settings: dict[str, Json] = field(default_factory=dict, repr=False)  #: by `settings_key`
+    settings: dict[str, Json] = field(default_factory=dict, repr=False)
     commands: list[str] = field(default_factory=list, repr=False)
     versions: list[dict[str, str]] = field(default_factory=list, repr=False)
 
     def __repr__(self) -> str:
-        """A few lines at most, whatever the number of runs."""
+        """Summarise each agent in one line, so that thousands of runs still fit on a screen."""
         failed = f", {len(self.failed)} failed" if self.failed else ""
         lines = [f"Results: {len(self.runs):,} runs on {len(self.tasks)} tasks{failed}"]
-        gaps = defaultdict(list)
+        gaps_by_agent = defaultdict(list)
         for run in self.runs:
-            gaps[run.label, run.track, run.gap_name].append(
-                math.inf if math.isnan(run.gap) else run.gap
-            )
-        for (label, track, gap), own in list(gaps.items())[:_MOST_SHOWN]:
+            gap = math.inf if math.isnan(run.gap) else run.gap
+            gaps_by_agent[run.label, run.track, run.gap_name].append(gap)
+        for (label, track, gap_name), gaps in list(gaps_by_agent.items())[:_MAX_AGENTS_SHOWN]:
             name = f"{printable(label)[:40]} ({track})"
-            lines.append(f"  {name:28} median {gap} {statistics.median(own):z9.3%} of {len(own):,}")
-        if len(gaps) > _MOST_SHOWN:
-            lines.append(f"  and {len(gaps) - _MOST_SHOWN:,} more agents")
+            median = statistics.median(gaps)
+            lines.append(f"  {name:28} median {gap_name} {median:z9.3%} of {len(gaps):,}")
+        if len(gaps_by_agent) > _MAX_AGENTS_SHOWN:
+            lines.append(f"  and {len(gaps_by_agent) - _MAX_AGENTS_SHOWN:,} more agents")
         return "\n".join(lines)
 
     @property
     def failed(self) -> list[Result]:
+        """The runs that ended with an error."""
         return [run for run in self.runs if run.error]
 
     def rows(self) -> list[Json]:
-        """One flat dictionary a run, ready for `pandas.DataFrame`."""
+        """Return the runs as a table.
+
+        Returns:
+            The `Result.row` of each run, ready for `pandas.DataFrame`.
+        """
         return [run.row() for run in self.runs]
 
     def save(self, path: files.PathLike) -> None:
-        """Writes one JSON file, which `load_results` and `aoi-gym report` read."""
+        """Write everything to one JSON file, which `load_results` and `aoi-gym report` can read.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
         tasks = {name: vars(task) for name, task in self.tasks.items()}
-        body = vars(self) | {"tasks": tasks, "runs": [vars(run) for run in self.runs]}
-        files.write_document(path, "results", body)
+        runs = [vars(run) for run in self.runs]
+        files.write_document(path, "results", vars(self) | {"tasks": tasks, "runs": runs})
 
     def save_csv(self, path: files.PathLike) -> None:
-        rows = [
-            row
-            | {"overrides": files.strict_json(row["overrides"]) if row["overrides"] else ""}
-            | {"notes": "; ".join(row["notes"])}
-            for row in self.rows()
-        ]
+        """Write the `rows` to a CSV file.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: If the file cannot be written.
+        """
+        rows = self.rows()
+        for row in rows:
+            row["overrides"] = files.strict_json(row["overrides"]) if row["overrides"] else ""
+            row["notes"] = "; ".join(row["notes"])
         files.write_atomically(path, files.csv_table(rows[0], (row.values() for row in rows)))
 
 
+def extend(results: Results, more: Results) -> None:
+    """Add `more` to `results` in place. The caller must know that no names clash."""
+    results.runs += more.runs
+    results.tasks |= more.tasks
+    for key, settings in more.settings.items():
+        # Two versions of an agent's code may each have a setting that the other lacks.
+        results.settings[key] = results.settings.get(key, {}) | settings
+    results.commands += [one for one in more.commands if one not in results.commands]
+    results.versions += [one for one in more.versions if one not in results.versions]
+
+
 def read(path: files.PathLike) -> Results:
+    """Read a results file of any release, and raise an `InputError` if it is damaged."""
     with files.read_document(path, "results") as body:
-        results = _typed(Results, body)
+        results = _from_json(Results, body)
         for name, task in results.tasks.items():
-            if not _is_whole_task(task):
+            if not _is_complete_task(task):
                 raise ValueError(f"the task {short_repr(name)} is incomplete")
         for run in results.runs:
-            if not _is_whole_run(run, results.tasks[run.task]):
+            if not _is_complete_run(run, results.tasks[run.task]):
                 raise ValueError(
                     f"the run of {short_repr(run.agent)} with seed {run.seed} is incomplete"
                 )
@@ -162,63 +265,65 @@ def read(path: files.PathLike) -> Results:
         return results
 
 
-def _is_whole_task(task: TaskRecord) -> bool:
+def _is_complete_task(task: TaskRecord) -> bool:
+    """Check that a task has something to draw, and that its lists have matching lengths."""
     points, sources = len(task.observations), len(task.sources)
-    drawn = task.picks if sources else task.waits
-    is_even = points == len(task.probabilities) == len(drawn)
-    return is_even and sources == len(task.ages) == len(task.shares) and points + sources > 0
+    actions = task.picks if sources else task.waits
+    points_match = points == len(task.probabilities) == len(actions)
+    sources_match = sources == len(task.ages) == len(task.shares)
+    return points_match and sources_match and points + sources > 0
 
 
-def _is_whole_run(run: Result, task: TaskRecord) -> bool:
-    points = len(task.observations)
+def _is_complete_run(run: Result, task: TaskRecord) -> bool:
+    """Check that a run's lists have the lengths that its task calls for."""
     if len(run.curve_steps) != len(run.curve_gaps):
         return False
-    # A policy that is no fixed function of the observation has no waits or picks to draw.
-    may_lack_waits = run.method == "regret" or task.state or task.sources
-    has_waits = len(run.waits) == points or (not run.waits and bool(may_lack_waits))
-    has_sources = len(run.ages) == len(run.shares) == len(task.sources)
-    has_points = {len(run.visits), len(run.picks)} <= {0, points}
-    return bool(run.error) or (has_waits and has_sources and has_points and run.mean_interval > 0)
+    if run.error:
+        return True
+    points = len(task.observations)
+    # A policy that is random or has a memory has no waits or picks to draw.
+    may_lack_waits = bool(run.method == "regret" or task.state or task.sources)
+    waits_match = len(run.waits) == points or (not run.waits and may_lack_waits)
+    sources_match = len(run.ages) == len(run.shares) == len(task.sources)
+    points_match = {len(run.visits), len(run.picks)} <= {0, points}
+    return waits_match and sources_match and points_match and run.mean_interval > 0
 
 
 def _migrated(run: Result, results: Results) -> Result:
-    """Version 1 stored no interval for an integrated gap; before 3, only files named a release."""
-    if math.isnan(run.gap_low):
+    """Fill in the fields that older versions of the format did not store."""
+    if math.isnan(run.gap_low):  # Version 1 stored no interval for an exact gap.
         run = replace(run, gap_low=run.gap, gap_high=run.gap)
-    if not run.release:
+    if not run.release:  # Before version 3, only the file as a whole named its releases.
         releases = {versions.get("aoi-gym", "") for versions in results.versions}
         run = replace(run, release=" or ".join(sorted(releases)))
     return run
 
 
-def extend(results: Results, more: Results) -> None:
-    """Adds runs whose names are known not to clash."""
-    results.runs += more.runs
-    results.tasks |= more.tasks
-    results.settings |= more.settings
-    results.commands += [one for one in more.commands if one not in results.commands]
-    results.versions += [one for one in more.versions if one not in results.versions]
+_type_hints = cache(typing.get_type_hints)
 
 
-_hints = cache(typing.get_type_hints)
+def _from_json(annotation: type[T], value: Any) -> T:
+    """Convert parsed JSON to an annotated type, and raise a `TypeError` if it does not fit.
 
-
-def _typed(kind: type[T], value: Any) -> T:
-    """Stored JSON as an annotated type. Null stands for a float that is not finite."""
-    if kind is float and (value is None or type(value) in (int, float)):
+    A float that was not finite is stored as null, and comes back as NaN.
+    """
+    if annotation is float and (value is None or type(value) in (int, float)):
         return typing.cast(T, math.nan if value is None else float(value))
-    if type(value) is kind or kind is Any:
+    if type(value) is annotation or annotation is Any:
         return value
-    origin, inner = typing.get_origin(kind), typing.get_args(kind)
-    built: Any
-    if origin is types.UnionType:
-        built = None if value is None else _typed(inner[0], value)
+    origin, inner = typing.get_origin(annotation), typing.get_args(annotation)
+    converted: Any
+    if origin is types.UnionType:  # The records have unions only of the form `X | None`.
+        converted = None if value is None else _from_json(inner[0], value)
     elif origin is list and type(value) is list:
-        built = [_typed(inner[0], item) for item in value]
+        converted = [_from_json(inner[0], item) for item in value]
+    elif origin is tuple and type(value) is list and len(value) == len(inner):
+        converted = tuple(map(_from_json, inner, value))
     elif origin is dict and type(value) is dict:
-        built = {key: _typed(inner[1], item) for key, item in value.items()}
-    elif kind in (Results, Result, TaskRecord) and type(value) is dict:
-        built = kind(**{key: _typed(_hints(kind)[key], item) for key, item in value.items()})  # type: ignore[arg-type]
+        converted = {key: _from_json(inner[1], item) for key, item in value.items()}
+    elif is_dataclass(annotation) and type(value) is dict:
+        hints = _type_hints(annotation)  # type: ignore[arg-type]
+        converted = annotation(**{key: _from_json(hints[key], item) for key, item in value.items()})
     else:
-        raise TypeError(f"{short_repr(value)} is no {kind.__name__}")
-    return built
+        raise TypeError(f"{short_repr(value)} is not a {annotation.__name__}")
+    return converted
