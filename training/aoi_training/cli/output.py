@@ -1,6 +1,12 @@
-"""The terminal. Results go to standard output, all else to standard error, and text stays text."""
+"""Writing to the terminal.
+
+Results go to standard output, and everything else to standard error. Control characters and markup
+in a user's text are shown, and never acted on.
+"""
 
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 
@@ -13,53 +19,100 @@ from rich.text import Text
 from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import printable, strict_json
 
+_PIPE_WIDTH = 400  # This is so wide that each row of results stays on one line.
+_FIRST_NOTE_SECONDS = 3.0
+_LATER_NOTE_SECONDS = 10.0
+
 
 def document(body: Json) -> None:
+    """Print the one JSON document that `--json` asks for."""
     print(strict_json(body, indent=2))
 
 
 def say(line: str = "") -> None:
+    """Print a line of results."""
     print(printable(line))
 
 
 def note(line: str) -> None:
+    """Print a line of progress, a warning or an error."""
     print(printable(line), file=sys.stderr)
 
 
 def facts(pairs: Iterable[tuple[str, object]]) -> None:
+    """Print names and values in two columns, leaving out the values that are None."""
     rows = [(name, value) for name, value in pairs if value is not None]
     width = max(len(name) for name, _ in rows)
     for name, value in rows:
         say(f"{name:{width}}  {value}")
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], words: int = 1) -> None:
-    """The first `words` columns hold words, and the others numbers."""
+def table(
+    header: Sequence[str],
+    rows: Iterable[Sequence[str]],
+    words: int = 1,
+    *,
+    pipe_width: int = _PIPE_WIDTH,
+) -> None:
+    """Print a table, wrapping its cells to the width of the terminal.
+
+    Args:
+        header: The titles of the columns.
+        rows: The cells.
+        words: How many of the first columns hold words. The rest hold numbers, aligned right.
+        pipe_width: The width to wrap to when the output goes to a file or a pipe.
+    """
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for n, name in enumerate(header):
+    for position, title in enumerate(header):
         grid.add_column(
-            Text(printable(name)), justify="left" if n < words else "right", overflow="fold"
+            Text(printable(title)), justify="left" if position < words else "right", overflow="fold"
         )
     for row in rows:
         grid.add_row(*(Text(printable(cell)) for cell in row))
-    Console(width=None if sys.stdout.isatty() else 400).print(grid)
+    Console(width=None if sys.stdout.isatty() else pipe_width).print(grid)
 
 
 @contextmanager
 def progress(title: str) -> Iterator[Callable[[int, int, str], None]]:
-    """Yields a function of what is done, the total and a line of news. The bar needs a terminal.
+    """Show progress, as lines of text and, in a terminal, also as a bar.
 
-    Whatever the user's own code prints meanwhile goes to standard error too.
+    Whatever the user's own code prints in the meantime goes to standard error too.
+
+    Yields:
+        A function to call with the amount done, the total, and a line to print.
     """
     console = Console(stderr=True)
     columns = (TextColumn(title), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     bar = Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
     task = bar.add_task("", total=None)
 
-    def update(done: int, total: int, news: str) -> None:
+    def update(done: int, total: int, line: str) -> None:
         bar.update(task, completed=done, total=total)
-        if news:
-            console.print(Text(printable(news)), soft_wrap=True)
+        if line:
+            console.print(Text(printable(line)), soft_wrap=True)
 
     with redirect_stdout(sys.stderr), bar:
         yield update
+
+
+@contextmanager
+def solving(name: str) -> Iterator[Callable[[], None]]:
+    """Say every few seconds that `name` is still being solved. A quick solve prints nothing.
+
+    Yields:
+        A function that ends the messages before the block ends.
+    """
+    finished = threading.Event()
+    started = time.monotonic()
+
+    def keep_reporting() -> None:
+        pause = _FIRST_NOTE_SECONDS
+        while not finished.wait(pause):
+            note(f"solving {name}: {time.monotonic() - started:.0f} s so far")
+            pause = _LATER_NOTE_SECONDS
+
+    threading.Thread(target=keep_reporting, daemon=True).start()
+    try:
+        yield finished.set
+    finally:
+        finished.set()

@@ -1,11 +1,13 @@
-"""Results from several places, as one set in which a name means one thing."""
+"""Loading results from several places into one set, in which each name means one thing."""
 
 import math
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
+from aoi_agents.registry import REFERENCE
 from aoi_gym import InputError
+from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import PathLike
 from aoi_training.results import records
 from aoi_training.results.records import RESULT, Result, Results
@@ -14,67 +16,118 @@ BASELINES = Path(__file__).with_name("baselines.json.gz")
 
 
 def load_results(*sources: PathLike, baselines: bool = False) -> Results:
-    """Merges folders of runs and results files, and if asked, the published baselines.
+    """Load stored runs from any number of places, and merge them.
 
-    A run found twice counts once. Where two sources give one name to different problems, or to
-    agents that differ, the later one's name gets its source added.
+    A run that is found twice counts once. Where two sources use one name for different things, the
+    later one is renamed: a task gets its digest added, and an agent gets its source added. A
+    published learner is never pooled with yours of the same name, and becomes "ppo [published]".
+
+    Args:
+        *sources: Folders of runs, or files that `Results.save` or a report wrote.
+        baselines: Whether to add the published baselines.
+
+    Returns:
+        All the runs.
+
+    Raises:
+        InputError: If there is nothing to load, or a source is missing or damaged.
+
+    Example:
+        >>> _ = aoi_training.train("TwoState", "zero-wait", out="runs/first")
+        >>> [run.agent for run in aoi_training.load_results("runs/first").runs]
+        ['zero-wait']
     """
-    named = [(str(source), part) for source in sources for part in _read(Path(source))]
-    if baselines:
-        named.append(("published", records.read(BASELINES)))
-    if not named:
+    if not sources and not baselines:
         raise InputError("give a folder of results, or ask for the published baselines")
     merged = Results()
-    for source, part in named:
-        _merge(merged, part, source)
+    for source in sources:
+        for part in _read(Path(source)):
+            _merge(merged, part, str(source))
+    if baselines:
+        published = records.read(BASELINES)
+        published.runs = [replace(run, published=True) for run in published.runs]
+        _merge(merged, published, "published")
     return merged
 
 
+def gaps_agree(run: Result, other: Result) -> bool:
+    """Return whether two runs have the same gap, up to rounding, or both have no finite one."""
+    if not math.isfinite(run.gap) or not math.isfinite(other.gap):
+        return not math.isfinite(run.gap) and not math.isfinite(other.gap)
+    return math.isclose(run.gap, other.gap, rel_tol=1e-6, abs_tol=1e-7)
+
+
 def _read(source: Path) -> Iterable[Results]:
-    """A file's results, or a folder's in as few parts as have no clash within them."""
+    """Read a file, or a folder with one part for each sweep and for each run outside a sweep.
+
+    Names cannot clash within a part, because a sweep checks that before it adds runs.
+    """
     if not source.is_dir():
         return [records.read(source)]
     paths = sorted(source.rglob(RESULT)) or sorted(source.glob("report.json"))
     if not paths:
         raise InputError(f"{source} holds no results; make some with aoi-gym bench --out {source}")
-    sweeps: dict[Path, Results] = {}
-    for path in paths:  # a sweep keeps runs/TASK/AGENT/SEED/result.json
-        in_sweep = len(path.parents) > 4 and path.parents[3].name == "runs"
-        owner = path.parents[3] if in_sweep and path.parent.name.startswith("seed-") else path
-        records.extend(sweeps.setdefault(owner, Results()), records.read(path))
-    return sweeps.values()
+    parts: dict[Path, Results] = {}
+    for path in paths:
+        in_sweep = path.match(f"runs/*/*/seed-*/{RESULT}")
+        part = parts.setdefault(path.parents[3] if in_sweep else path, Results())
+        records.extend(part, records.read(path))
+    return parts.values()
 
 
 def _merge(merged: Results, part: Results, source: str) -> None:
-    by_digest = {task.digest: name for name, task in merged.tasks.items()}
+    """Add a part's runs to `merged`, renaming the tasks and agents whose names are taken."""
+    task_names = _task_names(merged, part)
+    runs = [replace(run, task=task_names[run.task]) for run in part.runs]
+    clashing = _clashing_labels(merged, runs, part.settings)
+
+    suffix = f" [{source}]"
+    taken = {run.agent for run in merged.runs}
+    while any(run.agent + suffix in taken for run in runs if run.label in clashing):
+        suffix += "'"
+
+    known = {_identity(run) for run in merged.runs}
+    new_runs, settings = [], {}
+    for run in runs:
+        renamed = replace(run, agent=run.agent + suffix) if run.label in clashing else run
+        settings[renamed.settings_key] = part.settings.get(run.settings_key, {})
+        if _identity(renamed) not in known:
+            new_runs.append(renamed)
+    tasks = {task_names[name]: task for name, task in part.tasks.items()} | merged.tasks
+    records.extend(merged, Results(new_runs, tasks, settings, part.commands, part.versions))
+
+
+def _task_names(merged: Results, part: Results) -> dict[str, str]:
+    """Return the name that each of a part's tasks will have in `merged`."""
+    name_by_digest = {task.digest: name for name, task in merged.tasks.items()}
     names = {}
     for name, task in part.tasks.items():
-        clashes = name in merged.tasks and merged.tasks[name].digest != task.digest
-        names[name] = by_digest.get(task.digest, f"{name} [{task.digest[:6]}]") if clashes else name
-    runs = [replace(run, task=names[run.task]) for run in part.runs]
+        if name in merged.tasks and merged.tasks[name].digest != task.digest:
+            names[name] = name_by_digest.get(task.digest, f"{name} [{task.digest[:6]}]")
+        else:
+            names[name] = name
+    return names
 
-    known = {_key(run): run for run in merged.runs}
-    differing = {run.label for run in runs if not _agree(run, known.get(_key(run), run))}
-    changed = {k for k, v in part.settings.items() if merged.settings.get(k, v) != v}
-    differing |= {run.label for run in runs if run.settings_key in changed}
-    suffix, taken = f" [{source}]", {run.agent for run in merged.runs}
-    while any(run.agent + suffix in taken for run in runs if run.label in differing):
-        suffix += "'"
-    fresh, settings = [], {}
+
+def _clashing_labels(merged: Results, runs: list[Result], settings: dict[str, Json]) -> set[str]:
+    """Return the labels of new runs that already stand for a different agent in `merged`."""
+    known = {_identity(run): run for run in merged.runs}
+    users_labels = {run.label for run in merged.runs if not run.published}
+    clashing = set()
     for run in runs:
-        kept = replace(run, agent=run.agent + suffix) if run.label in differing else run
-        settings[kept.settings_key] = part.settings.get(run.settings_key, {})
-        if _key(kept) not in known:
-            fresh.append(kept)
-    tasks = {names[name]: task for name, task in part.tasks.items()} | merged.tasks
-    records.extend(merged, Results(fresh, tasks, settings, part.commands, part.versions))
+        new = settings.get(run.settings_key, {})
+        old = merged.settings.get(run.settings_key, new)
+        # A setting that only one version of a user's code has does not make it another agent.
+        keys = old.keys() & new.keys() if run.code_version else old.keys() | new.keys()
+        if (
+            any(old.get(key) != new.get(key) for key in keys)
+            or not gaps_agree(run, known.get(_identity(run), run))
+            or (run.published and run.track != REFERENCE and run.label in users_labels)
+        ):
+            clashing.add(run.label)
+    return clashing
 
 
-def _key(run: Result) -> tuple[object, ...]:
+def _identity(run: Result) -> tuple[object, ...]:
+    """Return what two records share if they are copies of one run."""
     return run.task, run.label, run.track, run.steps, run.seed
-
-
-def _agree(run: Result, other: Result) -> bool:
-    if math.isnan(run.gap) or math.isnan(other.gap):
-        return math.isnan(run.gap) and math.isnan(other.gap)
-    return math.isclose(run.gap, other.gap, rel_tol=1e-6, abs_tol=1e-7)

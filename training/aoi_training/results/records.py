@@ -68,6 +68,8 @@ class Result:
         ages: For pictures, the mean age of each source in the task's record.
         shares: For pictures, the share of slots in which each of those sources sends.
         picks: For pictures, the sources that send at each observation of the record, as bits.
+        jumps: For pictures, the delay, the wait before and the wait after each jump of the waits.
+        published: Whether the run is one of the published baselines.
         code_version: A short hash of the code of a user's own agent. It is "" for a built-in
             agent, and for a run from a release that did not record it.
         logged: The series that the agent recorded with `TrainingEnv.log`, and the blind track's
@@ -114,6 +116,8 @@ class Result:
     ages: list[float] = field(default_factory=list, repr=False)
     shares: list[float] = field(default_factory=list, repr=False)
     picks: list[int] = field(default_factory=list, repr=False)
+    jumps: list[list[float]] = field(default_factory=list, repr=False)
+    published: bool = field(default=False, repr=False)
     code_version: str = field(default="", repr=False)
     logged: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
 
