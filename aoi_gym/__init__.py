@@ -27,9 +27,9 @@ from aoi_gym.scoring.saving import save_policy
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.simulation import Simulation, simulate
 from aoi_gym.waiting.delays.chain import Chain
-from aoi_gym.waiting.delays.continuous import from_distribution
 from aoi_gym.waiting.delays.empirical_chain import measured
 from aoi_gym.waiting.delays.process import DelayProcess
+from aoi_gym.waiting.delays.scipy_distributions import from_distribution
 from aoi_gym.waiting.problem import Problem
 
 __all__ = [

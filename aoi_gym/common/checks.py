@@ -57,3 +57,9 @@ def check_non_negative(name: str, values: Any) -> Array:
     if bad.size:
         raise InputError(f"{name} must be finite and not negative, but one is {bad[0]:g}")
     return array
+
+
+def check_scale(name: str, value: Any) -> float:
+    """Return a positive time or rate as a float, if it is far from overflow and underflow."""
+    check_number(name, value, above=0)
+    return check_number(name, value, at_least=1e-30, at_most=1e30)

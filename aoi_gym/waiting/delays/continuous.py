@@ -1,7 +1,13 @@
-"""Continuous delays: any marginal, correlated through a Gaussian AR(1), optionally capped.
+"""Delays with any continuous distribution, which may be correlated and capped.
 
-The score follows X' = eta X + sqrt(1 - eta^2) W with W standard normal, and the delay is the
-marginal's quantile at that score. For the log-normal this is the paper's model (Section V-A1).
+Each delay is a function of a standard normal variable X, which we call its *score*: the delay is
+the distribution's quantile at the probability Phi(X). The scores follow the AR(1) process
+
+    X' = eta X + sqrt(1 - eta^2) W,
+
+where the noise W is standard normal. So `eta` correlates the delays without changing their
+distribution (this is a Gaussian copula). For log-normal delays it is the model of the paper's
+Section V-A1.
 """
 
 import math
@@ -11,9 +17,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from aoi_gym.common.aliases import Array, Json
-from aoi_gym.common.checks import check_integer, check_number
-from aoi_gym.common.errors import InputError, unknown_name_error
+from aoi_gym.common.aliases import Array
+from aoi_gym.common.checks import check_integer, check_number, check_scale
+from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays import marginals
 from aoi_gym.waiting.delays.chain import constant
@@ -21,10 +27,13 @@ from aoi_gym.waiting.delays.gaussian_rule import GaussianRule
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import QuadratureRule
 from aoi_gym.waiting.delays.scores import ScoreModel
+from aoi_gym.waiting.delays.tabulated import ExponentialMixture, Tabulated
+
+_MIN_SIGMA = 1e-9  # A log-normal distribution that is any narrower counts as a constant.
 
 
 class Continuous(DelayProcess):
-    """Delays min(Y, cap), where Y has the given marginal and its score has correlation eta."""
+    """The delays min(Y, cap), where Y has the distribution `marginal` and correlated scores."""
 
     discrete = False
 
@@ -33,32 +42,37 @@ class Continuous(DelayProcess):
         cap = math.inf if cap is None else check_number("cap", cap, above=marginal.lowest)
         self._model = ScoreModel(marginal, eta, cap)
         self.independent = eta == 0
-        self.hides_state = eta != 0 and special.ndtr(-self._model.top) > 1e-9
+        # A capped delay does not reveal its score, on which the next delay depends.
+        probability_of_cap = special.ndtr(-self._model.max_score)
+        self.hides_state = eta != 0 and probability_of_cap > 1e-9
 
     def states(self) -> tuple[Array, Array]:
+        """Return a coarse grid of delays, for tables and pictures. Integrals use `rule`."""
         scores = np.linspace(-7, 7, 225)
         weights = np.exp(-0.5 * scores**2)
         return self._model.delay(scores)[:, None], weights / weights.sum()
 
     def successors(self, observations: Array) -> tuple[Array, Array]:
-        return self._model.successors(self._model.score(observations[:, -1]), np.arange(-8.0, 9))
+        scores = self._model.score(observations[:, -1])
+        return self._model.successors(scores, noise_edges=np.arange(-8.0, 9))
 
     def quantiles(self, scores: Array) -> Array:
-        return self._model.delay(np.minimum(scores, self._model.top))
+        return self._model.delay(np.minimum(scores, self._model.max_score))
 
     def start(self, rng: np.random.Generator, paths: int) -> Array:
+        """Draw each path's first score, which is its hidden state."""
         return rng.standard_normal(paths)
 
     def advance(self, state: Array, rng: np.random.Generator, steps: int) -> tuple[Array, Array]:
         eta = self._model.eta
         scores = rng.standard_normal((steps, len(state)))
         if eta:
-            scores *= self._model.spread
+            scores *= self._model.noise_scale
             scores[0] += eta * state
             if steps <= len(state):
                 for step in range(1, steps):
                     scores[step] += eta * scores[step - 1]
-            else:  # the same recursion in log2(steps) passes
+            else:  # For long paths, a prefix scan does the same recursion in log2(steps) passes.
                 for lag in (2**power for power in range((steps - 1).bit_length())):
                     scores[lag:] += eta**lag * scores[:-lag]
         return self._model.delay(scores), scores[-1]
@@ -68,11 +82,14 @@ class Continuous(DelayProcess):
 
     @cached_property
     def mean(self) -> float:
-        model = self._model
+        model, top = self._model, self._model.max_score
         if model.cap == math.inf:
             return model.marginal.mean
-        below = model.integrate(lambda x: model.delay(x)[None], -9, model.top, 1e-11, 10_000)
-        return float(below.totals[0] + special.ndtr(-model.top) * model.delay(np.array(model.top)))
+        below_cap = model.integrate(
+            lambda scores: model.delay(scores)[None], -9, top, tolerance=1e-11, max_points=10_000
+        )
+        at_cap = special.ndtr(-top) * model.delay(np.array(top))
+        return float(below_cap.totals[0] + at_cap)
 
     @property
     def lowest(self) -> float:
@@ -87,77 +104,41 @@ class Continuous(DelayProcess):
             raise InputError(f"{self} has an infinite mean delay; bound it with cap=")
 
 
-def _scale(name: str, value: float) -> float:
-    return check_number(name, check_number(name, value, above=0), at_least=1e-30, at_most=1e30)
-
-
 def lognormal(
     sigma: float, mean: float = 1, eta: float = 0, cap: float | None = None
 ) -> DelayProcess:
-    """The paper's heavy-tailed model: log Y is normal with standard deviation sigma."""
-    sigma, mean = check_number("sigma", sigma, at_least=0, at_most=10), _scale("mean", mean)
-    process = Continuous(marginals.LogNormal(max(sigma, 1e-9), mean), eta, cap)
-    return process if sigma > 1e-9 else constant(min(mean, cap or mean))
+    """The delay's logarithm is normal with standard deviation sigma, as in the paper."""
+    sigma = check_number("sigma", sigma, at_least=0, at_most=10)
+    mean = check_scale("mean", mean)
+    process = Continuous(marginals.LogNormal(max(sigma, _MIN_SIGMA), mean), eta, cap)
+    return process if sigma > _MIN_SIGMA else constant(min(mean, cap or mean))
 
 
 def exponential(mean: float = 1, eta: float = 0, cap: float | None = None) -> Continuous:
-    """Memoryless service times."""
-    return Continuous(marginals.Exponential(_scale("mean", mean)), eta, cap)
+    """The delay is exponentially distributed."""
+    return Continuous(marginals.Exponential(check_scale("mean", mean)), eta, cap)
 
 
 def erlang(k: int, mean: float = 1, eta: float = 0, cap: float | None = None) -> Continuous:
-    """The sum of k exponential stages."""
+    """The delay is the sum of k independent exponential stages."""
+    from scipy import stats  # This import takes half a second, so it is made only when needed.
+
     stages = check_integer("k", k, at_most=1e6)
-    return scipy_named("gamma", {"a": stages, "scale": _scale("mean", mean) / stages}, eta, cap)
+    gamma = stats.gamma(a=float(stages), scale=check_scale("mean", mean) / stages)
+    return Continuous(Tabulated(gamma), eta, cap)
 
 
 def uniform(low: float, high: float, eta: float = 0, cap: float | None = None) -> Continuous:
-    """Equally likely anywhere between low and high."""
-    width = check_number("high", high, above=check_number("low", low, at_least=0)) - low
-    return scipy_named("uniform", {"loc": low, "scale": width}, eta, cap)
+    """The delay is equally likely to be anywhere between low and high."""
+    from scipy import stats
+
+    low = check_number("low", low, at_least=0)
+    width = check_number("high", high, above=low) - low
+    return Continuous(Tabulated(stats.uniform(loc=low, scale=width)), eta, cap)
 
 
 def hyperexponential(
     means: Any, weights: Any, eta: float = 0, cap: float | None = None
 ) -> Continuous:
-    """A mixture of exponentials: mostly fast, sometimes slow."""
-    return Continuous(marginals.Tabulated(marginals.ExponentialMixture(means, weights)), eta, cap)
-
-
-def scipy_named(
-    name: str, parameters: Json, eta: float = 0, cap: float | None = None
-) -> Continuous:
-    """Any continuous distribution of scipy.stats, with its own parameter names."""
-    from scipy import stats  # half a second, which the other delays need not pay
-
-    families = {key: v for key, v in vars(stats).items() if isinstance(v, stats.rv_continuous)}
-    if name not in families:
-        raise unknown_name_error("continuous scipy.stats distribution", name, families)
-    shapes = (families[name].shapes or "").replace(",", " ").split()
-    for key in parameters:
-        if key not in (*shapes, "loc", "scale"):
-            raise unknown_name_error(
-                f"scipy.{name} parameter", key, (*shapes, "loc", "scale", "eta", "cap")
-            )
-    for key in shapes:
-        if key not in parameters:
-            raise InputError(f"scipy.{name} needs {key}, as in scipy.{name}:{key}=...")
-    frozen = families[name](**{key: check_number(key, value) for key, value in parameters.items()})
-    return from_distribution(frozen, eta=eta, cap=cap)
-
-
-def from_distribution(distribution: Any, *, eta: float = 0, cap: float | None = None) -> Continuous:
-    """Delays whose marginal is a frozen continuous scipy.stats distribution, the user's own too."""
-    from scipy import stats
-
-    if not isinstance(getattr(distribution, "dist", None), stats.rv_continuous):
-        raise InputError("give a frozen continuous distribution, such as scipy.stats.lomax(c=3)")
-    process, family = Continuous(marginals.Tabulated(distribution), eta, cap), distribution.dist
-    named: Any = getattr(stats, family.name, None)
-    if type(named) is type(family):  # and not the user's own, which no spec could name
-        keys = (*(family.shapes or "").replace(",", " ").split(), "loc", "scale")
-        given = dict(zip(keys, distribution.args, strict=False)) | distribution.kwds
-        given |= {"eta": eta, "cap": cap}
-        numbers = {key: float(value) for key, value in given.items() if value is not None}
-        process.spec = {"name": f"scipy.{family.name}", **numbers}
-    return process
+    """The delay is a mixture of exponentials, which can be mostly fast and sometimes slow."""
+    return Continuous(Tabulated(ExponentialMixture(means, weights)), eta, cap)

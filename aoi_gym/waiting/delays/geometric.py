@@ -1,4 +1,4 @@
-"""Geometric delays: the one named process with infinitely many states."""
+"""Geometric delays, which are discrete but have infinitely many values."""
 
 import math
 
@@ -7,21 +7,26 @@ import numpy as np
 from aoi_gym.common.aliases import Array
 from aoi_gym.common.checks import check_number
 from aoi_gym.penalties import Penalty
+from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.chain import MAX_STATES
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import QuadratureRule
-from aoi_gym.waiting.delays.sums import Sums
-from aoi_gym.waiting.delays.tails import growth_rate, infinite_mean
+from aoi_gym.waiting.delays.sums import FiniteRule
+from aoi_gym.waiting.delays.tails import infinite_mean_error
 
 
 class Geometric(DelayProcess):
-    """I.i.d. delays on 0, 1, 2, ...: the failed slots before a success of probability p."""
+    """The delay is the number of failed slots before a success, each of probability p.
+
+    The delays are i.i.d. on 0, 1, 2, ... `states` lists them until their probability is about
+    exp(-40).
+    """
 
     independent = True
 
     def __init__(self, p: float) -> None:
         self._p = check_number("p", p, at_least=0.01, below=1)
-        self._decay = -math.log1p(-self._p)
+        self._decay = -math.log1p(-self._p)  # P(Y = y) = p exp(-decay y)
         self._count = min(math.ceil(40 / self._decay) + 1, MAX_STATES)
         self.spec = {"name": "geometric", "p": self._p}
 
@@ -38,25 +43,29 @@ class Geometric(DelayProcess):
         return np.inf
 
     def start(self, rng: np.random.Generator, paths: int) -> int:
+        """Return the number of paths, which is all the state that i.i.d. delays need."""
         return paths
 
     def advance(self, state: int, rng: np.random.Generator, steps: int) -> tuple[Array, int]:
         return rng.geometric(self._p, (steps, state)) - 1.0, state
 
     def rule(self, penalty: Penalty) -> QuadratureRule:
-        """Sums as far as this penalty needs: for a steep one, far past the likely delays."""
+        """Sum over as many delays as this penalty needs, which is more if it grows quickly."""
         advice = "lower alpha, or give a finite chain"
         if growth_rate(penalty) >= self._decay:
-            raise infinite_mean(penalty, self, advice, certain=True)
+            raise infinite_mean_error(penalty, self, advice, certain=True)
+
+        # Find the share of E[G(Y + 1)] that comes from each delay and all longer ones.
         delays = np.arange(float(MAX_STATES))
-        terms = np.log(penalty.area(delays + 1)) - self._decay * delays
-        terms = terms[terms < np.inf]
-        weights = np.exp(terms - terms.max(initial=-700))
-        tail = np.cumsum(weights[::-1])[::-1] / max(weights.sum(), 1e-300)
-        if not len(tail) or tail[-1] > 1e-11:
-            raise infinite_mean(penalty, self, advice, certain=False)
-        cut = Geometric(self._p)
-        cut._count = max(self._count, int((tail > 1e-15).sum()))
-        sums = Sums(cut, penalty, *cut.states())
-        sums.error += float(tail[-1]) * MAX_STATES
-        return sums
+        log_terms = np.log(penalty.area(delays + 1)) - self._decay * delays
+        log_terms = log_terms[log_terms < np.inf]
+        terms = np.exp(log_terms - log_terms.max(initial=-700))
+        tail_shares = np.cumsum(terms[::-1])[::-1] / max(terms.sum(), 1e-300)
+        if not len(tail_shares) or tail_shares[-1] > 1e-11:
+            raise infinite_mean_error(penalty, self, advice, certain=False)
+
+        truncated = Geometric(self._p)
+        truncated._count = max(self._count, int((tail_shares > 1e-15).sum()))
+        rule = FiniteRule(truncated, penalty, *truncated.states())
+        rule.error += float(tail_shares[-1]) * MAX_STATES  # for the terms that were left out
+        return rule

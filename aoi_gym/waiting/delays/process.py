@@ -1,4 +1,4 @@
-"""The delay process interface: sample paths, and stationary and conditional expectations."""
+"""The interface of a delay process, which can be sampled and can compute expectations."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -13,76 +13,161 @@ from aoi_gym.common.checks import check_non_negative
 from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Linear, Penalty
 from aoi_gym.waiting.delays.rule import ConditionalExpectation, QuadratureRule
-from aoi_gym.waiting.delays.sums import Sums, transition_matrix
+from aoi_gym.waiting.delays.sums import FiniteRule, transition_matrix
 
 T = TypeVar("T")
 
-_MOST_DRIFT = 1e-5  # the probability that one step may move, in a law that is called stationary
+_MAX_DRIFT = 1e-5  # One step may move this much probability in a "stationary" distribution.
 
 
-class _Derived(cached_property[T]):
-    """Worked out on each use, since a user may change their process. A subclass may assign it."""
+class _AssignableProperty(cached_property[T]):
+    """A property that a subclass may overwrite by assignment, as in `self.mean = 2`.
+
+    It is never cached, because a user may change a process after using it.
+    """
 
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         return self if instance is None else self.func(instance)
 
 
 class DelayProcess(ABC):
-    """A stationary Markov chain of delays.
+    """The base class of delay processes, each of which is a stationary Markov chain of delays.
 
-    A subclass gives `states` and `successors`, as exact sums or as quadrature nodes and weights,
-    and inherits the rest. It overrides `start` and `advance` if it has a better way to sample.
+    To define your own, override two methods:
+
+    - `states` gives the stationary distribution of the last delay.
+    - `successors` gives the distribution of the next delay, given the last one.
+
+    Sampling, solving and scoring then work with no more code. If the next delay depends on the last
+    k delays, also set `order = k`. If you have a transition matrix, `Chain` is simpler.
+
+    For continuous delays, let the two methods return quadrature nodes and weights, set
+    `discrete = False`, and override `start` and `advance` to sample the true distribution. The
+    solver's error estimate does not include the error of your nodes.
+
+    Example:
+        A delay is 1 or 9. Congestion starts one time in ten, and ends one time in two.
+
+        >>> class Congestion(aoi_gym.DelayProcess):
+        ...     def states(self):
+        ...         return np.array([[1.0], [9.0]]), np.array([5 / 6, 1 / 6])
+        ...
+        ...     def successors(self, observations):
+        ...         slow = np.where(observations[:, -1] > 5, 0.5, 0.1)
+        ...         return np.array([1.0, 9.0]), np.column_stack([1 - slow, slow])
+        >>> round(Congestion().correlation, 3)
+        0.4
+        >>> aoi_gym.solve(aoi_gym.Problem(Congestion())).zero_wait_optimal
+        False
     """
 
     order = 1
-    """How many past delays the next one depends on."""
+    """The number of past delays on which the next one depends."""
 
     discrete = True
-    """Whether a policy matters at `states` alone."""
+    """Whether `states` lists every observation that can occur."""
 
     hides_state = False
-    """Whether older delays tell more about the next one than the last `order` do."""
+    """Whether older delays tell more about the next one than the last `order` delays do."""
 
     @abstractmethod
     def states(self) -> tuple[Array, Array]:
-        """The stationary law: observations, shape (n, order), and their probabilities."""
+        """Give the stationary distribution. A subclass must override this.
+
+        Returns:
+            The possible observations, with shape (n, order) and the newest delay last, and the
+            probability of each, with shape (n,).
+        """
 
     @abstractmethod
     def successors(self, observations: Array) -> tuple[Array, Array]:
-        """The next delay's values and probabilities, each of shape (n, m) or, if shared, (m,)."""
+        """Give the distribution of the next delay. A subclass must override this.
+
+        Args:
+            observations: The last delays, with shape (n, order). They may be rounded to float32.
+
+        Returns:
+            The m values that the next delay can take, and their probabilities. Each array has shape
+            (n, m), or shape (m,) if it is the same for all observations.
+        """
 
     def start(self, rng: np.random.Generator, paths: int) -> Any:
-        """The hidden state of independent paths, drawn from the stationary law."""
+        """Start independent sample paths from the stationary distribution.
+
+        Args:
+            rng: The source of randomness.
+            paths: How many paths to start.
+
+        Returns:
+            The state of the paths, in any form that `advance` takes. By default it is an
+            observation for each path.
+        """
         observations, probabilities = self.states()
         return observations[rng.choice(len(observations), paths, p=probabilities)]
 
     def advance(self, state: Any, rng: np.random.Generator, steps: int) -> tuple[Array, Any]:
-        """The paths' next delays, shape (steps, paths), and their hidden state after that."""
-        delays = rng.random((steps, len(state)))
-        for row in delays:
-            values, probabilities = self._full_successors(state)
-            chosen = (np.cumsum(probabilities, axis=1)[:, :-1] <= row[:, None]).sum(axis=1)
-            row[:] = values[np.arange(len(row)), chosen]
-            state = np.column_stack([state[:, 1:], row])
+        """Continue some sample paths.
+
+        Args:
+            state: The state that `start` or the last call of this method returned.
+            rng: The source of randomness.
+            steps: How many delays to draw for each path.
+
+        Returns:
+            The delays, with shape (steps, paths), and the state of the paths after them.
+        """
+        draws = rng.random((steps, len(state)))
+        delays = np.empty_like(draws)
+        for step, draw in enumerate(draws):
+            values, probabilities = self._broadcast_successors(state)
+            chosen = (np.cumsum(probabilities, axis=1)[:, :-1] <= draw[:, None]).sum(axis=1)
+            delays[step] = values[np.arange(len(draw)), chosen]
+            state = np.column_stack([state[:, 1:], delays[step]])
         return delays, state
 
     def sample(self, steps: int, seed: int | None = None) -> Array:
-        """One stationary path."""
+        """Draw one sequence of delays.
+
+        Args:
+            steps: How many delays to draw.
+            seed: The seed of the random generator.
+
+        Returns:
+            The delays, with shape (steps,).
+        """
         rng = np.random.default_rng(seed)
-        return self.advance(self.start(rng, 1), rng, steps)[0][:, 0]
+        delays, _ = self.advance(self.start(rng, 1), rng, steps)
+        return delays[:, 0]
 
     def quantiles(self, scores: Array) -> Array:
-        """The stationary delay at each standard normal score."""
+        """Compute quantiles of the stationary distribution.
+
+        Args:
+            scores: Standard normal scores, so that 0 asks for the median and 1.96 for the 97.5%
+                quantile.
+
+        Returns:
+            The delay at each score.
+        """
         observations, probabilities = self.states()
         longest_first = np.argsort(-observations[:, -1])
-        place = np.cumsum(probabilities[longest_first]).searchsorted(special.ndtr(-scores))
-        return observations[longest_first[place.clip(max=len(probabilities) - 1)], -1]
+        ranks = np.cumsum(probabilities[longest_first]).searchsorted(special.ndtr(-scores))
+        return observations[longest_first[ranks.clip(max=len(probabilities) - 1)], -1]
 
     def rule(self, penalty: Penalty) -> QuadratureRule:
-        return Sums(self, penalty, *self.states())
+        """Build the object through which the solver computes expectations.
 
-    @_Derived
+        Args:
+            penalty: The penalty whose expectations are needed.
+
+        Returns:
+            A quadrature rule. The default sums over `states` and `successors`.
+        """
+        return FiniteRule(self, penalty, *self.states())
+
+    @_AssignableProperty
     def mean(self) -> float:
+        """The mean delay."""
         observations, probabilities = self.states()
         return float(probabilities @ observations[:, -1])
 
@@ -93,21 +178,22 @@ class DelayProcess(ABC):
 
     @property
     def highest(self) -> float:
-        """The supremum of the delays, or infinity where it is not known."""
+        """The supremum of the delays, or infinity if it is not known."""
         return float(self.states()[0].max()) if self.discrete else np.inf
 
-    @_Derived
+    @_AssignableProperty
     def independent(self) -> bool:
         """Whether the delays are known to be i.i.d."""
-        values, probabilities = self._full_successors(self.states()[0])
-        same = np.allclose(probabilities, probabilities[0], rtol=1e-12, atol=0)
-        return bool(same and (values == values[0]).all())
+        values, probabilities = self._broadcast_successors(self.states()[0])
+        same_probabilities = np.allclose(probabilities, probabilities[0], rtol=1e-12, atol=0)
+        return bool(same_probabilities and (values == values[0]).all())
 
-    @_Derived
+    @_AssignableProperty
     def correlation(self) -> float:
-        """Of one delay with the next. NaN if the variance is zero or infinite."""
+        """The correlation of one delay with the next, or NaN if the variance is 0 or infinite."""
 
         def moments(given: ConditionalExpectation) -> Array:
+            # Under the linear penalty at age 0, these expectations are E[Y'] and E[Y'^2] / 2.
             last = given.observations[:, -1]
             return np.stack([last * given.mean_rate(0 * last), given.mean_area(0 * last)])
 
@@ -123,7 +209,7 @@ class DelayProcess(ABC):
 
     @property
     def spec(self) -> Json:
-        """The JSON form, which the registry sets on what it builds."""
+        """The process as a JSON object. For your own class it holds only the class's name."""
         return self.__dict__.get("_spec") or specs.of_code(self)
 
     @spec.setter
@@ -131,39 +217,45 @@ class DelayProcess(ABC):
         self._spec = spec
 
     def check(self) -> None:
-        """Raises `InputError` unless `states` and `successors` make a stationary law."""
+        """Check that `states` and `successors` agree with each other. `Problem` calls this.
+
+        Raises:
+            InputError: If a shape is wrong, a delay is negative, some probabilities do not sum
+                to 1, or one step of `successors` changes the distribution that `states` gives.
+        """
         observations, probabilities = self.states()
         if check_non_negative("delays", observations).shape != (len(probabilities), self.order):
             raise InputError(f"{self}: states() must give observations of shape (n, {self.order})")
-        values, chances = self._full_successors(observations)
-        check_non_negative("delays", values)
-        totals = np.append(
-            check_non_negative("probabilities", chances).sum(axis=1), probabilities.sum()
-        )
-        if not np.allclose(totals, 1, rtol=0, atol=1e-8):
+        next_delays, next_probabilities = self._broadcast_successors(observations)
+        check_non_negative("delays", next_delays)
+        row_totals = check_non_negative("probabilities", next_probabilities).sum(axis=1)
+        if not np.allclose(np.append(row_totals, probabilities.sum()), 1, rtol=0, atol=1e-8):
             raise InputError(f"{self}: probabilities must sum to 1")
-        after = probabilities @ (values * chances).sum(axis=1)
-        if abs(after - self.mean) > 1e-6 * self.mean:
+        next_mean = probabilities @ (next_delays * next_probabilities).sum(axis=1)
+        if abs(next_mean - self.mean) > 1e-6 * self.mean:
             raise InputError(
                 f"{self} is not stationary: the mean delay is {self.mean:g} in states() "
-                f"and {after:g} one step later"
+                f"and {next_mean:g} one step later"
             )
-        # Quadrature nodes only stand for a law, so a step need not keep their own weights.
+        # Quadrature nodes only approximate a distribution, so a step need not keep their weights.
         if self.discrete:
             self._check_every_state(observations, probabilities)
 
     def _check_every_state(self, observations: Array, probabilities: Array) -> None:
-        steps = transition_matrix(observations, *self.successors(observations), exact=True)
-        after = steps[0] if len(steps) == 1 else probabilities @ steps
-        state = np.argmax(abs(after - probabilities))
-        if abs(after - probabilities).sum() > _MOST_DRIFT:
+        """Check that one step leaves the probability of each state unchanged."""
+        transitions = transition_matrix(observations, *self.successors(observations), exact=True)
+        after = transitions[0] if len(transitions) == 1 else probabilities @ transitions
+        drift = abs(after - probabilities)
+        if drift.sum() > _MAX_DRIFT:
+            state = np.argmax(drift)
             raise InputError(
                 f"{self} is not stationary: the state {observations[state]} has probability "
                 f"{probabilities[state]:.6g} in states() and {after[state]:.6g} one step later; "
-                "aoi_gym.Chain works out the stationary law for you"
+                "aoi_gym.Chain works out the stationary distribution for you"
             )
 
-    def _full_successors(self, observations: Array) -> tuple[Array, Array]:
+    def _broadcast_successors(self, observations: Array) -> tuple[Array, Array]:
+        """Return `successors`, with both arrays expanded to shape (n, m)."""
         values, probabilities = self.successors(observations)
         shape = (len(observations), np.shape(values)[-1])
         return np.broadcast_to(values, shape), np.broadcast_to(probabilities, shape)

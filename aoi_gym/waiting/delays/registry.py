@@ -1,4 +1,4 @@
-"""Delay processes, and the registry that builds them from specs."""
+"""The table of named delay processes, and the function that builds one from a user's input."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
@@ -7,7 +7,7 @@ import numpy as np
 
 from aoi_gym.common import specs
 from aoi_gym.common.checks import look_up
-from aoi_gym.waiting.delays import chain, continuous, empirical_chain
+from aoi_gym.waiting.delays import chain, continuous, empirical_chain, scipy_distributions
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.geometric import Geometric
 from aoi_gym.waiting.delays.process import DelayProcess
@@ -38,17 +38,18 @@ DelayLike = str | Mapping[str, Any] | DelayProcess | Distribution
 
 
 def make_delay(spec: DelayLike) -> DelayProcess:
-    """A delay process from a spec, a frozen scipy.stats distribution, or a `DelayProcess`."""
+    """Build a delay process from a spec or a distribution of scipy.stats, unless it is one."""
     if isinstance(spec, DelayProcess):
         return spec
     if hasattr(spec, "ppf"):
-        return continuous.from_distribution(spec)
+        return scipy_distributions.from_distribution(spec)
     name, parameters = specs.parse(spec)
     if name.startswith("scipy."):
         eta, cap = parameters.pop("eta", 0), parameters.pop("cap", None)
-        return continuous.scipy_named(name.removeprefix("scipy."), parameters, eta, cap)
+        return scipy_distributions.from_name(name.removeprefix("scipy."), parameters, eta, cap)
     process = specs.call(name, look_up("delay", name, DELAYS), parameters)
-    if process.spec["name"] != name:  # a builder's shorthand, such as two-state for a chain
+    # Keep the user's name for the process, such as "two-state" for what is built as a chain.
+    if process.spec["name"] != name:
         given = {key: value for key, value in parameters.items() if value is not None}
         process.spec = {"name": name} | {k: np.array(v, float).tolist() for k, v in given.items()}
     return process

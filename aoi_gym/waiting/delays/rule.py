@@ -1,4 +1,14 @@
-"""What links ask of a delay process: expectations, given one delay and over all of them."""
+"""The expectations that a solver asks of a delay process.
+
+After a delay Y and a wait Z, a step costs q = G(Y + Z + Y') - G(Y), where Y' is the next delay
+(eq. 5 of the paper). Its mean is therefore two nested expectations:
+
+- The inner one is over Y' given Y. A `ConditionalExpectation` computes it.
+- The outer one is over the stationary distribution of Y. `QuadratureRule.average` computes it.
+
+A link with a state of its own, such as a battery, needs the delays as a finite Markov chain
+instead. `QuadratureRule.mesh` gives that chain.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,56 +17,72 @@ from typing import Protocol
 from aoi_gym.common.aliases import Array, Indices
 
 Rows = Indices | slice
+"""A selection from a batch of observations, in which a row may appear more than once."""
+
 ALL = slice(None)
 
-OfAge = Callable[[Array], Array]
+AgeFunction = Callable[[Array], Array]
+"""A function that is applied to each element of an array of ages."""
 
 
 class ConditionalExpectation(Protocol):
-    """A batch of observations, and expectations over the delay Y' that follows each."""
+    """Expectations over the next delay Y', given each of a batch of observations.
+
+    Each method takes one age for each selected row of `observations`.
+    """
 
     observations: Array
 
     def mean_rate(self, ages: Array, rows: Rows = ALL) -> Array:
-        """E[g(age + Y')], for one age in each of `rows`."""
+        """Return E[g(age + Y')] for each row."""
 
     def mean_area(self, ages: Array, rows: Rows = ALL) -> Array:
-        """E[G(age + Y')]."""
+        """Return E[G(age + Y')] for each row."""
 
-    def mean(self, function: OfAge, ages: Array, rows: Rows = ALL) -> Array:
-        """E[function(age + Y')], for a function that grows like G and is no rougher."""
+    def mean(self, function: AgeFunction, ages: Array, rows: Rows = ALL) -> Array:
+        """Return E[function(age + Y')], for a function that grows like G and is as smooth."""
 
 
 @dataclass(frozen=True)
 class Mesh:
-    """The delays as a finite chain of nodes, whose step passes through a few hidden states.
+    """A finite Markov chain that stands in for the delays. Its states are called nodes.
 
-    Its transition matrix is `to_hidden @ from_hidden`. I.i.d. delays need one hidden state.
+    The transition matrix is stored as the product `to_hidden @ from_hidden`: a step goes from a
+    node to one of a few hidden states, and from there to the next node. This keeps linear systems
+    small. For example, i.i.d. delays need only one hidden state.
+
+    Attributes:
+        given: The conditional expectations, with one observation for each node.
+        probabilities: The stationary probability of each node.
+        to_hidden: The probability of each hidden state after each node.
+        from_hidden: The probability of each node after each hidden state.
+        error: The relative error in the means of the functions that the nodes were fitted to.
     """
 
-    given: ConditionalExpectation  # a row for each node
+    given: ConditionalExpectation
     probabilities: Array
     to_hidden: Array
     from_hidden: Array
-    error: float = 0.0  # relative, in the means of the functions that the nodes were fitted to
+    error: float = 0.0
 
 
 class QuadratureRule(Protocol):
-    """How one process integrates one penalty."""
+    """A way to compute the expectations of one penalty under one delay process."""
 
     @property
     def offset(self) -> float:
-        """E[q] = E[G(Y + Z + Y')] - offset: E[G(Y)], less the remainder."""
+        """What to subtract from the average of `mean_area` to get E[q]: E[G(Y)] - `remainder`."""
 
     @property
     def remainder(self) -> float:
-        """What the far end of a polynomial tail adds to `mean_area`."""
+        """The part of E[G(age + Y')] that `mean_area` omits, from the far end of a heavy tail."""
 
     @property
     def error(self) -> float:
-        """The relative error that `average` cannot see: the inner integral's and the tail's."""
+        """The relative error of the inner expectation and the tail, which `average` omits."""
 
-    def given(self, observations: Array) -> ConditionalExpectation: ...
+    def given(self, observations: Array) -> ConditionalExpectation:
+        """Return the expectations over the delay that follows each observation."""
 
     def average(
         self,
@@ -65,9 +91,16 @@ class QuadratureRule(Protocol):
         max_points: int,
         cuts: Array | None = None,
     ) -> tuple[Array, float]:
-        """Stationary means of k functions, given as one of shape (k, n), and their error.
+        """Average k functions of the observation over the stationary distribution.
 
-        `cuts` are normal scores at which the functions must be looked at.
+        Args:
+            function: Computes all k functions for a batch of n observations, with shape (k, n).
+            tolerance: The relative error to aim for.
+            max_points: Roughly the most observations to use.
+            cuts: Normal scores of delays that must be among them, such as where a policy jumps.
+
+        Returns:
+            The k means, and an estimate of their relative error.
         """
 
     def mesh(
@@ -76,7 +109,14 @@ class QuadratureRule(Protocol):
         max_nodes: int = 0,
         cuts: Array | None = None,
     ) -> Mesh:
-        """Nodes for smooth functions, or else for `fit`: from delays to k functions of them."""
+        """Approximate the delays by a finite chain.
+
+        Args:
+            fit: Computes k functions of n delays, with shape (k, n). Nodes are added until their
+                means are accurate. Without it, the nodes suit any smooth function.
+            max_nodes: Roughly the most nodes that `fit` may lead to.
+            cuts: Normal scores of delays at which the functions may jump or bend.
+        """
 
     def hidden_after(self, mesh: Mesh, observations: Array) -> Array:
-        """`mesh.to_hidden`, for any observations."""
+        """Return rows like those of `mesh.to_hidden`, for observations that need not be nodes."""
