@@ -33,9 +33,16 @@ class OccupancyMeasure(NamedTuple):
 
 @dataclass(frozen=True)
 class ValueWithOccupancy(PolicyValue):
-    """A policy's value, from an evaluator that also finds where the policy spends its time."""
+    """A policy's value, from an evaluator that also finds where the policy spends its time.
+
+    Attributes:
+        occupancy: The long-run share of each pair of an observation and a decision.
+        recurrent_classes: For each set of states that the policy never leaves once it is there,
+            the probability of ending in it and the average penalty within it.
+    """
 
     occupancy: OccupancyMeasure | None = None
+    recurrent_classes: tuple[tuple[float, float], ...] = ()
 
 
 class Evaluator(ABC):
@@ -50,6 +57,10 @@ class Evaluator(ABC):
     @abstractmethod
     def score(self, policy: Policy) -> PolicyValue:
         """Compute the long-run mean penalty and mean interval of a step under a decision rule."""
+
+    def score_roughly(self, policy: Policy) -> PolicyValue:
+        """Compute `score` to about 0.1%, for a learning curve, if that is quicker."""
+        return self.score(policy)
 
     @abstractmethod
     def tabulate(self, policy: Policy) -> StoredPolicy:
