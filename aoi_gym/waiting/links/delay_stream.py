@@ -1,4 +1,4 @@
-"""The delays of running links. The same lines step one link on floats, and many on arrays."""
+"""The delays of running links whose waits do not change their delays."""
 
 from typing import Any
 
@@ -7,55 +7,84 @@ import numpy as np
 from aoi_gym.common.aliases import Array, ScalarOrArray
 from aoi_gym.waiting.delays.process import DelayProcess
 
-LARGEST = float(np.finfo(np.float32).max)
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+
+# A block has about this many delays in all, and at most this many for each link. A change to either
+# number changes the trajectory that a seed gives.
+_BLOCK_DELAYS = 16_384
+_MAX_BLOCK_STEPS = 250
 
 
 class DelayStream:
-    """Independent stationary paths of delays, seen through a window of the last `memory`.
+    """Independent stationary sequences of delays, of which the last `memory` are observed.
 
-    These are delays that no wait changes, so they are drawn ahead, a block at a time.
+    Since no wait changes these delays, they are drawn ahead in blocks, which is much faster than
+    drawing them one step at a time.
+
+    Args:
+        process: The process that gives the delays.
+        rng: The source of randomness.
+        count: The number of links, whose delays then come as arrays. With None there is one link,
+            and its delays come as floats.
+        memory: The number of columns in an observation.
     """
 
     def __init__(
         self, process: DelayProcess, rng: np.random.Generator, count: int | None, memory: int
     ) -> None:
-        self._process, self._rng, self._memory, self._single = process, rng, memory, count is None
-        self._now = 0  # the row of the newest delay
-        self._block = min(max(16_384 // (count or 1), 1), 250)
-        self._hold(*process.advance(process.start(rng, count or 1), rng, memory))
+        links = count or 1
+        self._process = process
+        self._rng = rng
+        self._memory = memory
+        self._is_single = count is None
+        self._block_steps = min(max(_BLOCK_DELAYS // links, 1), _MAX_BLOCK_STEPS)
+        self._now = 0  # The row of `_delays` that holds the last observed delay.
+        self._store(*process.advance(process.start(rng, links), rng, memory))
 
     @property
     def last(self) -> ScalarOrArray:
-        return self._delays.item(self._now) if self._single else self._delays[self._now]
+        """The delay of the most recent update."""
+        return self._delays.item(self._now) if self._is_single else self._delays[self._now]
 
     def advance(self) -> tuple[ScalarOrArray, ScalarOrArray]:
-        """Moves on one step, and returns the delay that was the last and the one that now is."""
+        """Move on by one step, and return the previous delay Y and the new delay Y'."""
         if self._now + 1 == len(self._delays):
-            fresh, state = self._process.advance(self._state, self._rng, self._block)
-            self._hold(np.concatenate([self._delays[-self._memory :], fresh]), state)
+            self._draw_block()
         now = self._now = self._now + 1
-        if self._single:
+        if self._is_single:
             return self._delays.item(now - 1), self._delays.item(now)
         return self._delays[now - 1], self._delays[now]
 
     def observations(self) -> Array:
-        return self._visible[..., self._now + 1 - self._memory : self._now + 1].copy()
+        """Return the last `memory` delays as a new float32 array, with the newest last."""
+        return self._as_float32[..., self._now + 1 - self._memory : self._now + 1].copy()
 
     def observations_with(self, state: ScalarOrArray) -> Array:
-        """With a link's state in place of the oldest delay."""
-        if self._single:
-            seen = self.observations()
-            seen[0] = state
-            return seen
-        seen = np.empty((len(self._visible), self._memory), dtype=np.float32)
-        seen[:, 0] = state
-        for column in range(1, self._memory):  # far quicker than one strided copy
-            seen[:, column] = self._visible[:, self._now + 1 - self._memory + column]
-        return seen
+        """Return the observations with a link's state in place of the oldest delay."""
+        if self._is_single:
+            observation = self.observations()
+            observation[0] = state
+            return observation
+        observations = np.empty((len(self._as_float32), self._memory), dtype=np.float32)
+        observations[:, 0] = state
+        oldest = self._now + 1 - self._memory
+        for column in range(1, self._memory):  # This is far quicker than one strided copy.
+            observations[:, column] = self._as_float32[:, oldest + column]
+        return observations
 
-    def _hold(self, delays: Array, state: Any) -> None:
-        self._delays, self._state, self._now = delays, state, self._memory - 1
-        visible = delays if delays.max() <= LARGEST else np.minimum(delays, LARGEST)
-        self._visible = visible.astype(np.float32).T
-        if self._single:
-            self._visible = self._visible[0]
+    def _draw_block(self) -> None:
+        block, state = self._process.advance(self._process_state, self._rng, self._block_steps)
+        self._store(np.concatenate([self._delays[-self._memory :], block]), state)
+
+    def _store(self, delays: Array, process_state: Any) -> None:
+        """Keep delays of shape (steps, links), whose first `memory` rows are already observed.
+
+        `process_state` is the hidden state of the process after the last row.
+        """
+        self._delays = delays
+        self._process_state = process_state
+        self._now = self._memory - 1
+        finite = delays if delays.max() <= FLOAT32_MAX else np.minimum(delays, FLOAT32_MAX)
+        self._as_float32 = finite.astype(np.float32).T
+        if self._is_single:
+            self._as_float32 = self._as_float32[0]

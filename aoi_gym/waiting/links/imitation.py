@@ -1,4 +1,7 @@
-"""A small table that waits about as long as some observed steps did."""
+"""Fitting a small table to the waits of some recorded steps.
+
+Scoring uses the table as a control variate: it resembles the policy, and has an exact score.
+"""
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -7,18 +10,25 @@ from aoi_gym.common.aliases import Array
 from aoi_gym.numerics.binning import round_to_levels
 from aoi_gym.waiting.policies import Grid, Table, WaitPolicy
 
-_KNOTS = 24
+_BINS_PER_AXIS = 24
 
 
 def imitate(observations: Array, waits: Array, state: tuple[str, ...]) -> WaitPolicy:
-    """The mean wait in each cell of states and last delays. An empty cell copies the nearest."""
+    """Bin the steps by the link's state and the last delay, and take the mean wait in each cell.
+
+    A cell that holds no step gets the wait of the nearest cell that does.
+    """
     states = observations[:, 0] if state else np.zeros(len(waits))
-    rows, columns = (round_to_levels(values, _KNOTS) for values in (states, observations[:, -1]))
+    last_delays = observations[:, -1]
+    rows = round_to_levels(states, _BINS_PER_AXIS)
+    columns = round_to_levels(last_delays, _BINS_PER_AXIS)
+
     totals, counts = np.zeros((2, rows.max() + 1, columns.max() + 1))
     np.add.at(totals, (rows, columns), waits)
     np.add.at(counts, (rows, columns), 1)
-    nearest = tuple(distance_transform_edt(counts == 0, return_indices=True)[1])
-    table = totals[nearest] / counts[nearest]
+    _, nearest_filled = distance_transform_edt(counts == 0, return_indices=True)
+    mean_waits = totals[tuple(nearest_filled)] / counts[tuple(nearest_filled)]
+
     levels = np.bincount(rows, states) / np.bincount(rows)
-    delays = np.bincount(columns, observations[:, -1]) / np.bincount(columns)
-    return Grid(levels, delays, table, state) if state else Table(delays, table[0])
+    delays = np.bincount(columns, last_delays) / np.bincount(columns)
+    return Grid(levels, delays, mean_waits, state) if state else Table(delays, mean_waits[0])

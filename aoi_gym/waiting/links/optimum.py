@@ -1,4 +1,4 @@
-"""What solving a link gives."""
+"""The result of solving a link, and the regrets that follow from it."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -8,26 +8,36 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Json
 from aoi_gym.interfaces.solver import Optimum
 
-_CHUNK = 2048  # steps at a time, which stay in the cache
+_CHUNK_SIZE = 2048  # The arrays for this many steps fit in the processor's cache.
 
 
 @dataclass
 class LinkOptimum(Optimum):
+    """The optimum of a link. Each kind of link adds its `policy` and its `action_values`.
+
+    Attributes:
+        zero_wait_penalty: The average penalty of the policy that never waits.
+    """
+
     zero_wait_penalty: float
 
     @abstractmethod
     def action_values(self, observations: Array, waits: Array) -> Array:
-        """E[q] - price * interval + E[the next state's relative value], less any term of state."""
+        """Return the cost Q(s, z) of each wait z, if the optimal policy is followed afterwards.
 
-    def verdict(self) -> tuple[bool, str]:
-        """Whether zero-wait is optimal, and why."""
+        This is E[q] - price * E[interval] + E[the relative value of the next state], up to a term
+        that depends only on the observation s. Lower is better.
+        """
+
+    def zero_wait_verdict(self) -> tuple[bool, str]:
+        """Return whether zero-wait is optimal, and the reason."""
         if self.zero_wait_penalty <= self.best.ratio * (1 + max(self.best.error, 1e-12)):
             return True, "the solver finds no wait that gains more than its numerical error"
-        gain = 100 - 100 * self.best.ratio / self.zero_wait_penalty
-        return False, f"the solver finds waits that lower the penalty by {gain:.3g}%"
+        percent = 100 - 100 * self.best.ratio / self.zero_wait_penalty
+        return False, f"the solver finds waits that lower the penalty by {percent:.3g}%"
 
     def solution_fields(self) -> Json:
-        is_optimal, reason = self.verdict()
+        is_optimal, reason = self.zero_wait_verdict()
         return {
             "bound": float(self.best.ratio),
             "zero_wait_penalty": float(self.zero_wait_penalty),
@@ -38,13 +48,16 @@ class LinkOptimum(Optimum):
     def regrets(self, observations: Array, actions: Array) -> Array:
         observations, waits = np.asarray(observations, float), np.asarray(actions, float)
         regrets = np.zeros(len(waits))
-        for start in range(0, len(waits), _CHUNK):
-            rows = np.arange(start, min(start + _CHUNK, len(waits)))
-            best = self.policy(observations[rows])
-            differ = best != waits[rows]
-            if differ.any():
-                seen, rows = observations[rows[differ]], rows[differ]
-                with np.errstate(over="ignore", invalid="ignore"):
-                    own = self.action_values(seen, waits[rows])
-                    regrets[rows] = own - self.action_values(seen, best[differ])
+        for start in range(0, len(waits), _CHUNK_SIZE):
+            rows = np.arange(start, min(start + _CHUNK_SIZE, len(waits)))
+            best_waits = self.policy(observations[rows])
+            differs = best_waits != waits[rows]
+            if not differs.any():
+                continue
+            rows = rows[differs]
+            with np.errstate(over="ignore", invalid="ignore"):
+                chosen = self.action_values(observations[rows], waits[rows])
+                best = self.action_values(observations[rows], best_waits[differs])
+                regrets[rows] = chosen - best
+        # A NaN comes from a penalty that overflowed, and a negative value from numerical error.
         return np.nan_to_num(regrets, nan=np.inf, posinf=np.inf).clip(0)

@@ -1,4 +1,4 @@
-"""The kinds of link, and the registry that picks one from a problem's keywords."""
+"""Choosing the kind of link from a problem's keywords."""
 
 from aoi_gym.common.aliases import Json
 from aoi_gym.common.errors import InputError
@@ -11,10 +11,11 @@ from aoi_gym.waiting.links.lossy.link import LossyLink
 from aoi_gym.waiting.links.paper.link import PaperLink
 
 LINKS: list[type[Link]] = [BatteryLink, LossyLink, FadingLink]
-"""A problem that asks for none of these is the paper's."""
+"""The kinds of link that a problem can select. If it selects none, it has the paper's link."""
 
 
 def link_keywords() -> list[str]:
+    """List the keywords of `Problem` that belong to some kind of link."""
     return [keyword for kind in LINKS for keyword in kind.keywords]
 
 
@@ -25,17 +26,23 @@ def make_link(
     max_rate: float | None,
     options: Json,
 ) -> Link:
-    kinds = [kind for kind in LINKS if kind.is_asked_for(delay, options)]
+    """Build the link that the delays and the keywords in `options` select.
+
+    Raises:
+        InputError: If they select two kinds of link, or a rate cap on any link but the paper's.
+    """
+    kinds = [kind for kind in LINKS if kind.is_selected_by(delay, options)]
     if not kinds:
         return PaperLink(delay, penalty, max_wait, max_rate)
-    names = [f"a {kind.name} link" + _asked_by(kind, options) for kind in kinds]
+    selected = [_describe(kind, options) for kind in kinds]
     if max_rate:
-        names.append("a rate cap (max_rate)")
-    if len(names) > 1:
-        raise InputError(f"{names[0]} cannot be combined with {names[1]}; choose one")
+        selected.append("a rate cap (max_rate)")
+    if len(selected) > 1:
+        raise InputError(f"{selected[0]} cannot be combined with {selected[1]}; choose one")
     return kinds[0](delay, penalty, max_wait, **options)
 
 
-def _asked_by(kind: type[Link], options: Json) -> str:
+def _describe(kind: type[Link], options: Json) -> str:
+    """Name a kind of link with the keywords that selected it, as in "a lossy link (loss)"."""
     given = [keyword for keyword in kind.keywords if keyword in options]
-    return f" ({', '.join(given)})" if given else ""
+    return f"a {kind.name} link" + (f" ({', '.join(given)})" if given else "")

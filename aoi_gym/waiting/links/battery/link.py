@@ -1,8 +1,21 @@
-"""The battery link: each update spends a unit of energy, and units arrive as a Poisson process.
+"""The battery link and its solver.
 
-The delays go their own way, so a step costs the paper's zero-wait q, whose mean is known, plus the
-extra of its wait and of any stall on an empty battery. Only that extra is summed over the chain of
-`charge.py`. The optimum is found by policy iteration.
+Units of energy arrive as a Poisson process, and the battery stores up to B of them. Each update
+spends one. The source observes the charge and the last delay Y, and chooses its wait. Its *idle
+time* I is that wait, plus any further time until it has a unit to spend.
+
+A step's penalty is q = G(Y + I + Y') - G(Y), which is split in two:
+
+    q = [G(Y + Y') - G(Y)] + [G(Y + I + Y') - G(Y + Y')].
+
+The first part is zero-wait's penalty on the paper's link. It holds the heavy tail, but no policy
+changes it, so it is integrated once and accurately. Only the second part, the *idle cost*, is
+averaged over the stationary distribution of the charge and the delay, which `chain.py` computes.
+The average penalty is then E[q] / E[Y + I].
+
+The optimum comes from policy iteration for an average-cost semi-Markov decision process. Each round
+takes the current policy's average penalty as the price, computes the relative values of the costs
+q - price * (Y + I), and then picks the best wait in each state (`steps.py`).
 """
 
 import math
@@ -10,32 +23,52 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
-from aoi_gym.common.aliases import Array, Indices, Json, Policy
+from aoi_gym.common.aliases import Array, Json, Policy
 from aoi_gym.common.checks import check_integer, check_number
 from aoi_gym.common.errors import InputError
-from aoi_gym.numerics.minimising import minimise, scan_points
+from aoi_gym.numerics.minimising import scan_points
 from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.penalties import Penalty
-from aoi_gym.waiting.delays import chain, continuous
-from aoi_gym.waiting.delays.averaging import Averaged
+from aoi_gym.waiting.delays import chain
 from aoi_gym.waiting.delays.process import DelayProcess
-from aoi_gym.waiting.delays.rule import ConditionalExpectation, Mesh
-from aoi_gym.waiting.links.battery.charge import ChargeChain, after_sending
+from aoi_gym.waiting.delays.rule import Mesh
+from aoi_gym.waiting.links.battery.chain import ChargeChain
 from aoi_gym.waiting.links.battery.simulator import BatterySimulator
+from aoi_gym.waiting.links.battery.steps import Battery, WaitSearch
 from aoi_gym.waiting.links.link import Link, no_wait
+from aoi_gym.waiting.links.observations import at_each_level
 from aoi_gym.waiting.links.optimum import LinkOptimum
-from aoi_gym.waiting.links.paper.integrals import measure
+from aoi_gym.waiting.links.paper.integrals import integrate
+from aoi_gym.waiting.links.tabulation import find_kinks
 from aoi_gym.waiting.policies import WaitPolicy
 
 MAX_BATTERY = 1024
-MAX_STATES = 400_000  # charges times the delay's states
-_CHUNK = 1024  # states at a time, which stay in the cache
+MAX_STATES = 400_000
+"""The limit on the number of charges times the number of the delay process's states."""
+
+_MAX_ITERATIONS = 200
+
+# At each charge, the optimal wait has a kink at some delay. Over many charges the errors from those
+# kinks average out, but a small battery needs its mesh cut at these further normal scores.
+_MAX_SMALL_BATTERY = 32
+_SMALL_BATTERY_CUTS = np.arange(-2 + 1 / 6, 3, 1 / 3)
 
 
 class BatteryLink(Link):
-    name, keywords, state = "battery", ("battery", "harvest_rate"), ("charge",)
+    """A link whose source runs on harvested energy.
+
+    Args:
+        delay: The process that gives the delays.
+        penalty: The penalty g of the age.
+        max_wait: The longest wait that the source may choose. A stall may go on beyond it.
+        battery: The number of units that the battery can store.
+        harvest_rate: The mean number of units that arrive per unit of time.
+    """
+
+    name = "battery"
+    keywords = ("battery", "harvest_rate")
+    state = ("charge",)
 
     def __init__(
         self,
@@ -47,237 +80,175 @@ class BatteryLink(Link):
     ) -> None:
         if battery is None:
             raise InputError("harvest_rate needs a battery to fill; give battery as well")
-        self.size = self.most_state = check_integer("battery", battery, at_most=MAX_BATTERY)
+        self.capacity = self.most_state = check_integer("battery", battery, at_most=MAX_BATTERY)
         if harvest_rate is None:
             raise InputError("a battery needs a harvest_rate: units of energy per unit of time")
-        self.rate = check_number(
-            "harvest_rate",
-            check_number("harvest_rate", harvest_rate, above=0),
-            at_least=1e-30,
-            at_most=1e30,
-        )
-        if (states := (self.size + 1) * len(delay.states()[0])) > MAX_STATES:
+        check_number("harvest_rate", harvest_rate, above=0)
+        self.harvest_rate = check_number("harvest_rate", harvest_rate, at_least=1e-30, at_most=1e30)
+        if (states := self._count_states(delay)) > MAX_STATES:
             raise InputError(
-                f"battery={self.size} with these delays makes {states:,} states, past the limit "
-                f"of {MAX_STATES:,}; use a smaller battery or fewer delays"
+                f"battery={self.capacity} with these delays makes {states:,} states, past the "
+                f"limit of {MAX_STATES:,}; use a smaller battery or fewer delays"
             )
-        super().__init__(delay, penalty, max_wait, pace=1 / self.rate)
-        self._stalls = continuous.exponential(1 / self.rate)
-        try:
-            self._stall_rule = self._stalls.rule(penalty)
-        except InputError:
-            raise InputError(
-                f"{penalty} has an infinite mean, or nearly so, over the time that an empty "
-                f"battery takes at harvest_rate={self.rate:g}; raise harvest_rate or lower alpha"
-            ) from None
+        super().__init__(delay, penalty, max_wait, overhead=1 / self.harvest_rate)
+        self.battery = Battery(self.capacity, self.harvest_rate, penalty, self.scale)
 
     @property
     def options(self) -> Json:
-        return {"battery": self.size, "harvest_rate": self.rate}
+        return {"battery": self.capacity, "harvest_rate": self.harvest_rate}
 
     def levels(self) -> Array:
-        return np.arange(self.size + 1.0)
+        return np.arange(self.capacity + 1.0)
 
     def start(self, rng: np.random.Generator, count: int | None, memory: int) -> BatterySimulator:
-        return BatterySimulator(self, self.size, self.rate, rng, count, memory)
+        return BatterySimulator(self, self.capacity, self.harvest_rate, rng, count, memory)
 
     def with_memory(self, memory: int) -> Link | None:
         delay = chain.with_memory(self.delay, memory)
-        if delay is None or (self.size + 1) * len(delay.states()[0]) > MAX_STATES:
+        if delay is None or self._count_states(delay) > MAX_STATES:
             return None
-        return BatteryLink(delay, self.penalty, self.max_wait, self.size, self.rate)
+        return BatteryLink(delay, self.penalty, self.max_wait, self.capacity, self.harvest_rate)
 
     def expected_intervals(self, observations: Array, waits: Array) -> Array:
-        return self.mean_delay + self.idle(observations[:, 0], waits)
+        return self.mean_delay + self.battery.idle_times(observations[:, 0], waits)
 
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
         given = self.rule.given(observations[:, -self.delay.order :])
         charges = observations[:, 0]
-        peaks = self.peaks(given, np.arange(len(waits)), charges, waits)
-        return peaks - price * self.idle(charges, waits)
+        areas = self.battery.peak_areas(given, np.arange(len(waits)), charges, waits)
+        return areas - price * self.battery.idle_times(charges, waits)
 
     def score(self, policy: Policy) -> PolicyValue:
+        """Evaluate a policy on a standard mesh, and then on one that is fitted to the policy."""
         mesh = self.rule.mesh()
-        point, _, law = self._evaluate(mesh, self._waits(policy, mesh.given.observations))
-        if self.delay.discrete or not math.isfinite(point.cost):
-            return point
-        # That shows which charges matter. Now the nodes are fitted to the waits at those.
-        shares = law.sum(axis=0) + 1e-3 / self.size
+        value, _, stationary = self._evaluate(mesh, self._waits(policy, mesh.given.observations))
+        if self.delay.discrete or not math.isfinite(value.cost):
+            return value
+        # The new mesh must follow the waits at the likely charges, and not ignore any other.
+        charge_weights = stationary.sum(axis=0) + 1e-3 / self.capacity
 
         def mean_waits(observations: Array) -> Array:
-            return self._waits(policy, observations) @ shares
+            return self._waits(policy, observations) @ charge_weights
 
-        def fit(delays: Array) -> Array:
-            times, ages = self.scale + mean_waits(delays[:, None]), self.scale + delays
-            return np.stack([times, times * self.penalty.smoothed().area(ages) / ages])
+        def integrands(delays: Array) -> Array:
+            """Return two functions that vary with the delay as the interval and the cost do."""
+            intervals = self.scale + mean_waits(delays[:, None])
+            ages = self.scale + delays
+            return np.stack([intervals, intervals * self.penalty.smoothed().area(ages) / ages])
 
-        mesh = self.rule.mesh(fit, MAX_STATES // 2 // self.size, self.features(mean_waits))
-        return self._evaluate(mesh, self._waits(policy, mesh.given.observations))[0]
+        max_nodes = MAX_STATES // 2 // self.capacity
+        mesh = self.rule.mesh(integrands, max_nodes, find_kinks(mean_waits, self.delay, self.scale))
+        value, _, _ = self._evaluate(mesh, self._waits(policy, mesh.given.observations))
+        return value
 
     def solve(self) -> LinkOptimum:
-        # The best waits bend at some delay. Many charges average that out; few need finer nodes.
-        mesh = self.rule.mesh(cuts=np.arange(-2 + 1 / 6, 3, 1 / 3) if self.size <= 32 else None)
-        waits: Array = np.zeros((len(mesh.probabilities), self.size + 1))
-        at_once = self.score(no_wait)
-        if not math.isfinite(at_once.cost):
-            raise InputError(f"{self.penalty} overflows under {self.delay}; lower alpha")
-        peaks = self.scanned_peaks(mesh.given)
-        for _ in range(200):
-            point, charge_chain, _ = self._evaluate(mesh, waits)
-            costs = self._extras(mesh, waits) - point.ratio * self.idle(self.levels(), waits)
-            costs += self._zero_wait.cost - point.ratio * self.mean_delay
-            values = charge_chain.values(costs)
-            choice = _Choice(self, mesh.given, mesh.to_hidden @ values, point.ratio, peaks)
-            better, gains = choice.improve(waits)
-            # The Bellman residual bounds the distance to the optimum, whose steps take at least
-            # a mean delay and a harvest, and whose delays have the same law as any policy's.
-            residual = mesh.probabilities @ gains.max(axis=1) / max(self.mean_delay, 1 / self.rate)
-            error = float(residual) / (point.ratio or 1.0)
-            if error < (1e-10 if self.delay.discrete else 1e-8):
-                break
-            waits = better
+        zero_wait = self.score(no_wait)
+        self._require_finite(zero_wait.cost)
+        is_small = self.capacity <= _MAX_SMALL_BATTERY
+        mesh = self.rule.mesh(cuts=_SMALL_BATTERY_CUTS if is_small else None)
+        candidates = scan_points(self.scale, self.max_wait, 10 * self._count_states(self.delay))
+        search = WaitSearch(self.battery, candidates)
+        value, relative_values, residual = self._iterate_policies(mesh, search)
 
-        def greedy(observations: Array) -> Array:
-            delays, row = np.unique(observations[:, 1:], axis=0, return_inverse=True)
-            later = self.rule.hidden_after(mesh, delays) @ values
+        def greedy_policy(observations: Array) -> Array:
+            """Return the best waits at any delays, which need not be nodes of the mesh."""
+            delays, rows = np.unique(observations[:, 1:], axis=0, return_inverse=True)
+            send_values = self.rule.hidden_after(mesh, delays) @ relative_values
             given = self.rule.given(delays)
-            best, _ = _Choice(self, given, later, point.ratio, self.scanned_peaks(given)).best()
-            return best[row, observations[:, 0].astype(int)]
+            areas = search.candidate_areas(given)
+            waits, _ = search.best_waits(given, send_values, value.ratio, areas)
+            return waits[rows, observations[:, 0].astype(int)]
 
-        policy = self.tabulate(greedy, 1e-4, search=False)
-        # On continuous delays, other nodes give a second opinion.
-        exact = point if self.delay.discrete else self.score(policy)
-        error += abs(exact.ratio - point.ratio) / (point.ratio or 1.0) + point.error
-        best = PolicyValue(exact.ratio, exact.cost, exact.interval, error)
-        return _Optimum(best, at_once.ratio, self, mesh, values, policy)
+        policy = self.tabulate(greedy_policy, tolerance=1e-4, search=False)
+        # With continuous delays, scoring the policy on another mesh shows the first mesh's error.
+        checked = value if self.delay.discrete else self.score(policy)
+        mesh_error = abs(checked.ratio - value.ratio) / (value.ratio or 1.0)
+        error = residual + (mesh_error + value.error)
+        best = PolicyValue(checked.ratio, checked.cost, checked.interval, error)
+        return _BatteryOptimum(best, zero_wait.ratio, self, mesh, relative_values, policy)
 
-    @cached_property
-    def _zero_wait(self) -> PolicyValue:
-        """Of the same delays with no battery."""
-        return measure(self, lambda given: no_wait(given.observations), 1e-9, 50_000)
+    def _iterate_policies(self, mesh: Mesh, search: WaitSearch) -> tuple[PolicyValue, Array, float]:
+        """Run policy iteration on a mesh, starting from zero-wait.
 
-    @cached_property
-    def _after_stall(self) -> Averaged:
-        return Averaged(self._stalls, self._stall_rule, self.scale)
+        Returns:
+            The last policy's value, its relative values, and a bound on how far its average penalty
+            is above the optimum, relative to that penalty.
+        """
+        waits: Array = np.zeros((len(mesh.probabilities), self.capacity + 1))
+        areas = search.candidate_areas(mesh.given)
+        for _ in range(_MAX_ITERATIONS):
+            value, charge_chain, _ = self._evaluate(mesh, waits)
+            price = value.ratio
+            idle_times = self.battery.idle_times(self.levels(), waits)
+            costs = self._idle_costs(mesh, waits) - price * idle_times
+            costs += self._without_battery.cost - price * self.mean_delay
+            relative_values = charge_chain.relative_values(costs)
 
-    @cached_property
-    def scanned_waits(self) -> Array:
-        states = (self.size + 1) * len(self.delay.states()[0])
-        return scan_points(self.scale, self.max_wait, 10 * states)
+            send_values = mesh.to_hidden @ relative_values
+            best_waits, best_values = search.best_waits(mesh.given, send_values, price, areas)
+            states = np.arange(waits.size)
+            current = search.action_values(mesh.given, send_values, price, waits.ravel(), states)
+            gains = current.reshape(waits.shape) - best_values
 
-    @cached_property
-    def scanned_sends(self) -> sparse.csr_array:
-        """For each charge and each scanned wait, the law of the charge after the send."""
-        charges, points = np.arange(self.size + 1), self.scanned_waits
-        means = np.tile(self.rate * points, len(charges))
-        return after_sending(charges.repeat(len(points)), means, self.size)
-
-    def scanned_peaks(self, given: ConditionalExpectation) -> Array:
-        """For each delay, an empty battery or any other, and each scanned wait."""
-        shape = (len(given.observations), 2, len(self.scanned_waits))
-        rows, charges, point = np.indices(shape).reshape(3, -1)
-        return self.peaks(given, rows, charges, self.scanned_waits[point]).reshape(shape)
-
-    def _waits(self, policy: Policy, delays: Array) -> Array:
-        """A row for each history of delays, and a column for each charge."""
-        return policy(self._at_levels(self.levels(), delays)).reshape(self.size + 1, -1).T
-
-    def idle(self, charges: Array | Indices, waits: Array) -> Array:
-        """The mean time from a delivery to the next send."""
-        return waits + (charges == 0) * np.exp(-self.rate * waits) / self.rate
-
-    def peaks(
-        self, given: ConditionalExpectation, rows: Indices, charges: Array | Indices, waits: Array
-    ) -> Array:
-        """E[G] of the age at the next delivery."""
-        ages = given.observations[rows, -1] + waits
-        peaks, empty = np.empty(len(rows)), np.flatnonzero(charges == 0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for part in _parts(len(rows)):
-                peaks[part] = given.mean_area(ages[part], rows[part])
-            for some in (empty[part] for part in _parts(len(empty))):
-                stalled = given.mean(self._after_stall, ages[some], rows[some])
-                peaks[some] += np.exp(-self.rate * waits[some]) * (stalled - peaks[some])
-        return peaks
-
-    def _extras(self, mesh: Mesh, waits: Array) -> Array:
-        """What each state's E[q] has over that of sending at once."""
-        rows, charges = np.indices(waits.shape).reshape(2, -1)
-        with np.errstate(over="ignore", invalid="ignore"):
-            at_once = mesh.given.mean_area(mesh.given.observations[:, -1])[:, None]
-            peaks = self.peaks(mesh.given, rows, charges, waits.ravel()).reshape(waits.shape)
-            extras = np.nan_to_num(peaks - at_once, nan=np.inf, posinf=np.inf)
-        # After a huge delay a wait's extra is lost in the rounding of G.
-        return np.where(extras < 1e-12 * at_once, 0, extras)
+            # The Bellman residual per unit of time bounds the distance to the optimum. Under any
+            # policy the delays have the same distribution, and the mean step lasts at least a mean
+            # delay, and at least the mean time that it takes to harvest one unit.
+            beyond_rounding = (gains - 1e-13 * abs(best_values)).clip(0)
+            min_interval = max(self.mean_delay, 1 / self.harvest_rate)
+            residual = float(mesh.probabilities @ beyond_rounding.max(axis=1) / min_interval)
+            residual /= price or 1.0
+            if residual < (1e-10 if self.delay.discrete else 1e-8):
+                break
+            waits = np.where(gains > 0, best_waits, waits)
+        return value, relative_values, residual
 
     def _evaluate(self, mesh: Mesh, waits: Array) -> tuple[PolicyValue, ChargeChain, Array]:
-        charge_chain = ChargeChain(mesh, self.rate, waits)
-        law = charge_chain.stationary()
-        cost = self._zero_wait.cost + float(law[law > 0] @ self._extras(mesh, waits)[law > 0])
-        interval = self.mean_delay + float(np.sum(law * self.idle(self.levels(), waits)))
-        error = self._zero_wait.error + self.rule.error + mesh.error + charge_chain.error
-        error += float(law[:, 0].sum()) * self._after_stall.error
-        return PolicyValue(math.nan, cost, interval, error), charge_chain, law
+        """Return the value of a wait for each node and charge, its chain, and its distribution."""
+        charge_chain = ChargeChain(mesh, self.harvest_rate, waits)
+        stationary = charge_chain.stationary()
+        visited = stationary > 0  # Another state's cost may be infinite.
+        idle_cost = float(stationary[visited] @ self._idle_costs(mesh, waits)[visited])
+        idle_time = float(np.sum(stationary * self.battery.idle_times(self.levels(), waits)))
 
+        error = self._without_battery.error + self.rule.error + mesh.error + charge_chain.error
+        p_empty = float(stationary[:, 0].sum())
+        error += p_empty * self.battery.area_after_stall.error
+        cost, interval = self._without_battery.cost + idle_cost, self.mean_delay + idle_time
+        return PolicyValue(math.nan, cost, interval, error), charge_chain, stationary
 
-@dataclass
-class _Choice:
-    """The action values at some delays and every charge."""
+    def _idle_costs(self, mesh: Mesh, waits: Array) -> Array:
+        """Return E[G(Y + I + Y') - G(Y + Y')] for each node and each charge."""
+        rows, charges = np.indices(waits.shape).reshape(2, -1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            without_idling = mesh.given.mean_area(mesh.given.observations[:, -1])[:, None]
+            areas = self.battery.peak_areas(mesh.given, rows, charges, waits.ravel())
+            costs = areas.reshape(waits.shape) - without_idling
+            costs = np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
+        # After a huge delay, the difference is only the rounding error of G.
+        return np.where(costs < 1e-12 * without_idling, 0, costs)
 
-    link: BatteryLink
-    given: ConditionalExpectation
-    later: Array  # for each delay, the relative value of each charge just after the send
-    price: float
-    scanned_peaks: Array
-
-    def cost(self, waits: Array, states: Indices) -> Array:
-        link = self.link
-        rows, charges = np.divmod(states, link.size + 1)
-        peaks = link.peaks(self.given, rows, charges, waits)
-        later = _after_wait(link, self.later, rows, charges, waits)
-        return peaks - self.price * link.idle(charges, waits) + later
-
-    def best(self) -> tuple[Array, Array]:
-        """The best wait in each state, and its cost."""
-        link, shape = self.link, (len(self.later), self.link.size + 1)
-        points, charges = link.scanned_waits, np.arange(shape[1])
-        scanned = (self.later @ link.scanned_sends.T).reshape(shape[0], shape[1], len(points))
-        scanned -= self.price * link.idle(charges[:, None], points)
-        scanned[:, 0] += self.scanned_peaks[:, 0]
-        scanned[:, 1:] += self.scanned_peaks[:, 1:]
-        waits, costs = minimise(
-            self.cost, math.prod(shape), points, scanned.reshape(-1, len(points))
+    @cached_property
+    def _without_battery(self) -> PolicyValue:
+        """Zero-wait's value on the paper's link with the same delays."""
+        return integrate(
+            self, lambda given: no_wait(given.observations), tolerance=1e-9, max_points=50_000
         )
-        return waits.reshape(shape), costs.reshape(shape)
 
-    def improve(self, waits: Array) -> tuple[Array, Array]:
-        """Better waits, and how much each gains."""
-        best, least = self.best()
-        gains = self.cost(waits.ravel(), np.arange(waits.size)).reshape(waits.shape) - least
-        return np.where(gains > 0, best, waits), (gains - 1e-13 * abs(least)).clip(0)
+    def _waits(self, policy: Policy, delays: Array) -> Array:
+        """Return a policy's waits, with a row for each row of delays and a column for each charge."""
+        return policy(at_each_level(self.levels(), delays)).reshape(self.capacity + 1, -1).T
 
-
-def _parts(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
-
-
-def _after_wait(
-    link: BatteryLink, later: Array, rows: Indices, charges: Indices, waits: Array
-) -> Array:
-    """The mean of each row of `later`, over the charge that a wait and a send leave."""
-    means = []
-    for part in _parts(len(rows)):
-        law = after_sending(charges[part], link.rate * waits[part], link.size)
-        values = later[rows[part].repeat(np.diff(law.indptr)), law.indices]
-        means.append(np.add.reduceat(law.data * values, law.indptr[:-1]))
-    return np.concatenate(means)
+    def _count_states(self, delay: DelayProcess) -> int:
+        return (self.capacity + 1) * len(delay.states()[0])
 
 
 @dataclass
-class _Optimum(LinkOptimum):
+class _BatteryOptimum(LinkOptimum):
+    """The optimal policy as a table, and the relative values of the send states of its mesh."""
+
     link: BatteryLink
     mesh: Mesh
-    values: Array
+    relative_values: Array
     table: WaitPolicy
 
     @property
@@ -286,7 +257,8 @@ class _Optimum(LinkOptimum):
 
     def action_values(self, observations: Array, waits: Array) -> Array:
         link = self.link
-        hidden = link.rule.hidden_after(self.mesh, observations[:, -link.delay.order :])
+        to_hidden = link.rule.hidden_after(self.mesh, observations[:, -link.delay.order :])
+        send_values = to_hidden @ self.relative_values
         rows, charges = np.arange(len(waits)), observations[:, 0].astype(np.intp)
-        later = _after_wait(link, hidden @ self.values, rows, charges, waits)
-        return link.step_costs(observations, waits, self.best.price) + later
+        future = link.battery.mean_after_send(send_values, rows, charges, waits)
+        return link.step_costs(observations, waits, self.best.price) + future

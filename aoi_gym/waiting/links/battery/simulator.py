@@ -1,28 +1,37 @@
-"""How a battery link moves."""
+"""One step of the battery link, which lasts from one delivery to the next."""
 
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Json, ScalarOrArray
 from aoi_gym.interfaces.dynamics import step_info
+from aoi_gym.waiting.links.battery.charging import MAX_MEAN_ARRIVALS
 from aoi_gym.waiting.links.delay_stream import DelayStream
 from aoi_gym.waiting.links.link import Link
 
 
 class BatterySimulator:
+    """Simulates one battery link on floats, or `count` of them on arrays.
+
+    The charge starts uniformly distributed between 0 and `capacity`.
+    """
+
     def __init__(
         self,
         link: Link,
-        size: int,
-        rate: float,
+        capacity: int,
+        harvest_rate: float,
         rng: np.random.Generator,
         count: int | None,
         memory: int,
     ) -> None:
-        self._size, self._rate, self._area = size, rate, link.penalty.area
-        self._rng, self._count = rng, count
-        self._least = min if count is None else np.minimum
-        self._delays = DelayStream(link.delay, rng, count, memory + 1)
-        self._charge: ScalarOrArray = rng.integers(size + 1, size=count)
+        self._capacity = capacity
+        self._harvest_rate = harvest_rate
+        self._area = link.penalty.area
+        self._rng = rng
+        self._count = count
+        self._minimum = min if count is None else np.minimum
+        self._delays = DelayStream(link.delay, rng, count, memory + 1)  # One column is the charge.
+        self._charge: ScalarOrArray = rng.integers(capacity + 1, size=count)
         if count is None:
             self._charge = int(self._charge)
 
@@ -30,14 +39,17 @@ class BatterySimulator:
         return self._delays.observations_with(self._charge)
 
     def step(self, waits: ScalarOrArray) -> Json:
-        last, following = self._delays.advance()
-        charge = self._charged(self._charge, waits)
-        empty = charge == 0
-        idle = waits + empty * self._rng.standard_exponential(self._count) / self._rate
-        self._charge = self._charged(charge + empty - 1, following)
-        penalty = self._area(last + idle + following) - self._area(last)
-        return step_info(penalty, last + idle, idle + following)
+        last_delay, next_delay = self._delays.advance()
+        charge = self._charge_after(self._charge, waits)
+        # If the battery is still empty, the source stalls until a unit arrives, and spends that.
+        is_empty = charge == 0
+        stall = is_empty * self._rng.standard_exponential(self._count) / self._harvest_rate
+        idle_time = waits + stall
+        self._charge = self._charge_after(charge + is_empty - 1, next_delay)
+        penalty = self._area(last_delay + idle_time + next_delay) - self._area(last_delay)
+        return step_info(penalty, last_delay + idle_time, idle_time + next_delay)
 
-    def _charged(self, charge: ScalarOrArray, time: ScalarOrArray) -> ScalarOrArray:
-        mean = self._least(self._rate * time, 1e9)  # enough to fill it, and within NumPy's limit
-        return self._least(charge + self._rng.poisson(mean), self._size)
+    def _charge_after(self, charge: ScalarOrArray, time: ScalarOrArray) -> ScalarOrArray:
+        """Add the energy that arrives in some time, up to the battery's capacity."""
+        mean_arrivals = self._minimum(self._harvest_rate * time, MAX_MEAN_ARRIVALS)
+        return self._minimum(charge + self._rng.poisson(mean_arrivals), self._capacity)

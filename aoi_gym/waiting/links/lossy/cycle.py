@@ -1,11 +1,25 @@
-"""From one delivery to the next on a lossy link: the age S at which the delivered update is sent.
+"""The mean cost and length of a cycle of the lossy link, from one delivery to the next.
 
-Let D = Y + X be a round trip, and F(s) = E[G(s + Y)]. A cycle costs E[F(S)] - F(0) and lasts E[S].
-The first try is sent at the age D + Z, and after a loss at the age s the next is sent at s + D + Z.
-So what a cycle still adds after a send is a function of s alone, which is found on knots.
+The delays are i.i.d., so the link starts afresh at each delivery. By the renewal-reward theorem, a
+policy's average penalty is then the mean cost of a cycle divided by its mean length.
 
-Zero-wait's part, which holds the heavy tail, comes from exact nodes. Only what waits add to it is
-summed over a lattice of delays, shifted from knot to knot so that a policy's jumps average out.
+Write Y for an update's delay, X for its feedback's delay, D = Y + X for the round trip, Z for the
+wait and p for the probability of a loss. The *send age* of an update is the receiver's age at the
+moment when it is sent. A cycle's first update has the send age D + Z. If an update with the send
+age s is lost, the next has the send age s + D + Z. Let S be the send age of the one that arrives.
+
+The age runs from the last delivered delay up to S + Y. So with F(s) = E[G(s + Y)], a cycle costs
+E[F(S)] - F(0) on average, and it lasts E[S].
+
+After a send at the age s, losses add C(s) = E[F(S) | s] - F(s) to the cost, and T(s) = E[S | s] - s
+to the length. Conditioning on the next send age s' = s + D + Z gives two linear equations:
+
+    C(s) = p E[F(s') - F(s) + C(s')]
+    T(s) = p E[s' - s + T(s')]
+
+These are solved on an `AgeGrid`. Heavy-tailed delays need accurate quadrature, but a policy's jumps
+need a lattice. So C is split in two. Zero-wait's C holds the heavy tail, and is computed once with
+the delays' own quadrature rules. Only what the waits add to it is summed over the lattice.
 """
 
 import math
@@ -13,240 +27,240 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.common.aliases import Array, Indices, Policy
+from aoi_gym.common.aliases import Array, Policy
 from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.waiting.delays.averaging import Averaged
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import QuadratureRule
+from aoi_gym.waiting.links.lossy.age_grid import GRID_SIZE, AgeGrid
+from aoi_gym.waiting.links.lossy.round_trips import RoundTrips, has_few_pairs, round_trips
 
-_KNOTS = 768
-_FEW_STATES = 32  # a law with no more is listed, not sampled
-_FEW_PAIRS = 256  # of a delay and a feedback; with no more, likely ages are followed exactly
-_KNOT_ERROR = 4e-9  # that interpolation adds at each loss, as measured against closed forms
-_SCORES = np.arcsinh(np.array([-6.5, 11]) / 1.5)  # the lattice is even in arcsinh(score / 1.5)
-_GOLDEN, _SILVER, _BRONZE = (5**0.5 - 1) / 2, 2**0.5 - 1, (13**0.5 - 3) / 2
-# From loss to loss, the chance of a run shrinks by 1 - loss and its cost grows. A sum in which less
-# than this share of that shrinking is left is too near infinite.
-_LEAST_SHRINKING = 0.02
-_NEGLIGIBLE_LOG = 40  # e^-40 is a chance that no sum shows
-_LARGEST_LOG, _LARGEST = 500, 1e250  # of an exponential penalty and of any, that sums can hold
-_EXPONENTIAL_REACH = 1000  # times further out than usual, where a growing cost may still count
-_FOLLOWED_LOSSES, _FOLLOWED_AGES, _LEAST_FOLLOWED = 400, 128, 1e-9  # the last is a chance
-_KNOT_TRIPS, _FIRST_TRIPS = 32, 16_384  # lattice points from each knot, and for a first try
+# The relative error that interpolation adds at each loss, as measured against closed forms.
+_INTERPOLATION_ERROR = 4e-9
+
+# At resolution 1, the lattice points from each age of the grid, and for a cycle's first update.
+_POINTS_PER_AGE = 32
+_POINTS_FOR_FIRST_SEND = 16_384
+
+# With few distinct round trips, the likeliest send ages are tracked exactly from loss to loss.
+_MAX_TRACKED_LOSSES = 400
+_MAX_TRACKED_AGES = 128
+_MIN_TRACKED_PROBABILITY = 1e-9
+
+# The grid covers every run of losses whose probability is above exp(-40). Under an exponential
+# penalty even rarer runs matter, so it goes up to 1,000 times further, as far as floats allow.
+_NEGLIGIBLE_LOG_PROBABILITY = 40
+_EXPONENTIAL_EXTENSION = 1000
+_MAX_EXPONENT = 500
+_MAX_COST = 1e250
+
+# Under the penalty exp(a * age), the cost of a run of losses is a geometric series with the ratio
+# r = p E[exp(a D)]. It converges too slowly to compute if 1 - r is below this share of 1 - p.
+_MIN_CONVERGENCE = 0.02
 
 
 @dataclass(frozen=True)
-class Trips:
-    """Nodes for a round trip, each of shape (rows, n)."""
+class LossValues:
+    """What losses add to a cycle under one policy, at each send age of the grid.
 
-    delays: Array
-    totals: Array
-    weights: Array
-
-
-@dataclass(frozen=True)
-class Remaining:
-    """At each knot, what losses add on average to F and to the age at the last send."""
+    Attributes:
+        costs: The function C of the module's docstring.
+        times: The function T.
+    """
 
     costs: Array
     times: Array
 
 
 class Cycle:
+    """Computes the mean cost and length of a cycle under any policy.
+
+    The methods' `resolution` multiplies the number of lattice points.
+
+    Args:
+        delay: The process of the delays Y, with its quadrature rule.
+        feedback: The process of the feedback's delays X, with its quadrature rule.
+        loss: The probability p of a loss.
+        penalty: The penalty g of the age.
+        max_wait: The longest wait.
+
+    Attributes:
+        area_at_delivery: The function F(s) = E[G(s + Y)].
+        area_at_feedback: The function E[G(s + D)].
+        max_level: The largest send age at which to search for the optimal one.
+        error: The relative error that no higher resolution removes.
+
+    Raises:
+        InputError: If an exponential penalty gives even zero-wait an infinite mean cost.
+    """
+
     def __init__(
         self,
-        laws: list[tuple[DelayProcess, QuadratureRule]],
+        delay: tuple[DelayProcess, QuadratureRule],
+        feedback: tuple[DelayProcess, QuadratureRule],
         loss: float,
         penalty: Penalty,
         max_wait: float,
     ) -> None:
-        """`laws` are those of the delay and of the feedback."""
-        self._laws, self._loss = [law for law, _ in laws], loss
-        self.trip = sum(law.mean for law in self._laws)
-        self.on_delivery = Averaged(*laws[0], self.trip)  # F
-        self.on_loss = Averaged(*laws[1], self.trip, self.on_delivery)  # E[G(s + D)]
-        self._a_trip_on = Averaged(*laws[0], self.trip, self.on_loss)  # E[F(s + D)]
-        self.error = self.on_delivery.error + self.on_loss.error + self._a_trip_on.error
-        self.error += _KNOT_ERROR / (1 - loss)
-        pairs = math.prod(len(law.states()[0]) if law.discrete else math.inf for law in self._laws)
-        self.is_discrete = pairs <= _FEW_PAIRS
-        nodes = [
-            (m.given.observations[:, -1], m.probabilities) for m in (r.mesh() for _, r in laws)
-        ]
+        self._processes = (delay[0], feedback[0])
+        self._loss = loss
+        self._mean_trip = delay[0].mean + feedback[0].mean
+        self.is_discrete = has_few_pairs(*self._processes)
+
+        self.area_at_delivery = Averaged(*delay, self._mean_trip)
+        self.area_at_feedback = Averaged(*feedback, self._mean_trip, self.area_at_delivery)
+        # This is E[F(s + D)], which is what F becomes after one loss with no wait.
+        self._area_after_loss = Averaged(*delay, self._mean_trip, self.area_at_feedback)
+        averages = (self.area_at_delivery, self.area_at_feedback, self._area_after_loss)
+        self.error = sum(average.error for average in averages) + _INTERPOLATION_ERROR / (1 - loss)
+
+        meshes = (delay[1].mesh(), feedback[1].mesh())
+        nodes = [(mesh.given.observations[:, -1], mesh.probabilities) for mesh in meshes]
         with np.errstate(all="ignore"):
             self._growth = growth_rate(penalty)
-            self._place_knots(nodes, max_wait)
+            max_age, self.max_level = self._age_limits(nodes, max_wait)
+            self._grid = AgeGrid(self._mean_trip, max_age, self._growth)
+        self._zero_wait_costs = self._solve_for_zero_wait(nodes)
 
-        delay_step, feedback_step = (
-            self._transitions(self.knots[:, None] + v, w) for v, w in nodes
-        )
-        added = self._a_trip_on(self.knots) - self.on_delivery(self.knots)
-        self._zero_wait = self._sum_over_losses(delay_step @ feedback_step, added[:, None])[:, 0]
-
-    def remaining(self, policy: Policy, effort: int) -> Remaining | None:
-        """None if the policy's mean penalty is infinite."""
-        trips = self._trips(_KNOTS, _KNOT_TRIPS * effort)
-        ages = self.knots[:, None] + trips.totals
+    def loss_values(self, policy: Policy, resolution: int) -> LossValues | None:
+        """Solve the equations for C and T, or return None if the mean cost is infinite."""
+        trips = round_trips(*self._processes, GRID_SIZE, _POINTS_PER_AGE * resolution)
+        ages = self._grid.ages[:, None] + trips.durations  # The source sees these after a loss.
         waits = _waits(policy, ages, trips.delays)
-        with np.errstate(over="ignore"):
-            far = _KNOTS * 9 // 10
-            growth = trips.weights[far] @ np.exp(self._growth * (trips.totals + waits)[far])
-        if self._growth and self._loss and self._loss * growth >= 1:
+        if self._diverges(trips, waits):
             return None
-        extra, waiting = np.zeros(ages.shape), waits > 0
-        extra[waiting] = self._total(ages[waiting] + waits[waiting], self._zero_wait)
-        extra[waiting] -= self._total(ages[waiting], self._zero_wait)
-        added = np.einsum("kn,ckn->kc", trips.weights, np.stack([extra, self.trip + waits]))
-        costs, times = self._sum_over_losses(
-            self._transitions(ages + waits, trips.weights), added
-        ).T
-        return Remaining(self._zero_wait + costs, times)
 
-    def measure(self, policy: Policy, remaining: Remaining, effort: int) -> tuple[float, float]:
-        """A cycle's mean cost and length."""
-        trips, origin = self._trips(1, _FIRST_TRIPS * effort), np.zeros(1)
-        ages = (trips.totals + _waits(policy, trips.totals, trips.delays)).ravel()
+        # A wait costs what it adds to F + C under zero-wait.
+        wait_costs = np.zeros(ages.shape)
+        waiting = waits > 0
+        wait_costs[waiting] = self._cost(ages[waiting] + waits[waiting], self._zero_wait_costs)
+        wait_costs[waiting] -= self._cost(ages[waiting], self._zero_wait_costs)
+        per_node = np.stack([wait_costs, self._mean_trip + waits])
+        increments = np.einsum("kn,ckn->kc", trips.weights, per_node)  # The mean over each row.
+        transitions = self._grid.transition_matrix(ages + waits, trips.weights)
+        extra_costs, times = self._grid.sum_over_losses(self._loss, transitions, increments).T
+        return LossValues(self._zero_wait_costs + extra_costs, times)
+
+    def cost_and_length(
+        self, policy: Policy, values: LossValues, resolution: int
+    ) -> tuple[float, float]:
+        """Return a cycle's mean cost and length, by averaging over its first send age."""
+        trips = round_trips(*self._processes, 1, _POINTS_FOR_FIRST_SEND * resolution)
+        send_ages = (trips.durations + _waits(policy, trips.durations, trips.delays)).ravel()
         weights: Array = trips.weights.ravel()
-        totals = trips.totals.ravel()
-        # What the nodes miss of the exact means, had there been no wait.
-        cost = self._a_trip_on(origin)[0] - weights @ self._total(totals) - self._total(origin)[0]
-        length = self.trip - weights @ totals
-
         if self.is_discrete:
-            followed = self._follow(policy, remaining, trips, ages, weights, effort)
+            cost, length = self._track(policy, values, trips, send_ages, weights, resolution)
         else:
-            followed = self._from_knots(ages, weights, remaining)
-        return float(cost + followed[0]), float(length + followed[1])
+            cost, length = self._weighted_totals(send_ages, weights, values)
 
-    def _from_knots(self, ages: Array, weights: Array, remaining: Remaining) -> Array:
-        """The cost and the length of the cycles that send at these ages, weighted."""
-        totals = self._total(ages, remaining.costs), self._length(ages, remaining)
+        # E[F(D)] and E[D] are known accurately, so the lattice's errors in them are corrected.
+        durations, origin = trips.durations.ravel(), np.zeros(1)
+        cost_correction = self._area_after_loss(origin)[0] - weights @ self._area(durations)
+        length_correction = self._mean_trip - weights @ durations
+        cost_offset = cost_correction - self._area(origin)[0]
+        return float(cost_offset + cost), float(length_correction + length)
+
+    def action_values(self, send_ages: Array, values: LossValues, price: float) -> Array:
+        """Return E[F(S)] - price * E[S], given that an update is sent at each of these ages."""
+        return self._cost(send_ages, values.costs) - price * self._length(send_ages, values)
+
+    def _area(self, send_ages: Array) -> Array:
+        """Return F(s)."""
+        return self.area_at_delivery(np.minimum(send_ages, self._grid.max_age))
+
+    def _cost(self, send_ages: Array, loss_costs: Array) -> Array:
+        """Return E[F(S) | s] = F(s) + C(s)."""
+        return self._area(send_ages) + self._grid.interpolate(loss_costs, send_ages)
+
+    def _length(self, send_ages: Array, values: LossValues) -> Array:
+        """Return E[S | s] = s + T(s)."""
+        return send_ages + self._grid.interpolate(values.times, send_ages)
+
+    def _weighted_totals(self, send_ages: Array, weights: Array, values: LossValues) -> Array:
+        """Return the weighted sums of E[F(S) | s] and of E[S | s] over some send ages."""
+        totals = self._cost(send_ages, values.costs), self._length(send_ages, values)
         return np.array(totals) @ weights
 
-    def _follow(
+    def _track(
         self,
         policy: Policy,
-        remaining: Remaining,
-        trips: Trips,
-        ages: Array,
+        values: LossValues,
+        trips: RoundTrips,
+        send_ages: Array,
         weights: Array,
-        effort: int,
+        resolution: int,
     ) -> Array:
-        """The same, with the likely ages followed from loss to loss.
+        """Compute `_weighted_totals`, but track the likely send ages exactly from loss to loss.
 
-        The knots would blur a kink or a jump that discrete ages can sit on.
+        Discrete ages can lie exactly on a kink or a jump, which interpolation would blur.
         """
         totals = np.zeros(2)
-        for _ in range(_FOLLOWED_LOSSES):
-            rounded = np.round(np.log1p(ages / self.trip), 12)
-            _, first, same = np.unique(rounded, return_index=True, return_inverse=True)
-            ages, weights = ages[first], np.bincount(same, weights).astype(float)
-            likely = np.zeros(len(ages), dtype=bool)
-            likely[np.argsort(weights)[-_FOLLOWED_AGES * effort :]] = True
-            likely &= weights > _LEAST_FOLLOWED
+        for _ in range(_MAX_TRACKED_LOSSES):
+            # Merge the ages that differ only by rounding.
+            rounded = np.round(np.log1p(send_ages / self._mean_trip), 12)
+            _, first, group = np.unique(rounded, return_index=True, return_inverse=True)
+            send_ages, weights = send_ages[first], np.bincount(group, weights).astype(float)
+
+            likely = np.zeros(len(send_ages), dtype=bool)
+            likely[np.argsort(weights)[-_MAX_TRACKED_AGES * resolution :]] = True
+            likely &= weights > _MIN_TRACKED_PROBABILITY
             if not likely.any():
                 break
-            totals += self._from_knots(ages[~likely], weights[~likely], remaining)
-            ages, weights = ages[likely], weights[likely]
-            totals += (1 - self._loss) * np.array([self._total(ages), ages]) @ weights
-            later = ages[:, None] + trips.totals
-            ages = (later + _waits(policy, later, trips.delays)).ravel()
+            totals += self._weighted_totals(send_ages[~likely], weights[~likely], values)
+            send_ages, weights = send_ages[likely], weights[likely]
+
+            # A delivered update ends the cycle with S = s. A lost one leads to the next send.
+            totals += (1 - self._loss) * np.array([self._area(send_ages), send_ages]) @ weights
+            ages = send_ages[:, None] + trips.durations
+            send_ages = (ages + _waits(policy, ages, trips.delays)).ravel()
             weights = (self._loss * weights[:, None] * trips.weights).ravel()
-        return totals + self._from_knots(ages, weights, remaining)
+        return totals + self._weighted_totals(send_ages, weights, values)
 
-    def values(self, ages: Array, remaining: Remaining, price: float) -> Array:
-        """The cycle's cost less the price of its length, after a send at each age."""
-        return self._total(ages, remaining.costs) - price * self._length(ages, remaining)
+    def _solve_for_zero_wait(self, nodes: list[tuple[Array, Array]]) -> Array:
+        """Return zero-wait's C on the grid, from the nodes and probabilities of Y and of X."""
+        ages = self._grid.ages
+        add_delay, add_feedback = (
+            self._grid.transition_matrix(ages[:, None] + times, probabilities)
+            for times, probabilities in nodes
+        )
+        increments = self._area_after_loss(ages) - self.area_at_delivery(ages)
+        transitions = add_delay @ add_feedback
+        return self._grid.sum_over_losses(self._loss, transitions, increments[:, None])[:, 0]
 
-    def _place_knots(self, nodes: list[tuple[Array, Array]], max_wait: float) -> None:
-        """Evenly in log(1 + log(1 + age / trip)), up to an age that is as good as never reached."""
-        longest_step = sum(delays.max() for delays, _ in nodes) + max_wait
-        top = likely = longest_step * (2 + _NEGLIGIBLE_LOG / -math.log(self._loss or 1e-9))
+    def _diverges(self, trips: RoundTrips, waits: Array) -> bool:
+        """Return whether p E[exp(a (D + Z))] >= 1 at a large age, so that C is infinite."""
+        if not (self._growth and self._loss):
+            return False
+        row = GRID_SIZE * 9 // 10
+        with np.errstate(over="ignore"):
+            growth = trips.weights[row] @ np.exp(self._growth * (trips.durations + waits)[row])
+        return bool(self._loss * growth >= 1)
+
+    def _age_limits(self, nodes: list[tuple[Array, Array]], max_wait: float) -> tuple[float, float]:
+        """Return the largest age of the grid, and `max_level`."""
+        longest_step = sum(times.max() for times, _ in nodes) + max_wait
+        longest_run = _NEGLIGIBLE_LOG_PROBABILITY / -math.log(self._loss or 1e-9)
+        max_age = max_likely_age = longest_step * (2 + longest_run)
         if self._growth:
-            each_loss = self._loss * math.prod(w @ np.exp(self._growth * v) for v, w in nodes)
-            if self._loss and not 1 - each_loss > _LEAST_SHRINKING * (1 - self._loss):
+            growths = (weights @ np.exp(self._growth * times) for times, weights in nodes)
+            ratio = self._loss * math.prod(growths)
+            if self._loss and not 1 - ratio > _MIN_CONVERGENCE * (1 - self._loss):
                 raise InputError(
-                    f"with loss={self._loss:g} the mean penalty is infinite, or too near it: a run "
-                    "of losses costs more than it is unlikely; lower alpha or the loss"
+                    f"with loss={self._loss:g} the mean penalty is infinite, or too near it: the "
+                    "cost of a run of losses grows faster than its probability falls; lower alpha "
+                    "or the loss"
                 )
-            top = min(_LARGEST_LOG / self._growth, _EXPONENTIAL_REACH * top)
-        while not self._a_trip_on(np.array([top]))[0] < _LARGEST:
-            top /= 1.5
-        # Under a growing cost the far knots feel the edge, so no best age is sought among them.
-        self.longest_level = min(likely, top / 2) if self._growth else top
-        self._top, self._spacing = top, math.log1p(math.log1p(top / self.trip)) / (_KNOTS - 1)
-        self.knots = self.trip * np.expm1(np.expm1(self._spacing * np.arange(_KNOTS)))
-
-    def _stencil(self, ages: Array) -> tuple[Indices, list[Array]]:
-        """The first of each age's four nearest knots, and their cubic weights."""
-        ages = np.minimum(ages, self._top)
-        place = np.log1p(np.log1p(ages / self.trip)) / self._spacing
-        first = (place.astype(np.intp) - 1).clip(0, _KNOTS - 4)
-        t = place - first
-        low, high = t * (t - 1), (t - 2) * (t - 3)
-        weights = [(1 - t) * high / 6, t * high / 2, low * (3 - t) / 2, low * (t - 2) / 6]
-        if self._growth:  # what is interpolated is the function over its exponential growth
-            for offset, weight in enumerate(weights):
-                weight *= np.exp(self._growth * (ages - self.knots[first + offset]))
-        return first, weights
-
-    def _between(self, at_knots: Array, ages: Array) -> Array:
-        first, weights = self._stencil(ages)
-        return sum((w * at_knots[first + offset] for offset, w in enumerate(weights)), np.zeros(1))
-
-    def _total(self, ages: Array, costs: Array | None = None) -> Array:
-        now = self.on_delivery(np.minimum(ages, self._top))
-        return now if costs is None else now + self._between(costs, ages)
-
-    def _length(self, ages: Array, remaining: Remaining) -> Array:
-        return ages + self._between(remaining.times, ages)
-
-    def _transitions(self, ages: Array, chances: Array) -> Array:
-        """From each knot to each, given a row of next ages for each."""
-        first, weights = self._stencil(ages)
-        cells = (first + _KNOTS * np.arange(_KNOTS)[:, None]).ravel()
-        matrix = np.zeros(_KNOTS * _KNOTS)
-        for offset, weight in enumerate(weights):
-            matrix += np.bincount(cells + offset, (weight * chances).ravel(), matrix.size)
-        return matrix.reshape(_KNOTS, _KNOTS)
-
-    def _sum_over_losses(self, transitions: Array, added: Array) -> Array:
-        """Solves x = loss * (added + transitions @ x), in units that make all rows alike."""
-        units = np.exp(self._growth * self.knots)[:, None]
-        system = np.eye(_KNOTS) - self._loss * (transitions / units * units.T)
-        return units * np.linalg.solve(system, self._loss * added / units)
-
-    def _trips(self, rows: int, count: int) -> Trips:
-        """Laws with few states are listed. The others share a lattice of about `count` points."""
-        sampled = sum(not self._is_listed(law) for law in self._laws)
-        listed = math.prod(len(law.states()[0]) for law in self._laws if self._is_listed(law))
-        count = max(count * sampled**2 // listed, 32)
-        steps, row = np.arange(count), np.arange(rows)[:, None]
-        lattice = [
-            (steps * _GOLDEN + row * _BRONZE) % 1,
-            (steps + (0.5 + row * _SILVER) % 1) / count,
-        ]
-        # The axes are rows, lattice points, listed delays and listed feedbacks.
-        values = []
-        weights: Array = np.ones((rows, 1, 1, 1))
-        for law, shape in zip(self._laws, [(1, 1, -1, 1), (1, 1, 1, -1)], strict=True):
-            if self._is_listed(law):
-                delays, chances = (part.reshape(shape) for part in law.states())
-            else:
-                turns = (_SCORES[0] + np.ptp(_SCORES) * lattice.pop())[:, :, None, None]
-                scores = 1.5 * np.sinh(turns)
-                delays, chances = law.quantiles(scores), np.cosh(turns) * np.exp(-0.5 * scores**2)
-            values.append(delays)
-            weights = weights * chances
-        forth, back, shares = (v.reshape(rows, -1) for v in np.broadcast_arrays(*values, weights))
-        return Trips(forth, forth + back, shares / shares.sum(axis=1, keepdims=True))
-
-    def _is_listed(self, law: DelayProcess) -> bool:
-        return self.is_discrete or (law.discrete and len(law.states()[0]) <= _FEW_STATES)
+            max_age = min(_MAX_EXPONENT / self._growth, _EXPONENTIAL_EXTENSION * max_age)
+        while not self._area_after_loss(np.array([max_age]))[0] < _MAX_COST:
+            max_age /= 1.5
+        # Cutting off an exponential cost distorts the far half of the grid, so no optimum is sought
+        # there.
+        return max_age, min(max_likely_age, max_age / 2) if self._growth else max_age
 
 
 def _waits(policy: Policy, ages: Array, delays: Array) -> Array:
-    seen = np.column_stack([ages.ravel(), np.broadcast_to(delays, ages.shape).ravel()])
-    return policy(seen).reshape(ages.shape)
+    """Return the policy's wait for each observation (age, delay), in the shape of `ages`."""
+    observations = np.column_stack([ages.ravel(), np.broadcast_to(delays, ages.shape).ravel()])
+    return policy(observations).reshape(ages.shape)

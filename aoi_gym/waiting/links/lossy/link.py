@@ -1,7 +1,11 @@
-"""The lossy link: an update may be lost, and the source learns of it a feedback delay later.
+"""The lossy link and its solver.
 
-What a cycle costs is convex in the age at which an update is sent. So the optimum waits for one
-fixed age, or for the longest allowed, and policy iteration has only that age to find.
+An update is lost with a fixed probability. One round trip after sending it, the source learns its
+delay and whether it arrived. The source then observes the receiver's age, and chooses its wait.
+
+A cycle's cost is convex in the age at which an update is sent. So the optimal policy is
+water-filling: it waits until the age reaches some level, or for `max_wait` if that comes first.
+Policy iteration has only that level to find. `cycle.py` explains how a policy is evaluated.
 """
 
 import math
@@ -13,10 +17,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from aoi_gym.common.aliases import Array, Json, Policy, ScalarOrArray
+from aoi_gym.common.aliases import Array, Json, Policy
 from aoi_gym.common.checks import check_number
 from aoi_gym.common.errors import InputError
-from aoi_gym.interfaces.dynamics import step_info
 from aoi_gym.numerics.minimising import minimise, scan_points
 from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.penalties import Penalty
@@ -25,20 +28,37 @@ from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.delays.fading import FadingChannel
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.registry import make_delay
-from aoi_gym.waiting.links.delay_stream import DelayStream
 from aoi_gym.waiting.links.link import Link, no_wait
-from aoi_gym.waiting.links.lossy.cycle import Cycle, Remaining
+from aoi_gym.waiting.links.lossy.cycle import Cycle, LossValues
+from aoi_gym.waiting.links.lossy.simulator import LossySimulator, is_constant
 from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.policies import WaitPolicy
 
 MAX_LOSS = 0.999
-_EFFORTS = (1, 2, 8, 32)
-# A try's error, over its change from the one before. The two roughest may well agree by chance.
-_DOUBTS = (20, 0.35, 0.35)
+_MAX_ITERATIONS = 100
+_TOLERANCE = 1e-10
+
+# A score is computed at resolution 1, and then at each of these until it is accurate enough. Its
+# error is estimated as the change from the previous resolution, times the factor that is given here.
+# The first factor is large because two coarse lattices may well agree by accident.
+_ERROR_FACTORS = {2: 20, 8: 0.35, 32: 0.35}
 
 
 class LossyLink(Link):
-    name, keywords, state, age_column = "lossy", ("loss", "feedback"), ("age",), 0
+    """A link that loses updates, or whose feedback takes time, or both.
+
+    Args:
+        delay: The process that gives the delays, which must be i.i.d.
+        penalty: The penalty g of the age.
+        max_wait: The longest wait.
+        loss: The probability that an update is lost.
+        feedback: The delay of the feedback, as a number or as an i.i.d. delay process.
+    """
+
+    name = "lossy"
+    keywords = ("loss", "feedback")
+    state = ("age",)
+    age_column = 0
 
     def __init__(
         self,
@@ -48,166 +68,145 @@ class LossyLink(Link):
         loss: float = 0.0,
         feedback: Any = 0.0,
     ) -> None:
-        self.loss = check_number(
-            "loss", check_number("loss", loss, at_least=0, below=1), at_most=MAX_LOSS
-        )
+        check_number("loss", loss, at_least=0, below=1)
+        self.loss = check_number("loss", loss, at_most=MAX_LOSS)
         if isinstance(feedback, numbers.Real):
             self.feedback: DelayProcess = constant(check_number("feedback", feedback, at_least=0))
         else:
             self.feedback = make_delay(feedback)
             self.feedback.check()
-        for part, law in (("delays", delay), ("feedback", self.feedback)):
-            if isinstance(law, FadingChannel) or law.order > 1 or not law.independent:
+        for part, process in (("delays", delay), ("feedback", self.feedback)):
+            if isinstance(process, FadingChannel) or process.order > 1 or not process.independent:
                 raise InputError(
-                    f"a lossy link (loss, feedback) needs i.i.d. {part}, but {law} is correlated"
+                    f"a lossy link (loss, feedback) needs i.i.d. {part}, "
+                    f"but {process} is correlated"
                 )
-        super().__init__(delay, penalty, max_wait, pace=self.feedback.mean)
+        super().__init__(delay, penalty, max_wait, overhead=self.feedback.mean)
         with np.errstate(all="ignore"):
-            self._laws = [(delay, self.rule), (self.feedback, self.feedback.rule(penalty))]
+            self._feedback_rule = self.feedback.rule(penalty)
             if self.loss and growth_rate(penalty):
-                _ = self.cycle  # which refuses a penalty that outgrows the losses
+                _ = self.cycle  # Building it now refuses a penalty whose mean is infinite.
 
     @property
     def options(self) -> Json:
-        feedback = self.feedback.mean if _is_constant(self.feedback) else self.feedback.spec
+        feedback = self.feedback.mean if is_constant(self.feedback) else self.feedback.spec
         return {"loss": self.loss, "feedback": feedback}
 
     @cached_property
     def cycle(self) -> Cycle:
-        return Cycle(self._laws, self.loss, self.penalty, self.max_wait)
+        """The calculator of a cycle's cost and length, which is built when it is first needed."""
+        delay, feedback = (self.delay, self.rule), (self.feedback, self._feedback_rule)
+        return Cycle(delay, feedback, self.loss, self.penalty, self.max_wait)
 
     def levels(self) -> Array:
         return np.linspace(0, 4 * self.scale / math.sqrt(1 - self.loss), 41)
 
     def state_bounds(self) -> tuple[float, float]:
-        longest = math.inf if self.loss else self.delay.highest + self.feedback.highest
-        return self.delay.lowest + self.feedback.lowest, longest
+        max_age = math.inf if self.loss else self.delay.highest + self.feedback.highest
+        return self.delay.lowest + self.feedback.lowest, max_age
 
     def typical(self) -> Array:
-        """Just after a delivery, which is when waiting can pay."""
+        """Return observations that follow a delivery, which is when waiting can pay."""
         ages = self.levels()
-        return np.column_stack([ages, (ages - self.feedback.mean).clip(0)])[:, None]
+        delays = (ages - self.feedback.mean).clip(0)
+        return np.column_stack([ages, delays])[:, None]
 
     def empty_info(self) -> Json:
         return super().empty_info() | {"lost": False}
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "_Simulator":
-        return _Simulator(self, rng, count, memory)
+    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> LossySimulator:
+        return LossySimulator(self, self.loss, self.feedback, rng, count, memory)
 
     def expected_intervals(self, observations: Array, waits: Array) -> Array:
-        return self.scale + waits
+        return self.scale + waits  # The scale is the mean round trip.
 
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
-        ages, cycle = observations[:, 0] + waits, self.cycle
-        peaks = (1 - self.loss) * cycle.on_delivery(ages) + self.loss * cycle.on_loss(ages)
-        return peaks - price * waits
+        send_ages = observations[:, 0] + waits
+        if_delivered = self.cycle.area_at_delivery(send_ages)
+        if_lost = self.cycle.area_at_feedback(send_ages)
+        return (1 - self.loss) * if_delivered + self.loss * if_lost - price * waits
 
     def score(self, policy: Policy, tolerance: float = 5e-5) -> PolicyValue:
-        """Takes more and more points, until two tries agree."""
-        rough, _ = self._evaluate(policy, _EFFORTS[0])
-        for effort, doubt in zip(_EFFORTS[1:], _DOUBTS, strict=True):
-            point, _ = self._evaluate(policy, effort)
-            change = (
-                abs(point.ratio - rough.ratio) / point.ratio if 0 < point.cost < math.inf else 0
-            )
-            error, rough = doubt * change, point
+        """Evaluate a policy on finer and finer lattices, until its error is within `tolerance`."""
+        previous, _ = self._evaluate(policy, resolution=1)
+        for resolution, error_factor in _ERROR_FACTORS.items():
+            value, _ = self._evaluate(policy, resolution)
+            error = 0.0
+            if 0 < value.cost < math.inf:
+                error = error_factor * (abs(value.ratio - previous.ratio) / value.ratio)
             if error <= tolerance:
                 break
-        return PolicyValue(math.nan, point.cost, point.interval, error + self.cycle.error)
+            previous = value
+        return PolicyValue(math.nan, value.cost, value.interval, error + self.cycle.error)
 
     def solve(self) -> LinkOptimum:
-        at_once, level = self.score(no_wait), 0.0
-        if not math.isfinite(at_once.cost):
-            raise InputError(f"{self.penalty} overflows under {self.delay}; lower alpha")
-        points = scan_points(self.scale, self.cycle.longest_level, 1)
-        for _ in range(100):
-            point, remaining = self._evaluate(self.fill_to(level), 2)
-            assert remaining
-            better, least = self._best_level(points, remaining, point.ratio)
-            now = self.cycle.values(np.array([level]), remaining, point.ratio)[0]
-            # The Bellman residual for each round trip bounds the distance to the optimum.
-            residual = (now - least) / self.scale / (point.ratio or 1.0)
-            if residual < 1e-10:
+        zero_wait = self.score(no_wait)
+        self._require_finite(zero_wait.cost)
+        level = 0.0
+        for _ in range(_MAX_ITERATIONS):
+            value, loss_values = self._evaluate(self.fill_to(level), resolution=2)
+            assert loss_values  # Each policy is at least as good as zero-wait, which is finite.
+            better_level, gain = self._improve(level, loss_values, value.ratio)
+            # A step lasts at least one round trip on average. So the Bellman residual, divided by
+            # that time, bounds how far this policy's average penalty is above the optimum.
+            residual = gain / self.scale / (value.ratio or 1.0)
+            if residual < _TOLERANCE:
                 break
-            level = better
+            level = better_level
         if self.cycle.is_discrete and self.penalty.breaks(np.zeros(1), 1).size:
-            level = self._on_a_kink(level)
-        exact = self.score(self.fill_to(level), 2e-7)
-        best = PolicyValue(exact.ratio, exact.cost, exact.interval, exact.error + max(residual, 0))
-        assert remaining
-        return _Optimum(best, at_once.ratio, self, level, remaining)
+            level = self._refine_near_kink(level)
+        value = self.score(self.fill_to(level), tolerance=2e-7)
+        best = PolicyValue(value.ratio, value.cost, value.interval, value.error + max(residual, 0))
+        assert loss_values
+        return _LossyOptimum(best, zero_wait.ratio, self, level, loss_values)
 
-    def _best_level(self, points: Array, remaining: Remaining, price: float) -> tuple[float, float]:
-        levels, costs = minimise(
-            lambda ages, _: self.cycle.values(ages, remaining, price), 1, points
+    def _improve(self, level: float, loss_values: LossValues, price: float) -> tuple[float, float]:
+        """Return the send age with the lowest action value, and what it gains over `level`."""
+
+        def action_values(send_ages: Array, _: object = None) -> Array:
+            return self.cycle.action_values(send_ages, loss_values, price)
+
+        candidates = scan_points(self.scale, self.cycle.max_level, 1)
+        (best_level,), (best_value,) = minimise(action_values, 1, candidates)
+        return best_level, action_values(np.array([level]))[0] - best_value
+
+    def _refine_near_kink(self, level: float) -> float:
+        """Search near a level with the exact score, since the grid blurs the penalty's jumps."""
+
+        def average_penalty(level: float) -> float:
+            value, _ = self._evaluate(self.fill_to(level), resolution=1)
+            return value.ratio
+
+        radius = 0.03 * (level + self.scale)
+        bounds = (max(level - radius, 0), level + radius)
+        found = minimize_scalar(
+            average_penalty, bounds=bounds, options={"xatol": 1e-9 * self.scale}
         )
-        return levels[0], costs[0]
+        return min(level, found.x, key=average_penalty)
 
-    def _on_a_kink(self, level: float) -> float:
-        """The best age may sit on a kink, which the knots blur; the exact score does not."""
-
-        def score(level: float) -> float:
-            return self._evaluate(self.fill_to(level), 1)[0].ratio
-
-        near = 0.03 * (level + self.scale)
-        bounds, options = (max(level - near, 0), level + near), {"xatol": 1e-9 * self.scale}
-        return min(level, minimize_scalar(score, bounds=bounds, options=options).x, key=score)
-
-    def _evaluate(self, policy: Policy, effort: int) -> tuple[PolicyValue, Remaining | None]:
-        remaining = self.cycle.remaining(policy, effort)
-        if remaining is None:
+    def _evaluate(self, policy: Policy, resolution: int) -> tuple[PolicyValue, LossValues | None]:
+        """Return a policy's value per step, and its `LossValues` unless that value is infinite."""
+        loss_values = self.cycle.loss_values(policy, resolution)
+        if loss_values is None:
             return PolicyValue(math.nan, math.inf, self.scale + self.max_wait), None
-        cost, length = self.cycle.measure(policy, remaining, effort)
-        cycles = 1 - self.loss  # for each step
-        return PolicyValue(math.nan, cycles * max(cost, 0.0), cycles * length), remaining
-
-
-def _is_constant(law: DelayProcess) -> bool:
-    return law.discrete and len(law.states()[0]) == 1
+        cost, length = self.cycle.cost_and_length(policy, loss_values, resolution)
+        cycles_per_step = 1 - self.loss
+        value = PolicyValue(math.nan, cycles_per_step * max(cost, 0.0), cycles_per_step * length)
+        return value, loss_values
 
 
 @dataclass
-class _Optimum(LinkOptimum):
+class _LossyOptimum(LinkOptimum):
+    """The optimal water level, and what losses add to a cycle under that policy."""
+
     link: LossyLink
     level: float
-    remaining: Remaining
+    loss_values: LossValues
 
     @cached_property
     def policy(self) -> WaitPolicy:
         return self.link.fill_to(self.level)
 
     def action_values(self, observations: Array, waits: Array) -> Array:
-        return self.link.cycle.values(observations[:, 0] + waits, self.remaining, self.best.price)
-
-
-class _Simulator:
-    def __init__(
-        self, link: LossyLink, rng: np.random.Generator, count: int | None, memory: int
-    ) -> None:
-        self._loss, self._area, self._rng, self._count = link.loss, link.penalty.area, rng, count
-        self._delays = DelayStream(link.delay, rng, count, memory + 1)
-        self._feedbacks, self._feedback = None, link.feedback.mean
-        if not _is_constant(link.feedback):
-            self._feedbacks = DelayStream(link.feedback, rng, count, 1)
-            self._feedback = self._feedbacks.last
-        self._age = self._trip = self._delays.last + self._feedback
-        self._reached = self._area(self._age)  # G of the age
-
-    def observations(self) -> Array:
-        return self._delays.observations_with(self._age)
-
-    def step(self, waits: ScalarOrArray) -> Json:
-        area, interval, sent_at = self._area, self._trip + waits, self._age + waits
-        _, delay = self._delays.advance()
-        if self._feedbacks:
-            _, self._feedback = self._feedbacks.advance()
-        lost = self._rng.random(self._count) < self._loss
-        # The age climbs until the update is due. Unless it is lost, the age then starts afresh.
-        due, restart = sent_at + delay, delay + lost * sent_at
-        age = restart + self._feedback
-        reached = area(age)
-        penalty = area(due) - self._reached + reached - area(restart)
-        self._age, self._reached, self._trip = age, reached, delay + self._feedback
-        info = step_info(penalty, interval, waits + self._trip)
-        info["lost"] = lost
-        return info
+        send_ages = observations[:, 0] + waits
+        return self.link.cycle.action_values(send_ages, self.loss_values, self.best.price)
