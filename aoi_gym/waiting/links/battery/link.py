@@ -235,7 +235,7 @@ class BatteryLink(Link):
         )
 
     def _waits(self, policy: Policy, delays: Array) -> Array:
-        """Return a policy's waits, with a row for each row of delays and a column for each charge."""
+        """Return the waits, with a row for each row of delays and a column for each charge."""
         return policy(at_each_level(self.levels(), delays)).reshape(self.capacity + 1, -1).T
 
     def _count_states(self, delay: DelayProcess) -> int:

@@ -39,7 +39,7 @@ _MAX_ITERATIONS = 100
 _TOLERANCE = 1e-10
 
 # A score is computed at resolution 1, and then at each of these until it is accurate enough. Its
-# error is estimated as the change from the previous resolution, times the factor that is given here.
+# error is estimated as the change from the previous resolution, times the factor given here.
 # The first factor is large because two coarse lattices may well agree by accident.
 _ERROR_FACTORS = {2: 20, 8: 0.35, 32: 0.35}
 
