@@ -5,6 +5,8 @@ Importing the package registers the `aoi_gym/...` ids with Gymnasium. The names 
 public interface; the modules behind them are not.
 """
 
+from importlib.metadata import version as _version
+
 from aoi_gym.common.aliases import Policy
 from aoi_gym.common.errors import AccuracyWarning, InputError
 from aoi_gym.envs import registry as _registry
@@ -19,8 +21,8 @@ from aoi_gym.real_links.traces.trace import Trace
 from aoi_gym.real_links.trial.running import trial
 from aoi_gym.real_links.trial.udp import echo
 from aoi_gym.real_links.trial.verdict import Trial
+from aoi_gym.scheduling.plain.source import Source
 from aoi_gym.scheduling.problem import Scheduling
-from aoi_gym.scheduling.source import Source
 from aoi_gym.scoring.evaluation import evaluate
 from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.saving import save_policy
@@ -31,6 +33,8 @@ from aoi_gym.waiting.delays.empirical_chain import measured
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.scipy_distributions import from_distribution
 from aoi_gym.waiting.problem import Problem
+
+__version__ = _version("aoi-gym")
 
 __all__ = [
     "AccuracyWarning",

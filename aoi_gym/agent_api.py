@@ -20,11 +20,14 @@ from aoi_gym.problems.resolving import resolve_problem
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.problems.unwrapping import call_on_base_envs
 from aoi_gym.scheduling.actions import actions_of, first_in
-from aoi_gym.scheduling.policies import IndexPolicy, SchedulingNetwork, SchedulingPolicy
-from aoi_gym.scheduling.relaxation import Relaxation
-from aoi_gym.scheduling.system import System, ages_and_readiness
+from aoi_gym.scheduling.plain.policies import IndexPolicy, SchedulingNetwork, SchedulingPolicy
+from aoi_gym.scheduling.plain.relaxation import Relaxation
+from aoi_gym.scheduling.plain.system import System, ages_and_readiness
 from aoi_gym.waiting.fitting import Goal, Pairs, fit
+from aoi_gym.waiting.links.battery.link import BatteryLink
+from aoi_gym.waiting.links.fading import FadingLink
 from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.links.lossy.link import LossyLink
 from aoi_gym.waiting.links.paper.integrals import mean_interval
 from aoi_gym.waiting.links.paper.link import PaperLink
 from aoi_gym.waiting.policies import Network, Table, constant_policy, water_filling
@@ -33,11 +36,14 @@ __all__ = [
     "EPISODE_STEPS",
     "Array",
     "BaseProblem",
+    "BatteryLink",
+    "FadingLink",
     "Goal",
     "IndexPolicy",
     "Indices",
     "Json",
     "Link",
+    "LossyLink",
     "Mask",
     "Network",
     "Pairs",

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from aoi_gym.common import rendering
 from aoi_gym.interfaces.trajectory import Trajectory
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain.system import System
 
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 

@@ -8,8 +8,8 @@ from scipy import sparse
 from aoi_gym.common.aliases import Policy
 from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
 from aoi_gym.numerics.markov import long_run
-from aoi_gym.scheduling import states
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain import states
+from aoi_gym.scheduling.plain.system import System
 
 
 def score(system: System, policy: Policy) -> ValueWithOccupancy:

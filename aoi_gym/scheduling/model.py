@@ -15,11 +15,12 @@ from aoi_gym.interfaces.evaluator import Evaluator, ValueWithOccupancy
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.interfaces.solver import Optimum, Solver
 from aoi_gym.interfaces.trajectory import Trajectory
-from aoi_gym.scheduling import chain, optimum, states
+from aoi_gym.scheduling import chain
 from aoi_gym.scheduling.actions import picks_of
-from aoi_gym.scheduling.policies import SchedulingPolicy, TabularPolicy
-from aoi_gym.scheduling.simulators import BatchSimulator, SingleSimulator
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain import optimum, states
+from aoi_gym.scheduling.plain.policies import SchedulingPolicy, TabularPolicy
+from aoi_gym.scheduling.plain.simulators import BatchSimulator, SingleSimulator
+from aoi_gym.scheduling.plain.system import System
 
 _TABULATED = 50_000  # places at a time
 _EXAMPLE_SLOTS = 60

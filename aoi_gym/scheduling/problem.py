@@ -16,10 +16,10 @@ from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.problem import BaseProblem, is_built_in
 from aoi_gym.penalties import Penalty, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
-from aoi_gym.scheduling import max_age as default_max_age
 from aoi_gym.scheduling.model import SchedulingModel
-from aoi_gym.scheduling.source import MAX_SOURCES, Source, make_sources, spec_of
-from aoi_gym.scheduling.system import MAX_AGE, System
+from aoi_gym.scheduling.plain import max_age as default_max_age
+from aoi_gym.scheduling.plain.source import MAX_SOURCES, Source, make_sources, spec_of
+from aoi_gym.scheduling.plain.system import MAX_AGE, System
 
 _MOST_DESCRIBED = 5
 

@@ -13,7 +13,7 @@ from scipy.optimize import linprog
 
 from aoi_gym import InputError, Problem, Scheduling, Source, evaluate, solve, task
 from aoi_gym.problems.solving import cached_solution
-from aoi_gym.scheduling.relaxation import Relaxation
+from aoi_gym.scheduling.plain.relaxation import Relaxation
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/sources_optima.json").read_text())
 

@@ -10,11 +10,12 @@ from aoi_gym.common.errors import InputError, warn
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.interfaces.solver import Optimum
 from aoi_gym.numerics.pricing import PolicyValue
-from aoi_gym.scheduling import chain, iteration, states
+from aoi_gym.scheduling import chain
 from aoi_gym.scheduling.actions import picks_of
-from aoi_gym.scheduling.policies import SchedulingPolicy, TabularPolicy
-from aoi_gym.scheduling.relaxation import Relaxation
-from aoi_gym.scheduling.system import System, ages_and_readiness
+from aoi_gym.scheduling.plain import iteration, states
+from aoi_gym.scheduling.plain.policies import SchedulingPolicy, TabularPolicy
+from aoi_gym.scheduling.plain.relaxation import Relaxation
+from aoi_gym.scheduling.plain.system import System, ages_and_readiness
 
 _CELLS = 200_000  # steps times sources at a time, which bounds the memory
 _OVERDUE = 20  # a source's usual time between deliveries, this many times over

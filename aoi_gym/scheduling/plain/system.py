@@ -9,7 +9,7 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
-from aoi_gym.scheduling.source import Source
+from aoi_gym.scheduling.plain.source import Source
 
 MAX_AGE = 1_000_000
 MAX_CELLS = 10_000_000  # max_age, times the sources that differ in penalty, loss or arrival

@@ -4,7 +4,7 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Json, Mask
 from aoi_gym.interfaces.dynamics import step_info
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain.system import System
 
 
 class SingleSimulator:
@@ -19,6 +19,9 @@ class SingleSimulator:
         ]
         self._has_arrivals = len(system.sporadic) > 0
         self._ready = self._draw_readiness() if self._has_arrivals else [True] * system.size
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self._rng = rng
 
     def observations(self) -> Array:
         return np.array(self._ages + self._ready if self._has_arrivals else self._ages, np.float32)
@@ -49,6 +52,9 @@ class BatchSimulator:
         self._ages = np.ones((system.size, count), dtype=np.intp)
         self._rows = (system.penalty_of * system.max_age - 1)[:, None]  # within the flat rates
         self._ready = self._draw_readiness()
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self._rng = rng
 
     def observations(self) -> Array:
         return np.ascontiguousarray(self._system.observations(self._ages.T, self._ready.T))

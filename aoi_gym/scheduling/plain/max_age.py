@@ -8,9 +8,9 @@ import numpy as np
 
 from aoi_gym.common.errors import InputError
 from aoi_gym.penalties.growth import growth_rate
-from aoi_gym.scheduling import iteration, states
-from aoi_gym.scheduling.relaxation import Relaxation
-from aoi_gym.scheduling.system import MAX_AGE, System
+from aoi_gym.scheduling.plain import iteration, states
+from aoi_gym.scheduling.plain.relaxation import Relaxation
+from aoi_gym.scheduling.plain.system import MAX_AGE, System
 
 _TOLERANCE = 1e-4
 _STEP = 1.25

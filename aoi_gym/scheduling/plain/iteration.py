@@ -13,8 +13,8 @@ from functools import reduce
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices
-from aoi_gym.scheduling import states
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain import states
+from aoi_gym.scheduling.plain.system import System
 
 _DAMPING = 0.7  # reliable sources make the chain periodic, and whole steps would never settle
 _ROUNDING = 4e-15  # of a value, relatively

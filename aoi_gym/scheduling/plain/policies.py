@@ -12,8 +12,8 @@ from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.numerics.perceptron import Perceptron
 from aoi_gym.scheduling.actions import actions_of, first_in, picks_of
-from aoi_gym.scheduling.states import strides
-from aoi_gym.scheduling.system import ages_and_readiness
+from aoi_gym.scheduling.plain.states import strides
+from aoi_gym.scheduling.plain.system import ages_and_readiness
 
 
 class SchedulingPolicy(StoredPolicy):

@@ -9,7 +9,7 @@ from itertools import product
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices, Mask
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain.system import System
 
 MAX_PLACES = 2**21
 MAX_STATES = 2**24  # places times patterns

@@ -17,8 +17,8 @@ prices of the sum of the least J, less the price of all the channels.
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices, Mask
-from aoi_gym.scheduling.policies import IndexPolicy
-from aoi_gym.scheduling.system import System
+from aoi_gym.scheduling.plain.policies import IndexPolicy
+from aoi_gym.scheduling.plain.system import System
 
 
 class Relaxation:
