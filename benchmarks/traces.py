@@ -1,4 +1,8 @@
-"""A long log: read, fitted and backtested."""
+"""Measure the time and memory that reading a long log and advising on it take.
+
+Given a file, this script measures that one. Otherwise it writes logs of each format, and runs
+itself on each, so that every measurement of peak memory starts from a new process.
+"""
 
 import subprocess
 import sys
@@ -13,7 +17,7 @@ PACE = 0.01  # seconds
 LINES = {
     "numbers": "{delay:.3f}\n",
     "table": "{n},{sent:.3f},{delay:.3f}\n",
-    "zeros": "{n},{sent:.3f},{tiny:.6f}\n",  # delays of zero, or of a millionth of the pace
+    "zeros": "{n},{sent:.3f},{tiny:.6f}\n",  # Delays are zero or a millionth of the pace.
     "json": '{{"ts": {sent:.3f}, "seq": {n}, "rtt_ms": {delay:.3f}}}\n',
     "ping": "[{arrived:.6f}] 64 bytes from 192.0.2.1: icmp_seq={wrapped} ttl=57 "
     "time={delay:.3f} ms\n",
@@ -21,6 +25,7 @@ LINES = {
 
 
 def in_new_process(form: str, samples: int) -> list[float]:
+    """Write a log in one of the formats of `LINES`, and return the seconds and peak MB for it."""
     delays = 20 * aoi_gym.task("LogNormal").delay.sample(samples, seed=0)
     with TemporaryDirectory() as folder:
         path = Path(folder) / "log.txt"

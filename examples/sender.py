@@ -16,15 +16,16 @@ import aoi_gym
 SECONDS = {"min": 60, "s": 1, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
-def send_and_await_reply(link: socket.socket, update: bytes, timeout: float) -> float | None:
-    """The round trip in seconds, or None on a timeout. Replies to older updates are passed over."""
+def send_and_await_reply(connection: socket.socket, update: bytes, timeout: float) -> float | None:
+    """Send an update, and return its round-trip time in seconds, or None after `timeout`."""
     sent = time.monotonic()
-    with suppress(ConnectionError):  # the refusal of an earlier update
-        link.send(update)
-    while (left := sent + timeout - time.monotonic()) > 0:
-        link.settimeout(left)
+    with suppress(ConnectionError):  # A socket reports here that an earlier update was refused.
+        connection.send(update)
+    while (remaining := sent + timeout - time.monotonic()) > 0:
+        connection.settimeout(remaining)
         with suppress(TimeoutError, ConnectionError):
-            if link.recv(2048)[4:] == update[4:]:
+            # The server may change the first four bytes. Replies to older updates are ignored.
+            if connection.recv(2048)[4:] == update[4:]:
                 return time.monotonic() - sent
     return None
 
@@ -43,13 +44,13 @@ def main() -> None:
         parser.error("the policy states no unit of time; name it with --unit")
 
     host, _, port = options.address.rpartition(":")
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as link:
-        link.connect((host, int(port)))
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as connection:
+        connection.connect((host, int(port)))
         token = os.urandom(8)
         for number in range(options.updates):
             # This is the probe that `aoi-gym echo` answers. Put your own fresh reading here.
             update = struct.pack("!4s8sI", b"AoI?", token, number)
-            delay = send_and_await_reply(link, update, options.timeout / 1000)
+            delay = send_and_await_reply(connection, update, options.timeout / 1000)
             if delay is None:
                 print("no reply in time, resending")
                 continue

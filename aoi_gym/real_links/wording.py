@@ -1,4 +1,4 @@
-"""Times and waiting policies, as a network engineer would say them."""
+"""Describe times and waiting policies in the words of a network engineer."""
 
 import numpy as np
 
@@ -7,14 +7,17 @@ from aoi_gym.waiting.policies import Table
 
 
 def in_ms(value: float, unit: str | None = "ms") -> str:
-    """To two or three digits. With no unit, the bare number."""
+    """Format a time that is given in `unit` as milliseconds, such as "0.25 ms" or "1,250 ms".
+
+    If `unit` is None, the time is not converted and no unit is printed.
+    """
     value *= factor(unit, "ms") if unit else 1
     digits = f"{value:,.0f}" if 10 <= value < 1e9 else f"{value:.2g}"
     return f"{digits} ms" if unit else digits
 
 
-def rule_of(table: Table, unit: str | None) -> str:
-    """Where the delay and the wait add up to one time, the table is a least interval."""
+def describe_policy(table: Table, unit: str | None) -> str:
+    """Describe a waiting policy as an instruction, such as "wait 5 ms after each reply"."""
     if not table.waits.any():
         return "send as soon as each reply is in"
     if np.ptp(table.waits) == 0:
@@ -25,9 +28,14 @@ def rule_of(table: Table, unit: str | None) -> str:
 
 
 def least_interval(table: Table) -> float | None:
-    """The time that delay and wait add up to, within a twentieth, if there is one."""
+    """Return the minimum time between sends that a policy enforces, if that is all it does.
+
+    Such a policy waits max(level - delay, 0), which is the water-filling form of the paper's
+    Theorem 4. The result is the level, or None if a wait differs from that by over 5% of it.
+    """
     if not table.waits.any() or table.waits[-1]:
         return None
-    level = float(np.median((table.delays + table.waits)[table.waits > 0]))
-    filled = (level - table.delays).clip(0)
-    return level if np.allclose(table.waits, filled, rtol=0, atol=level / 20) else None
+    intervals = table.delays + table.waits
+    level = float(np.median(intervals[table.waits > 0]))
+    water_filling = (level - table.delays).clip(0)
+    return level if np.allclose(table.waits, water_filling, rtol=0, atol=level / 20) else None

@@ -12,7 +12,7 @@ from pytest import approx
 
 from aoi_gym import InputError, read_trace
 from aoi_gym.real_links.traces import reading, records
-from aoi_gym.real_links.traces.table import Choices
+from aoi_gym.real_links.traces.table import ReadOptions
 
 DELAYS = [12.5, 8, 1250.25, 9.75]
 CLEAN = "id,delay_ms\n1,12.5\n2,8\n3,1250.25\n4,9.75\n"
@@ -168,7 +168,7 @@ PIECES = [
 def test_any_text_is_a_trace_or_a_clear_error(text):
     for column in (None, "1", "1,2"):
         with suppress(InputError):
-            trace = reading.parse(text, Choices(column))
+            trace = reading.parse(text, ReadOptions(column))
             assert np.isfinite(trace.delays).all() and trace.delays.min() >= 0 <= trace.lost
 
 
@@ -295,7 +295,7 @@ VALUES = st.recursive(
 def test_any_json_is_a_trace_or_a_clear_error(values, as_lines):
     text = "\n".join(map(json.dumps, values)) if as_lines else json.dumps(values)
     with suppress(InputError):
-        trace = reading.parse(text, Choices())
+        trace = reading.parse(text, ReadOptions())
         assert np.isfinite(trace.delays).all() and trace.delays.min() >= 0
         assert trace.send_times is None or (np.diff(trace.send_times) >= 0).all()
 

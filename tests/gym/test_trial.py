@@ -12,8 +12,8 @@ from pytest import approx
 
 from aoi_gym import InputError, read_trace, save_policy, solve
 from aoi_gym.penalties import Linear, Power
-from aoi_gym.real_links.trial.running import run
-from aoi_gym.real_links.trial.senders import given_wait
+from aoi_gym.real_links.trial.running import run_trial
+from aoi_gym.real_links.trial.senders import wait_function
 from aoi_gym.waiting.policies import constant_policy, water_filling
 
 
@@ -44,7 +44,7 @@ class Simulated:
 
 def trial_on(delays_of, seconds=120, seed=0, per_second=100, penalty=None, wait=None):
     random.seed(seed)
-    found = run(Simulated(delays_of), seconds, penalty or Linear(), per_second, wait)
+    found = run_trial(Simulated(delays_of), seconds, penalty or Linear(), per_second, wait)
     return found, {sender.name: sender for sender in found.senders}
 
 
@@ -91,7 +91,7 @@ def policed():
 
 
 def test_on_a_constant_link_every_age_is_known():
-    found, senders = trial_on(lambda now: [20.0], wait=given_wait(water_filling(0.05, 1), "s"))
+    found, senders = trial_on(lambda now: [20.0], wait=wait_function(water_filling(0.05, 1), "s"))
     assert [one.mean_age for one in senders.values()] == approx([30, 45, 30, 25], rel=0.005)
     assert [one.rate for one in senders.values()] == approx([50, 20, 50, 100], rel=0.02)
     assert found.verdict == "Send every 10 ms, reply or not: mean age 25 ms, against 30 ms."
@@ -116,7 +116,7 @@ def test_within_one_ordered_stream_a_timeout_gains_nothing():
 
 
 def test_links_that_answer_to_the_senders_pace_are_seen_as_they_are():
-    _, asleep = trial_on(sleepy(), 600, wait=given_wait(water_filling(60, 60), "ms"))
+    _, asleep = trial_on(sleepy(), 600, wait=wait_function(water_filling(60, 60), "ms"))
     assert asleep["wait"].mean_age > 1.2 * asleep["zero-wait"].mean_age
     _, limited = trial_on(policed())
     assert limited["wait"].mean_age == approx(15 + 25, rel=0.08) and limited["wait"].loss == 0
@@ -127,7 +127,9 @@ def test_a_wifi_scan_gives_waiting_no_gain():
     def scanning(now):
         return [3 + (120 - now % 250) * (now % 10_000 < 2000 and now % 250 < 120)]
 
-    _, senders = trial_on(scanning, 1200, per_second=300, wait=given_wait(constant_policy(8), "ms"))
+    _, senders = trial_on(
+        scanning, 1200, per_second=300, wait=wait_function(constant_policy(8), "ms")
+    )
     assert senders["wait"].mean_age > senders["zero-wait"].mean_age == approx(10.2, rel=0.2)
 
 
@@ -149,15 +151,15 @@ def test_doubled_and_late_replies_change_nothing_and_no_sender_passes_the_rate()
     plain, _ = trial_on(lambda now: [7.0], 20, per_second=40, penalty=Power(2))
     random.seed(0)
     link = Simulated(lambda now: [7.0, 7.5, 900.0])
-    assert run(link, 20, Power(2), 40).senders == plain.senders
+    assert run_trial(link, 20, Power(2), 40).senders == plain.senders
     assert np.diff(link.sent).min() >= 25 - 1e-9
     assert plain.senders[0].mean_penalty == approx((32**3 - 7**3) / 3 / 25, rel=0.02)
 
 
 def test_ctrl_c_and_silence_report_what_there_is(tmp_path):
-    early = run(Simulated(spiky, stop_at=5000), 120, Linear(), 100)
+    early = run_trial(Simulated(spiky, stop_at=5000), 120, Linear(), 100)
     assert (early.interrupted, early.best, early.conclusive) == (True, None, False)
-    late = run(Simulated(lambda now: [20.0], stop_at=70_000), 120, Linear(), 100)
+    late = run_trial(Simulated(lambda now: [20.0], stop_at=70_000), 120, Linear(), 100)
     assert (late.interrupted, late.best) == (True, "pace")
     gone, senders = trial_on(lambda now: [20.0] if now < 70_000 else [])
     assert "fell silent" in gone.notes[0] and senders["zero-wait"].mean_age == approx(30, rel=0.01)
@@ -178,7 +180,7 @@ def test_ctrl_c_and_silence_report_what_there_is(tmp_path):
 )
 def test_a_policys_unit_is_asked_for(policy, unit, message):
     with pytest.raises(InputError, match=message):
-        given_wait(policy, unit)
+        wait_function(policy, unit)
 
 
 def test_through_real_sockets(cli, spawn, here, root):

@@ -1,4 +1,8 @@
-"""Fit on the earlier part of a log, replay on the later: what waiting would really have gained."""
+"""Estimate the gain from waiting by fitting on the past of a log and replaying on its future.
+
+This is walk-forward validation. The baseline is zero-wait, with a constant wait added if that is
+needed to meet a rate cap.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol, Self
@@ -10,64 +14,72 @@ from aoi_gym.waiting.fitting import Goal
 from aoi_gym.waiting.policies import Table, constant_policy
 
 FOLDS = 5
-WORTHWHILE = 0.01
+MIN_GAIN = 0.01  # Saving a smaller share of the penalty is not worth changing a sender.
 ZERO_WAIT = constant_policy(0.0)
 
 
 class Replay(Protocol):
-    """A log, and one way to tell what a sender would have met on it."""
+    """A log, together with a rule for which of its delays each simulated update gets."""
 
     @property
-    def goal(self) -> Goal: ...
+    def goal(self) -> Goal:
+        """The penalty to minimise, and the limits on waits and on the rate."""
 
     @property
     def delays(self) -> Array:
-        """Of each probe; NaN if it was lost."""
+        """The delay of each probe, or NaN if it was lost."""
 
-    def part(self, kept: Mask) -> Self: ...
+    def subset(self, kept: Mask) -> Self:
+        """Return the replay of only the probes that are `kept`."""
 
     def fit(self) -> tuple[Table, int]:
-        """The best policy for this log, and its number of bins."""
+        """Return the best policy found for this log, and how many bins of delays it uses."""
 
-    def average(self, policy: Table) -> float:
-        """The policy's average penalty, with the least extra wait that meets any rate cap here."""
+    def average_penalty(self, policy: Table) -> float:
+        """Return a policy's average penalty, after lengthening its waits to meet any rate cap."""
 
     def zero_wait(self) -> tuple[float, Array]:
-        """Its average penalty whatever the cap, and the penalty that is due to each probe."""
+        """Return zero-wait's average penalty, ignoring any cap, and each probe's cost."""
 
 
 @dataclass(frozen=True)
 class Backtest:
-    """The average penalty in each fold, with the fitted waits and with the baseline's."""
+    """The average penalty in each fold, under the `fitted` policy and under the `baseline`."""
 
     fitted: Array
     baseline: Array
 
     @property
     def gains(self) -> Array:
-        return gain_of(self.fitted, self.baseline)
+        """The share of the baseline's penalty that was saved in each fold."""
+        return relative_gain(self.fitted, self.baseline)
 
     @property
     def gain(self) -> float:
-        return float(gain_of(self.fitted.sum(), self.baseline.sum()))
+        """The share of the baseline's penalty that was saved over all folds."""
+        return float(relative_gain(self.fitted.sum(), self.baseline.sum()))
 
     @property
-    def holds(self) -> bool:
-        """Worthwhile overall and in the median fold, and a gain in every fold but one."""
-        worthwhile = min(self.gain, float(np.median(self.gains))) >= WORTHWHILE
-        return worthwhile and int((self.gains <= 0).sum()) <= 1
+    def passes(self) -> bool:
+        """Whether the overall and median gains reach `MIN_GAIN`, and at most one fold has none."""
+        is_large_enough = min(self.gain, float(np.median(self.gains))) >= MIN_GAIN
+        return is_large_enough and int((self.gains <= 0).sum()) <= 1
 
 
 def backtest(log: Replay) -> Backtest:
-    """Cuts the log into FOLDS + 1 blocks, and replays each later one with a fit of all before."""
+    """Cut a log into FOLDS + 1 blocks, and test on each later block a fit to all before it."""
     count = len(log.delays)
-    block = np.linspace(0, count, FOLDS + 2).astype(int).searchsorted(np.arange(count), "right") - 1
+    edges = np.linspace(0, count, FOLDS + 2).astype(int)
+    block = edges.searchsorted(np.arange(count), "right") - 1
     fitted, baseline = np.zeros(FOLDS), np.zeros(FOLDS)
     for fold in range(FOLDS):
-        policy, unseen = log.part(block <= fold).fit()[0], log.part(block == fold + 1)
-        fitted[fold], baseline[fold] = unseen.average(policy), unseen.average(ZERO_WAIT)
+        policy, _ = log.subset(block <= fold).fit()
+        held_out = log.subset(block == fold + 1)
+        fitted[fold] = held_out.average_penalty(policy)
+        baseline[fold] = held_out.average_penalty(ZERO_WAIT)
     return Backtest(fitted, baseline)
 
 
-def gain_of(fitted: Array | float, baseline: Array | float) -> Array:
+def relative_gain(fitted: Array | float, baseline: Array | float) -> Array:
+    """Return the share of the baseline's penalty that the fitted policy saves."""
     return (baseline - fitted) / np.where(baseline > 0, baseline, 1)

@@ -1,4 +1,8 @@
-"""The replay for a log with no clock: each update takes the next delay, however long it waited."""
+"""Replay a log in sequence: each update gets the next delay, however long the sender waited.
+
+This is the paper's model, in which waiting does not affect the delays. It needs no timestamps, but
+it is only right if each probe in the log was sent after the reply to the one before.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +15,9 @@ from aoi_gym.waiting.policies import Table
 
 
 @dataclass(frozen=True)
-class InSequence:
+class SequenceReplay:
+    """A `backtest.Replay` over pairs of consecutive delays. Lost probes are ignored."""
+
     pairs: Pairs
     goal: Goal
 
@@ -19,26 +25,28 @@ class InSequence:
     def delays(self) -> Array:
         return self.pairs.last
 
-    def part(self, kept: Mask) -> "InSequence":
-        return InSequence(self.pairs[np.flatnonzero(kept)], self.goal)
+    def subset(self, kept: Mask) -> "SequenceReplay":
+        return SequenceReplay(self.pairs[np.flatnonzero(kept)], self.goal)
 
     def fit(self) -> tuple[Table, int]:
         table, bins = fit(self.pairs, self.goal)
         assert isinstance(table, Table)
         return table, bins
 
-    def average(self, policy: Table) -> float:
-        return self._average(self._within_cap(policy(self.pairs.observations)))
+    def average_penalty(self, policy: Table) -> float:
+        return self._average_for_waits(self._meet_rate_cap(policy(self.pairs.observations)))
 
     def zero_wait(self) -> tuple[float, Array]:
-        return self._average(0.0) if len(self.pairs) else np.nan, self.goal.costs(self.pairs, 0.0)
+        average = self._average_for_waits(0.0) if len(self.pairs) else np.nan
+        return average, self.goal.costs(self.pairs, 0.0)
 
-    def _average(self, waits: Array | float) -> float:
-        """sum(q) / sum(z + y'), or 0 if no time passes."""
+    def _average_for_waits(self, waits: Array | float) -> float:
+        """Return the total penalty divided by the total time, or 0 if no time passes."""
         elapsed = float(np.sum(waits + self.pairs.following))
         return float(self.goal.costs(self.pairs, waits).sum()) / elapsed if elapsed else 0.0
 
-    def _within_cap(self, waits: Array) -> Array:
+    def _meet_rate_cap(self, waits: Array) -> Array:
+        """Add to all waits the smallest constant that meets the rate cap, up to `max_wait`."""
         goal = self.goal
 
         def longer(extra: float) -> Array:

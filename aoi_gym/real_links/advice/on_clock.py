@@ -1,7 +1,11 @@
-"""The replay on a log's clock: an update takes the delay, or the loss, of the next probe sent.
+"""Replay a log on its clock: an update gets the delay, or the loss, of the next probe sent.
 
-Most links are slow for a time, not for a number of packets. A stall that holds 200 probes is one
-update for a sender that awaits each reply, and a replay in sequence would count it 200 times.
+Most connections are slow for a period of time, not for a number of packets. A stall that holds up
+200 probes delays only one update of a sender that awaits each reply, but a replay in sequence would
+count it 200 times.
+
+A simulated sender visits a probe when one of its updates gets that probe's delay. If the probes are
+frequent it skips most of them, and if they are rare it visits each with several updates.
 """
 
 from bisect import bisect_left
@@ -17,140 +21,176 @@ from aoi_gym.real_links.advice.backtest import ZERO_WAIT
 from aoi_gym.waiting.fitting import Goal
 from aoi_gym.waiting.policies import Table
 
-_BINS = (1, 4, 12)
-_MOST_SENDERS, _SENDERS_VISITS = 32, 80_000
-_STRETCH = 0.1
-_JUDGED_VISITS = 50_000  # of the latest part of a long log, on which fitted policies are compared
-_CAP_ROUNDS = 6
-_ROUNDING = 1e-9  # of the pace: a send this late still meets its probe
+_BINS = (1, 4, 12)  # The numbers of bins of delays for which policies are proposed.
+# Several senders are pooled, within these limits on the work. See `_skewed_copies`.
+_MAX_SENDERS = 32
+_MAX_TOTAL_VISITS = 80_000
+_MAX_CLOCK_SKEW = 0.1
+# Proposed policies are compared on only this many visits at the end of a long log.
+_SELECTION_VISITS = 50_000
+_RATE_CAP_ITERATIONS = 6
+# An update that is late by this share of the gap between probes still gets the probe's delay.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
-class _Walk:
-    """One sender's way through the log, from its first delivery to its last."""
+class _SenderRun:
+    """The totals of one simulated sender, from its first delivery to its last.
 
-    probes: Indices  # whose delay it took
-    costs: Array  # the penalty up to the last delivery by each of those
+    Attributes:
+        probes: The indices of the visited probes that arrived.
+        costs: For each of those, the penalty accumulated since the previous one's last delivery.
+        time: The duration of the run.
+        sends: The number of updates sent, including lost ones.
+        deliveries: The number of updates that arrived.
+    """
+
+    probes: Indices
+    costs: Array
     time: float
-    sends: float  # lost ones included
+    sends: float
     deliveries: float
 
 
 @dataclass(frozen=True)
-class OnClock:
-    times: Array  # at which each probe was sent
-    delays: Array  # NaN if it was lost
+class ClockReplay:
+    """A `backtest.Replay` of a log whose send times are known.
+
+    Attributes:
+        times: When each probe was sent.
+        delays: The delay of each probe, or NaN if it was lost.
+        goal: The penalty to minimise, and the limits on waits and on the rate.
+        timeout: The time after which the sender repeats a lost update.
+    """
+
+    times: Array
+    delays: Array
     goal: Goal
-    timeout: float  # what a lost update costs the sender
+    timeout: float
 
     @property
     def updates(self) -> int:
-        """How many probes a sender that never waits would meet."""
-        return len(self._zero_walk.probes)
+        """The number of arrived probes that a zero-wait sender visits."""
+        return len(self._zero_wait_run.probes)
 
-    def part(self, kept: Mask) -> "OnClock":
-        """The time of the probes that are left out is cut out with them."""
+    def subset(self, kept: Mask) -> "ClockReplay":
+        """Keep some probes, and close the gaps in time that the others leave."""
         times = np.cumsum(np.diff(self.times, prepend=self.times[0])[kept])
-        return OnClock(times, self.delays[kept], self.goal, self.timeout)
+        return ClockReplay(times, self.delays[kept], self.goal, self.timeout)
 
     def zero_wait(self) -> tuple[float, Array]:
-        walk = self._zero_walk
-        costs = np.bincount(walk.probes, walk.costs, len(self.times)).astype(float)
-        return float(costs.sum()) / walk.time if walk.time else np.nan, costs
+        run = self._zero_wait_run
+        costs = np.bincount(run.probes, run.costs, len(self.times)).astype(float)
+        return float(costs.sum()) / run.time if run.time else np.nan, costs
 
-    def average(self, policy: Table) -> float:
-        return self._within_cap(policy)[0]
+    def average_penalty(self, policy: Table) -> float:
+        return self._meet_rate_cap(policy)[0]
 
     def fit(self) -> tuple[Table, int]:
-        """A model of the link proposes policies, and the replay itself chooses among them."""
-        proposed = clock_model.policies(self.times, self.delays, self.goal, self.timeout, _BINS)
+        """Replay zero-wait and the policies that `clock_model` proposes, and return the best."""
+        proposed = clock_model.candidate_policies(
+            self.times, self.delays, self.goal, self.timeout, _BINS
+        )
         count = len(self.times)
-        recent = count * _JUDGED_VISITS // max(self.updates, 1)
-        judge = self.part(np.arange(count) >= count - recent) if recent < count else self
-        tried = [(*judge._within_cap(table), bins) for table, bins in [(ZERO_WAIT, 1), *proposed]]
-        _, best, bins = min(tried, key=lambda candidate: candidate[0])
+        recent = count * _SELECTION_VISITS // max(self.updates, 1)
+        log = self.subset(np.arange(count) >= count - recent) if recent < count else self
+        scored = [(*log._meet_rate_cap(table), bins) for table, bins in [(ZERO_WAIT, 1), *proposed]]
+        _, best, bins = min(scored, key=lambda candidate: candidate[0])
         return best, bins
 
-    def _within_cap(self, policy: Table) -> tuple[float, Table]:
-        """The average penalty and the policy, with the extra wait that meets any rate cap."""
+    def _meet_rate_cap(self, policy: Table) -> tuple[float, Table]:
+        """Lengthen a policy's waits to meet any rate cap, and return its penalty and the policy.
+
+        Longer waits change which probes are visited, so the extra wait is found by iteration.
+        """
         goal = self.goal
-        for _ in range(_CAP_ROUNDS):
+        for _ in range(_RATE_CAP_ITERATIONS):
             waits = policy(np.nan_to_num(self.delays)[:, None])
-            walks = [log._walk(waits) for log in self._stretched]
-            time, sends = sum(walk.time for walk in walks), sum(walk.sends for walk in walks)
+            runs = [log._simulate(waits) for log in self._skewed_copies]
+            time, sends = sum(run.time for run in runs), sum(run.sends for run in runs)
             shortfall = goal.min_interval - time / sends if sends else 0.0
             if shortfall <= 1e-3 * goal.min_interval:
                 break
-            deliveries = sum(walk.deliveries for walk in walks)  # only these are followed by a wait
+            deliveries = sum(run.deliveries for run in runs)  # Only these are followed by a wait.
             longer = policy.waits + shortfall * sends / max(deliveries, 1)
             policy = Table(policy.delays, np.minimum(longer, goal.max_wait))
-        return sum(float(walk.costs.sum()) for walk in walks) / time if time else 0.0, policy
+        return sum(float(run.costs.sum()) for run in runs) / time if time else 0.0, policy
 
     @cached_property
-    def _zero_walk(self) -> _Walk:
-        return self._walk(np.zeros(len(self.times)))
+    def _zero_wait_run(self) -> _SenderRun:
+        return self._simulate(np.zeros(len(self.times)))
 
     @cached_property
-    def _stretched(self) -> list["OnClock"]:
-        """Where probes are quick, one sender meets few of them, and a long delay only by luck.
+    def _skewed_copies(self) -> list["ClockReplay"]:
+        """Copies of the log whose clocks run slightly faster or slower, one for each sender.
 
-        Senders that merely start apart soon fall into step, so each gets a log that runs a little
-        faster or slower. Between them they meet every probe.
+        If probes are frequent, a single sender visits few of them, so its average is noisy. Senders
+        that only start at different times soon fall into step. Senders with different clocks do
+        not, and together they visit most of the probes.
         """
         visits = max(self.updates, 1)
-        step = len(self.times) // visits
-        senders = max(min(4 * step - 3, _MOST_SENDERS, _SENDERS_VISITS // visits), 1)
-        spread = (2 * np.arange(senders) + 1) / senders - 1
-        return [replace(self, times=self.times * (1 + _STRETCH * one)) for one in spread]
+        probes_per_visit = len(self.times) // visits
+        senders = max(min(4 * probes_per_visit - 3, _MAX_SENDERS, _MAX_TOTAL_VISITS // visits), 1)
+        skews = (2 * np.arange(senders) + 1) / senders - 1  # These are evenly spaced in (-1, 1).
+        return [replace(self, times=self.times * (1 + _MAX_CLOCK_SKEW * skew)) for skew in skews]
 
-    def _walk(self, waits: Array) -> _Walk:
-        """Updates that meet the same probe are alike and are counted at once, so that the work is
-        bounded by the number of probes however short the delays are.
+    def _simulate(self, waits: Array) -> _SenderRun:
+        """Simulate a sender that waits `waits[i]` after an update with the delay of probe i.
+
+        Updates that visit the same probe are identical and are counted together. The work is
+        therefore bounded by the number of probes, however short the delays are.
         """
         periods = np.where(np.isnan(self.delays), self.timeout, self.delays + waits)
         slack = _ROUNDING * float(np.ptp(self.times)) / len(self.times)
-        times, each, count = (self.times + slack).data, periods.data, len(self.times)
-        met, firsts, repeats = [], [], []
+        # Indexing a memoryview gives Python floats, which makes this loop much faster.
+        times, period_of = (self.times + slack).data, periods.data
+        count = len(self.times)
+        visited, first_sends, update_counts = [], [], []
         now, probe = float(self.times[0]), 0
         while probe < count:
-            period = each[probe]
+            period = period_of[probe]
             updates = (times[probe] - now) // period + 1 if period > slack else 1.0
-            met.append(probe)
-            firsts.append(now)
-            repeats.append(updates)
+            visited.append(probe)
+            first_sends.append(now)
+            update_counts.append(updates)
             # With no delay and no wait, the age stays at zero until this probe is past.
             now = now + updates * period if period > slack else times[probe]
             probe += 1
             if probe < count and times[probe] < now:
                 probe = bisect_left(times, now, probe)
 
-        return self._tally(np.array(met), np.array(firsts), np.array(repeats), periods, slack)
+        return self._add_up(
+            np.array(visited), np.array(first_sends), np.array(update_counts), periods, slack
+        )
 
-    def _tally(
+    def _add_up(
         self, probes: Indices, first: Array, updates: Array, periods: Array, slack: float
-    ) -> _Walk:
-        """From the probes met, the time of the first update to meet each, and how many did."""
+    ) -> _SenderRun:
+        """Integrate the penalty, given the first send and the count of updates at each visit."""
         arrived = np.flatnonzero(~np.isnan(self.delays[probes]))
         if not arrived.size:
-            return _Walk(arrived, np.zeros(0), 0.0, 0.0, 0.0)
+            return _SenderRun(arrived, np.zeros(0), 0.0, 0.0, 0.0)
         sends = float(updates[arrived[0] : arrived[-1] + 1].sum() - 1)
         probes, first, updates = probes[arrived], first[arrived], updates[arrived]
         delay, period, area = self.delays[probes], periods[probes], self.goal.penalty.area
         last = np.where(period > slack, first + (updates - 1) * period, self.times[probes])
         with np.errstate(over="ignore", invalid="ignore"):
+            # The steps between updates that visit the same probe.
             costs = (updates - 1) * (area(delay + period) - area(delay))
+            # With a period of zero, the age stays constant for as long as the probe lasts.
             costs += np.where(
                 period > slack, 0, (last - first).clip(0) * self.goal.penalty.rate(delay)
             )
+            # The step from one probe's last update to the next probe's first.
             costs[1:] += area((first[1:] + delay[1:] - last[:-1]).clip(0)) - area(delay[:-1])
         time = float(last[-1] + delay[-1] - first[0] - delay[0])
-        return _Walk(
+        return _SenderRun(
             probes, np.nan_to_num(costs, nan=np.inf), time, sends, float(updates.sum() - 1)
         )
 
 
 def achieved_penalty(times: Array, delays: Array, penalty: Penalty) -> float:
-    """Of the log's own sender, from its first delivery to its last."""
+    """Return the average penalty of the log's own probes, from the first arrival to the last."""
     arrived = ~np.isnan(delays)
     sent, arrivals = times[arrived], times[arrived] + delays[arrived]
     order = np.argsort(arrivals, kind="stable")

@@ -1,4 +1,4 @@
-"""Should this link wait, and for how long?"""
+"""Combine the backtest and the diagnostics into advice on whether a sender should wait."""
 
 import math
 from collections.abc import Sequence
@@ -13,33 +13,36 @@ from aoi_gym.penalties import Linear, PenaltyLike
 from aoi_gym.real_links.advice import diagnostics
 from aoi_gym.real_links.advice.backtest import (
     FOLDS,
-    WORTHWHILE,
+    MIN_GAIN,
     ZERO_WAIT,
     Backtest,
     Replay,
     backtest,
-    gain_of,
+    relative_gain,
 )
-from aoi_gym.real_links.advice.in_sequence import InSequence
-from aoi_gym.real_links.advice.on_clock import OnClock, achieved_penalty
+from aoi_gym.real_links.advice.in_sequence import SequenceReplay
+from aoi_gym.real_links.advice.on_clock import ClockReplay, achieved_penalty
 from aoi_gym.real_links.traces.trace import Trace, duration
-from aoi_gym.real_links.wording import in_ms, rule_of
+from aoi_gym.real_links.wording import describe_policy, in_ms
 from aoi_gym.waiting.delays.chain import constant
 from aoi_gym.waiting.fitting import Goal, Pairs
 from aoi_gym.waiting.policies import Table, constant_policy
 from aoi_gym.waiting.problem import Problem
 
 MIN_SAMPLES = 300
-_LARGE_GAIN = 0.1
+_MIN_UPDATES = 30  # A log must last long enough for this many updates that await a reply.
+_LARGE_GAIN = 0.1  # An unconfirmed gain of this size calls for a longer log.
+_OWN_SENDER = "the log's own sender"
 _ONE_WAY = "A round trip is not a one-way delay."
-_OWN_PACE = (
+_REACTS_TO_SENDER = (
     "A link may answer to a slower sender as well as to a quicker one, as a radio that sleeps or a "
     "policer does, and no log shows that."
 )
+# What each kind of replay cannot show. The command prints these with its advice.
 LIMITS = {
-    "clock": (_OWN_PACE, _ONE_WAY),
+    "clock": (_REACTS_TO_SENDER, _ONE_WAY),
     "sequence": (
-        _OWN_PACE,
+        _REACTS_TO_SENDER,
         "Each long delay is taken for one slow packet, and not for a slow time.",
         "Losses are counted but not modelled.",
         _ONE_WAY,
@@ -50,29 +53,56 @@ LIMITS = {
 
 @dataclass(frozen=True)
 class Advice:
-    """What a log suggests. A gain is the fraction of the baseline's penalty saved.
+    """What a log of delays suggests about waiting, as `advise` returns it.
 
-    "wait" means that waiting is worth a `trial`: a link may answer to its sender's pace, which no
-    log shows.
+    A recommendation to wait means that waiting is worth testing with `trial`. A real connection
+    may react to how often its sender sends, and no log can show that. A gain is the share of the
+    baseline's average penalty that a policy saves.
+
+    Attributes:
+        recommendation: "wait" or "zero-wait".
+        reason: Why that is recommended, in words.
+        policy: The policy to deploy.
+        baseline: "zero-wait", or "constant-wait" if zero-wait would break the rate cap.
+        zero_wait_penalty: The average penalty of zero-wait, replayed on the whole log.
+        too_short: Whether the log was too short for any advice.
+        gain: The gain of fitted policies on parts of the log that they were not fitted to.
+        fold_gains: That gain in each of the five tested parts.
+        bins: How many ranges of the last delay `fitted` tells apart. With 1, it treats the
+            delays as independent.
+        fitted: The policy that was fitted to the log, whether or not it is recommended.
+        warnings: Sentences about what makes this log a poor guide.
+        conclusive: Whether the log answers the question. If not, `policy` is the baseline.
+        next_log: What to measure next, if the advice is not conclusive.
+        replay: "clock" or "sequence". See `advise`.
+        achieved_penalty: The average penalty of the log's own probes, or NaN without a clock.
+        timeout: The time after which the replay on the clock repeated a lost update, or None
+            if it had none.
+        headline: The main finding, in a sentence or two.
+
+    Example:
+        >>> advice = aoi_gym.advise(np.random.default_rng(0).normal(20, 0.5, 1000))
+        >>> advice.recommendation, advice.conclusive
+        ('zero-wait', True)
     """
 
-    recommendation: str  #: "wait" or "zero-wait"
+    recommendation: str
     reason: str
-    policy: Table = field(repr=False)  #: the one to deploy
-    baseline: str  #: "zero-wait", or "constant-wait" where zero-wait breaks the rate cap
-    zero_wait_penalty: float  #: replayed over the whole log
+    policy: Table = field(repr=False)
+    baseline: str
+    zero_wait_penalty: float
     too_short: bool = False
-    gain: float = math.nan  #: out of sample
+    gain: float = math.nan
     fold_gains: tuple[float, ...] = ()
-    bins: int = 0  #: of the fit to the whole log: 1 is i.i.d., more is a Markov chain
-    fitted: Table | None = field(default=None, repr=False)  #: that fit, recommended or not
+    bins: int = 0
+    fitted: Table | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
-    conclusive: bool = True  #: if not, the recommendation is the baseline
-    next_log: str | None = None  #: what to measure, where this log cannot tell
-    replay: str = "sequence"  #: or "clock"
-    achieved_penalty: float = math.nan  #: by the log's own sender; it takes a clock
-    timeout: float | None = None  #: what a lost update cost in the replay, if any was lost
-    headline: str = ""  #: what matters most, in a sentence or two
+    conclusive: bool = True
+    next_log: str | None = None
+    replay: str = "sequence"
+    achieved_penalty: float = math.nan
+    timeout: float | None = None
+    headline: str = ""
 
 
 def advise(
@@ -85,99 +115,133 @@ def advise(
     timeout: float | str | None = None,
     replay: str | None = None,
 ) -> Advice:
-    """Backtests waiting on a `Trace` or a sequence of delays. All times are in the trace's unit.
+    """Tell from measured delays whether a sender should wait after each reply, and how long.
 
-    `replay` is "clock" where there is one, and else "sequence". `interval` makes a clock,
-    on which NaN among bare delays is a loss.
-    On the clock, a lost update costs the sender `timeout`: by default twice the 99th percentile.
+    The log is cut into six parts, and each of the last five is replayed with a policy that was
+    fitted to all parts before it. The advice is "wait" if all of these hold:
 
-    In sequence, policies are fitted as the agent `structured` fits them. On the clock, a small
-    decision process over bins of the delay proposes some, and the replay picks one. Where probes
-    are quick it pools several senders, whose clocks differ by up to a tenth so that they meet
-    different probes.
+    - The gain is at least 1% overall and in the median part, and is positive in four parts.
+    - If one stall causes over half of the penalty, the same is true without that stall.
+    - If the probes awaited their replies, waiting gains whether a long delay was one slow packet
+      or a slow period.
 
-    The log is cut into six parts, and each of the last five is replayed with a policy fitted on all
-    before it. The advice is "wait" if the gain is at least 1% overall and in the median part, and
-    positive in four; if it holds without any one stall that makes half of the penalty; and, where
-    probes awaited their replies, if it holds whether a stall was a slow packet or a slow time.
-    Under a rate cap that zero-wait breaks, the baseline is the constant wait that meets it, which
+    If zero-wait would break the rate cap, the baseline is the constant wait that meets it, and that
     is reported as "wait" too.
 
-    The advice is not `conclusive`, and is the baseline, in that last case and in these:
+    Advice needs 300 delays and, on a clock, time for 30 updates. It is not `conclusive` if the log
+    is shorter, if the last condition above fails, or in these cases:
 
-    - Probes are over five mean delays apart; or over half of one, with nearly independent delays
-      on which waiting would pay if each update met a fresh one.
-    - There is no clock, and a delay's correlation with the next, or its rank's, is above 0.6.
-      `replay="sequence"` overrules this.
-    - Waiting gains 10% overall or in hindsight, but fails the tests above.
+    - The probes are more than five mean delays apart.
+    - They are more than half a mean delay apart, the delays are nearly independent, and waiting
+      would pay only if every update got a new delay.
+    - There is no clock, and consecutive delays or their ranks have a correlation above 0.6.
+      Passing `replay="sequence"` overrides this.
+    - Waiting gains only because of one stall, or gains 10% overall or in hindsight but fails the
+      conditions above.
 
-    `warnings` tells of one decisive stall, of parts whose typical delays differ by over a half, and
-    of pauses that fill a tenth of the time, since one probe stands for a whole pause.
+    There are `warnings` for a stall that decides the result, for parts whose typical delays differ
+    by more than half, and for pauses in the logging that fill over a tenth of the time.
+
+    In sequence, policies are fitted as the agent `structured` fits them. On the clock, a small
+    decision process over bins of the delay proposes policies, and the replay picks one. If probes
+    are frequent, it pools several senders whose clocks differ by up to 10%, to use more of them.
+
+    Args:
+        trace: A `Trace` from `read_trace`, or a sequence of delays. All other times are in its
+            unit.
+        penalty: The penalty of the age, as for `Problem`.
+        max_wait: The longest wait allowed, with the same default as for `Problem`.
+        max_rate: The highest average number of updates per unit of time, if there is a limit.
+        interval: The time between probes, as a number or as text such as "0.2s". It gives the
+            log a clock, and NaN in a sequence of delays then stands for a lost probe.
+        timeout: The time after which a sender on the clock repeats a lost update. The default is
+            twice the 99th percentile of the delays.
+        replay: With "clock", an update gets the delay of the next probe that was sent. With
+            "sequence", it gets the next delay in the log, however long it waited. The default is
+            "clock" if the log has one.
+
+    Returns:
+        The recommendation, the policy to deploy, and the evidence for them.
+
+    Raises:
+        InputError: If a delay is negative, all are zero, the penalty overflows on them, or
+            `timeout` or `replay` needs a clock that the log lacks.
+
+    Example:
+        >>> delays = aoi_gym.task("TwoState").delay.sample(5000, seed=0)
+        >>> advice = aoi_gym.advise(delays)
+        >>> advice.recommendation, round(advice.gain, 1)
+        ('wait', 0.2)
     """
     if not isinstance(trace, Trace):
         trace = _as_trace(trace, has_clock=interval is not None)
     trace = replace(trace, delays=check_non_negative("delays", trace.delays).ravel())
     trace = trace if interval is None else trace.at_interval(interval)
-    goal = _goal(trace.delays, penalty, max_wait, max_rate)
-    log = _replay_of(trace, goal, replay, timeout)
+    goal = _checked_goal(trace.delays, penalty, max_wait, max_rate)
+    log = _make_replay(trace, goal, replay, timeout)
     zero_wait, costs = log.zero_wait()
-    steady = max(goal.min_interval - float(trace.delays.mean()), 0.0)
-    plain = Advice(
-        recommendation="wait" if steady else "zero-wait",
+    constant_wait = max(goal.min_interval - float(trace.delays.mean()), 0.0)
+    baseline_advice = Advice(
+        recommendation="wait" if constant_wait else "zero-wait",
         reason="",
-        policy=constant_policy(steady, trace.unit),
-        baseline="constant-wait" if steady else "zero-wait",
+        policy=constant_policy(constant_wait, trace.unit),
+        baseline="constant-wait" if constant_wait else "zero-wait",
         zero_wait_penalty=zero_wait,
-        replay="clock" if isinstance(log, OnClock) else "sequence",
-        timeout=log.timeout if isinstance(log, OnClock) and trace.lost else None,
+        replay="clock" if isinstance(log, ClockReplay) else "sequence",
+        timeout=log.timeout if isinstance(log, ClockReplay) and trace.lost else None,
     )
     if trace.send_times is not None and trace.probes is not None:
         achieved = achieved_penalty(trace.send_times, trace.probes, goal.penalty)
-        plain = replace(plain, achieved_penalty=achieved)
-    count = log.updates if isinstance(log, OnClock) else len(trace.delays)
-    if len(trace.delays) < MIN_SAMPLES or count < MIN_SAMPLES // 10:
+        baseline_advice = replace(baseline_advice, achieved_penalty=achieved)
+    count = log.updates if isinstance(log, ClockReplay) else len(trace.delays)
+    if len(trace.delays) < MIN_SAMPLES or count < _MIN_UPDATES:
         reason = (
             f"the log is too short, with {len(trace.delays)} of the {MIN_SAMPLES} samples it takes"
         )
         if len(trace.delays) >= MIN_SAMPLES:
             reason = f"the log is too short, with time for only {count} updates that await a reply"
-        next_log = diagnostics.quick_log(trace)
-        advice = replace(plain, reason=reason, too_short=True, conclusive=False, next_log=next_log)
+        next_log = diagnostics.how_to_log_faster(trace)
+        advice = replace(
+            baseline_advice, reason=reason, too_short=True, conclusive=False, next_log=next_log
+        )
     else:
-        advice = _judged(plain, trace, log, costs, is_asked_for=replay is not None)
+        advice = _advice_from_backtest(
+            baseline_advice, trace, log, costs, replay_was_chosen=replay is not None
+        )
     return replace(advice, headline=_headline(advice, trace, goal))
 
 
 def penalties_of(advice: Advice) -> dict[str, float]:
-    """The average penalty of each sender that the log can show."""
-    found = {"the log's own sender": advice.achieved_penalty, "zero-wait": advice.zero_wait_penalty}
+    """Return the average penalty of each sender that the log can show, by its name."""
+    found = {_OWN_SENDER: advice.achieved_penalty, "zero-wait": advice.zero_wait_penalty}
     if advice.baseline == "zero-wait" and advice.fitted and advice.fitted.waits.any():
         found["fitted waits"] = advice.zero_wait_penalty * (1 - advice.gain)
     return {name: value for name, value in found.items() if not math.isnan(value)}
 
 
 def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
+    """State the main finding. It leads with the log's own sender if that beat every replay."""
     reason = advice.reason[0].upper() + advice.reason[1:]
     if advice.too_short:
         return f"No advice: {advice.reason}."
     if not advice.conclusive:
         verdict = f"Inconclusive: {advice.reason}."
     elif advice.recommendation == "wait":
-        verdict = f"Worth a trial: {rule_of(advice.policy, trace.unit)}. {reason}."
+        verdict = f"Worth a trial: {describe_policy(advice.policy, trace.unit)}. {reason}."
     else:
         verdict = f"No gain from waiting: send as soon as each reply is in. {reason}."
     penalties = penalties_of(advice)
-    own = penalties.pop("the log's own sender", math.inf)
+    achieved = penalties.pop(_OWN_SENDER, math.inf)
     replayed = min(penalties.values(), default=0)
     if (
         advice.replay != "clock"
         or trace.pace < goal.min_interval
-        or own >= (1 - WORTHWHILE) * replayed
+        or achieved >= (1 - MIN_GAIN) * replayed
     ):
         return verdict
-    figures = f"mean penalty {own:.3g}, against {replayed:.3g}"
+    figures = f"mean penalty {achieved:.3g}, against {replayed:.3g}"
     if isinstance(goal.penalty, Linear):
-        figures = f"mean age {in_ms(own, trace.unit)}, against {in_ms(replayed, trace.unit)}"
+        figures = f"mean age {in_ms(achieved, trace.unit)}, against {in_ms(replayed, trace.unit)}"
     return (
         f"The log's own sender, at a probe every {in_ms(trace.pace, trace.unit)}, beat awaiting "
         f"each reply, with or without a wait: {figures}.\n{verdict}"
@@ -185,105 +249,119 @@ def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
 
 
 def _as_trace(delays: Sequence[float] | Array, has_clock: bool) -> Trace:
-    """On a clock, NaN is a lost probe."""
+    """Check a sequence of delays and wrap it. NaN is allowed, as a loss, only with a clock."""
     checked = check_non_negative(
         "delays", np.nan_to_num(delays, posinf=np.inf) if has_clock else delays
     )
     return Trace.of(np.asarray(delays, dtype=float).reshape(checked.size), None, "numbers")
 
 
-def _goal(
+def _checked_goal(
     delays: Array, penalty: PenaltyLike, max_wait: float | None, max_rate: float | None
 ) -> Goal:
+    """Check the penalty and the limits, and fill in their defaults as `Problem` does."""
     if not delays.any():
         raise InputError("every delay is zero; log them with more digits")
-    problem = Problem(constant(delays.mean()), penalty, max_wait, max_rate)  # checks the limits
+    problem = Problem(constant(delays.mean()), penalty, max_wait, max_rate)
     with np.errstate(over="ignore"):
         if not problem.penalty.area(np.array(2 * delays.max() + problem.max_wait)) < 1e290:
             raise InputError(f"{problem.penalty} overflows on these delays; lower alpha")
     return Goal(problem.penalty, problem.max_wait, problem.min_interval)
 
 
-def _replay_of(trace: Trace, goal: Goal, replay: str | None, timeout: float | str | None) -> Replay:
+def _make_replay(
+    trace: Trace, goal: Goal, replay: str | None, timeout: float | str | None
+) -> Replay:
+    """Build the replay that the user asked for, or the one on the clock if the log has one."""
     if replay not in (None, *LIMITS):
         raise unknown_name_error("replay", replay, LIMITS)
     if trace.send_times is None or trace.probes is None or replay == "sequence":
         if replay == "clock" or timeout is not None:
-            mend = (
+            fix = (
                 "leave out --replay sequence"
                 if replay == "sequence"
                 else "give it one with --interval"
             )
-            raise InputError(f"--timeout and --replay clock need the log's clock; {mend}")
-        return InSequence(Pairs.of(trace.delays), goal)
-    usual = 2 * float(np.quantile(trace.delays, 0.99) or trace.delays.max())
-    waited = duration("timeout", usual if timeout is None else timeout, trace.unit)
-    return OnClock(trace.send_times, trace.probes, goal, waited)
+            raise InputError(f"--timeout and --replay clock need the log's clock; {fix}")
+        return SequenceReplay(Pairs.of(trace.delays), goal)
+    default_timeout = 2 * float(np.quantile(trace.delays, 0.99) or trace.delays.max())
+    checked_timeout = duration(
+        "timeout", default_timeout if timeout is None else timeout, trace.unit
+    )
+    return ClockReplay(trace.send_times, trace.probes, goal, checked_timeout)
 
 
-def _judged(plain: Advice, trace: Trace, log: Replay, costs: Array, is_asked_for: bool) -> Advice:
-    test, warnings = backtest(log), _warnings(trace, log)
-    holds, reason, basis = test.holds, _reason(test, plain.baseline), log
-    if stall := diagnostics.stall_of(log, costs):
+def _advice_from_backtest(
+    baseline_advice: Advice, trace: Trace, log: Replay, costs: Array, replay_was_chosen: bool
+) -> Advice:
+    """Complete the baseline's advice with a backtest. `costs` is zero-wait's, for each probe."""
+    test = backtest(log)
+    should_wait = test.passes
+    reason = _reason(test, baseline_advice.baseline)
+    warnings = _warnings(trace, log)
+    fitting_log = log
+    if stall := diagnostics.dominant_stall(log, costs):
         warnings.append(
             f"one stall decides the result: it makes {stall.share:.0%} of the zero-wait penalty "
             f"(sample {stall.sample:,})"
         )
-        if holds:  # then waiting must also pay if the stall never comes again
-            basis = log.part(stall.calm)
-            holds = backtest(basis).holds
+        if should_wait:  # Waiting must also pay if the stall never happens again.
+            fitting_log = log.subset(stall.outside)
+            should_wait = backtest(fitting_log).passes
             reason += (
                 "; the policy is fitted without the stall"
-                if holds
+                if should_wait
                 else ", but not without the stall"
             )
-    table, bins = basis.fit()
+    table, bins = fitting_log.fit()
 
-    doubt = diagnostics.of_pace(trace, log, holds, is_asked_for)
-    if holds and not doubt:
-        doubt = diagnostics.of_stalls(trace, table, log.goal)
-    if not (doubt or holds):
-        hindsight = gain_of(log.average(table), log.average(ZERO_WAIT))
-        if test.holds or max(test.gain, float(hindsight)) >= _LARGE_GAIN:
-            cause = "what waiting would gain comes from stalls too rare for this log to confirm"
-            doubt = (
-                cause,
-                f"log ten times as long, for {diagnostics.span(trace, 10)}, at the same pace",
+    inconclusive = diagnostics.unsuitable_pace(trace, log, should_wait, replay_was_chosen)
+    if should_wait and not inconclusive:
+        inconclusive = diagnostics.ambiguous_stalls(trace, table, log.goal)
+    if not (inconclusive or should_wait):
+        hindsight = relative_gain(log.average_penalty(table), log.average_penalty(ZERO_WAIT))
+        if test.passes or max(test.gain, float(hindsight)) >= _LARGE_GAIN:
+            inconclusive = diagnostics.Inconclusive(
+                "what waiting would gain comes from stalls too rare for this log to confirm",
+                f"log ten times as long, for {diagnostics.describe_length(trace, 10)}, "
+                "at the same pace",
             )
-    if doubt:
-        holds, reason = False, doubt[0]
-    if plain.baseline == "constant-wait" and not holds:
+    if inconclusive:
+        should_wait, reason = False, inconclusive.reason
+    if baseline_advice.baseline == "constant-wait" and not should_wait:
         reason += "; wait only the constant time that meets the rate cap"
     table = Table(table.delays, table.waits, trace.unit)
     return replace(
-        plain,
-        recommendation="wait" if holds else plain.recommendation,
+        baseline_advice,
+        recommendation="wait" if should_wait else baseline_advice.recommendation,
         reason=reason,
-        policy=table if holds else plain.policy,
+        policy=table if should_wait else baseline_advice.policy,
         gain=test.gain,
         fold_gains=tuple(test.gains.tolist()),
         bins=bins,
         fitted=table,
         warnings=tuple(warnings),
-        conclusive=not doubt,
-        next_log=doubt[1] if doubt else None,
+        conclusive=not inconclusive,
+        next_log=inconclusive.next_log if inconclusive else None,
     )
 
 
 def _warnings(trace: Trace, log: Replay) -> list[str]:
-    warnings = diagnostics.drift(trace.delays)
-    if isinstance(log, OnClock):
-        return warnings + diagnostics.pauses(log.times, trace.pace)
+    """Collect the warnings about how the log was taken."""
+    warnings = diagnostics.drift_warnings(trace.delays)
+    if isinstance(log, ClockReplay):
+        return warnings + diagnostics.pause_warnings(log.times, trace.pace)
     misleading = diagnostics.why_misleading_in_sequence(trace) if trace.clock else None
     return [*warnings, misleading] if misleading else warnings
 
 
 def _reason(test: Backtest, baseline: str) -> str:
-    if test.holds:
+    """Describe the result of a backtest in words."""
+    if test.passes:
         return f"fitted waits beat {baseline} by {test.gain:.1%} on later samples"
-    if test.gain <= -WORTHWHILE:
+    if test.gain <= -MIN_GAIN:
         return f"fitted waits did {-test.gain:.1%} worse than {baseline} on later samples"
-    if test.gain < WORTHWHILE:
-        return f"fitted waits gained less than {WORTHWHILE:.0%} over {baseline} on later samples"
-    good = int((test.gains >= WORTHWHILE).sum())
+    if test.gain < MIN_GAIN:
+        return f"fitted waits gained less than {MIN_GAIN:.0%} over {baseline} on later samples"
+    good = int((test.gains >= MIN_GAIN).sum())
     return f"fitted waits gained {test.gain:.1%} overall, but in only {good} of {FOLDS} parts"

@@ -1,4 +1,8 @@
-"""When each probe was sent, from timestamps that may be coarse, missing or taken on arrival."""
+"""Work out when each probe was sent, from timestamps that are imperfect.
+
+A timestamp may be missing, may have been taken when the reply arrived, or may be so coarse that
+many probes share it. One step of a coarse clock, such as a whole second, is called a tick.
+"""
 
 import re
 
@@ -11,26 +15,36 @@ DAY = 86_400.0
 _TIME_OF_DAY = re.compile(
     r"(?:(?<=\dT)|(?<![\w:]))(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])(?: ?([AP])M)?", re.I
 )
-_EPOCH_UNITS = {9: "s", 12: "ms", 15: "us", 18: "ns"}  # by the power of ten
+# The unit of a Unix timestamp, by its power of ten.
+_EPOCH_UNITS = {9: "s", 12: "ms", 15: "us", 18: "ns"}
+# Timestamps are arrivals if subtracting the delays shrinks their unevenness below this share.
+_ARRIVAL_UNEVENNESS = 0.3
+# Rounding moves a timestamp by up to half a tick. This allows a little more, for jitter.
+_MAX_TICK_ERROR = 0.6
+# With more ticks than this, a straight line that fits them all is no coincidence.
+_ENOUGH_TICKS = 20
 
 
 def time_of_day(text: str) -> float:
-    """In seconds, whatever date is beside it; NaN if the text holds none."""
+    """Return the first time of day in a text as seconds since midnight, or NaN if it has none."""
     found = _TIME_OF_DAY.search(text)
     if not found:
         return np.nan
-    hours = int(found[1]) % 12 + 12 * (found[4] in "Pp") if found[4] else int(found[1])
-    return 3600 * hours + 60 * int(found[2]) + float(found[3].replace(",", "."))
+    hours, minutes, seconds = int(found[1]), int(found[2]), float(found[3].replace(",", "."))
+    if am_or_pm := found[4]:
+        hours = hours % 12 + (12 if am_or_pm in "Pp" else 0)
+    return 3600 * hours + 60 * minutes + seconds
 
 
-def across_midnight(seconds: Array) -> Array:
+def unwrap_midnight(seconds: Array) -> Array:
+    """Make times of day keep rising past midnight, by adding a day each time they wrap."""
     known, seconds = ~np.isnan(seconds), seconds.copy()
     seconds[known] = np.unwrap(seconds[known], period=DAY)
     return seconds
 
 
 def epoch_unit(value: float) -> str | None:
-    """The unit in which this number is a date between 2001 and 2065, if there is one."""
+    """Return the unit that makes a number a Unix time from 2001 to 2065, if there is one."""
     if not 1e9 <= value < 3e18:
         return None
     power = int(np.log10(value))
@@ -38,9 +52,16 @@ def epoch_unit(value: float) -> str | None:
 
 
 def send_times(stamps: Array, delays: Array, on_arrival: bool | None) -> Array | None:
-    """From a stamp or NaN for each probe, in the delays' unit. None if they make no clock.
+    """Estimate the send time of every probe, counted from the earliest.
 
-    Stamps that may be of either end count as arrivals if that shows a far steadier pace.
+    Args:
+        stamps: Each probe's timestamp in the unit of the delays, or NaN if it has none.
+        delays: Each probe's delay, or NaN if it was lost.
+        on_arrival: Whether the timestamps were taken when the replies arrived. With None, they
+            are taken as arrivals if that makes the sends much more evenly spaced.
+
+    Returns:
+        The send times, or None if there are fewer than two distinct timestamps.
     """
     known = np.isfinite(stamps)
     if known.sum() < 2 or not np.ptp(stamps[known]):
@@ -49,54 +70,59 @@ def send_times(stamps: Array, delays: Array, on_arrival: bool | None) -> Array |
     sent = stamps - delays
     if on_arrival is None:
         both = np.isfinite(sent)
-        on_arrival = both.sum() > 2 and _unevenness(sent, both) < 0.3 * _unevenness(stamps, both)
-    tick = _tick(stamps[known])
+        on_arrival = both.sum() > 2 and (
+            _unevenness(sent, both) < _ARRIVAL_UNEVENNESS * _unevenness(stamps, both)
+        )
+    tick = _coarse_resolution(stamps[known])
     if on_arrival and np.isfinite(sent).sum() > 1:
         # Within a coarse tick, taking off the delay would only add noise.
         stamps = np.where(delays < tick, stamps, sent)
-    times = _filled(stamps)
+    times = _interpolate_missing(stamps)
     if tick:
-        times = _spread(times, tick)
+        times = _spread_within_ticks(times, tick)
     return times - times.min()
 
 
 def _unevenness(times: Array, known: Mask) -> float:
+    """Return the mean absolute deviation of the time per probe from its median."""
     gaps = np.diff(times[known]) / np.diff(np.flatnonzero(known))
     return float(np.mean(abs(gaps - np.median(gaps))))
 
 
-def _tick(stamps: Array) -> float:
-    """The stamps' resolution, if it is too coarse for the pace; else 0."""
+def _coarse_resolution(stamps: Array) -> float:
+    """Return the length of a tick if it is too coarse to show the pace, and otherwise 0."""
     gaps = abs(np.diff(stamps))
     tick = gaps[gaps > 0].min()
-    is_whole = np.allclose(gaps / tick, np.round(gaps / tick), rtol=0, atol=1e-3)
-    return (
-        float(tick) if is_whole and np.ptp(gaps) > tick / 2 and np.median(gaps) < 4 * tick else 0.0
-    )
+    are_whole_ticks = np.allclose(gaps / tick, np.round(gaps / tick), rtol=0, atol=1e-3)
+    gaps_vary = np.ptp(gaps) > tick / 2
+    gaps_are_few_ticks = np.median(gaps) < 4 * tick
+    return float(tick) if are_whole_ticks and gaps_vary and gaps_are_few_ticks else 0.0
 
 
-def _filled(times: Array) -> Array:
-    """Probes with no time of their own are evenly spaced between their neighbours."""
-    places = np.flatnonzero(np.isfinite(times))
-    pace = (times[places[-1]] - times[places[0]]) / (places[-1] - places[0])
-    every = np.arange(len(times))
-    between = np.interp(every, places, times[places] - pace * places) + pace * every
-    return np.where(np.isfinite(times), times, between)
+def _interpolate_missing(times: Array) -> Array:
+    """Fill in missing times evenly between their neighbours, and at the mean pace at the ends."""
+    known = np.flatnonzero(np.isfinite(times))
+    pace = (times[known[-1]] - times[known[0]]) / (known[-1] - known[0])
+    indices = np.arange(len(times))
+    # np.interp is constant beyond the ends, so the trend is removed first and added back after.
+    estimates = np.interp(indices, known, times[known] - pace * known) + pace * indices
+    return np.where(np.isfinite(times), times, estimates)
 
 
-def _spread(times: Array, tick: float) -> Array:
-    """A steady pace if one fits the stamps; else the probes of a tick are spread over it."""
-    every = np.arange(len(times))
-    steady = np.polyval(np.polyfit(every, times, 1), every)
+def _spread_within_ticks(times: Array, tick: float) -> Array:
+    """Refine coarse times to a steady pace if one fits, or else spread them over each tick."""
+    indices = np.arange(len(times))
+    steady = np.polyval(np.polyfit(indices, times, 1), indices)
     _, group, sizes = np.unique(times, return_inverse=True, return_counts=True)
-    if abs(steady - times).max() <= 0.6 * tick and (len(sizes) > 20 or sizes.max() == 1):
+    steady_fits = abs(steady - times).max() <= _MAX_TICK_ERROR * tick
+    if steady_fits and (len(sizes) > _ENOUGH_TICKS or sizes.max() == 1):
         return steady
     order = np.argsort(group, kind="stable")
-    rank = np.empty(len(times))
-    rank[order] = every - (np.cumsum(sizes) - sizes).repeat(sizes)
-    # The first tick and the last are only partly in the log.
-    room = sizes.astype(float)
+    rank = np.empty(len(times))  # Each probe's position among those of its tick.
+    rank[order] = indices - (np.cumsum(sizes) - sizes).repeat(sizes)
+    # The first tick and the last are only partly in the log, so their neighbours set the pace.
+    capacity = sizes.astype(float)
     if len(sizes) > 2:
-        room[[0, -1]] = np.maximum(sizes[[0, -1]], sizes[[1, -2]])
-        rank[group == 0] += room[0] - sizes[0]
-    return times + tick * rank / room[group]
+        capacity[[0, -1]] = np.maximum(sizes[[0, -1]], sizes[[1, -2]])
+        rank[group == 0] += capacity[0] - sizes[0]
+    return times + tick * rank / capacity[group]

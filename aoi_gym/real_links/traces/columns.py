@@ -1,4 +1,9 @@
-"""Which of a table's columns hold the delays."""
+"""Decide which columns of a table hold the delays, the timestamps and the sequence numbers.
+
+The evidence is each column's title and its first cells, which are called its sample. The patterns
+below are matched against a title's key, which is the title as `words` normalises it. Columns are
+identified by their index, from 0.
+"""
 
 import re
 from collections.abc import Callable
@@ -24,11 +29,12 @@ _WHEN = re.compile(r"time|stamp|date|epoch|zeit|\b(t|ts|at|when|clock)\b")
 _SEQUENCE = re.compile(
     r"(icmp )?seq(uence|no)?( (no|nr|num|number))?|(ping|probe) (no|nr|num|number)"
 )
-_SURE_COUNT = 8  # steps of one, which no real delays take
+# Real delays do not rise this many times in a row, mostly by exactly one.
+_MIN_COUNTER_STEPS = 8
 
 
 def words(name: str) -> str:
-    """A header's words in lower case, however they were joined."""
+    """Normalise a title to lower-case words, so that "sendTime_ms" becomes "send time ms"."""
     spaced = re.sub(
         r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[a-z]{2})(?=[A-Z])|(?<=[A-Z]{3})(?=ms\b)", " ", name
     )
@@ -36,32 +42,43 @@ def words(name: str) -> str:
 
 
 def unit_of(name: str) -> str | None:
+    """Return the unit of time in a title such as "RTT (ms)" or "delay_us", if it has one."""
     *before, last = words(name).split() or [""]
     bracketed = re.search(r"[(\[]\s*(\w+)\s*[)\]]", name)
     if bracketed and bracketed[1].lower() in UNITS:
         return UNITS[bracketed[1].lower()]
-    if last == "s" and re.search(r"[\ufffd\u00e6]s\b", name):  # a micro sign from a DOS code page
+    if last == "s" and re.search(r"[\ufffd\u00e6]s\b", name):  # A wrongly decoded micro sign.
         return "us"
-    # "min" alone is as likely a minimum, and "us" or "s" before the end a mere word.
-    found = [w for w in before if len(w) > 1 and w != "us"] + [last]
-    glued = re.search(r"(?:delay|latency|rtt|time)(ms|us|ns)$", last)
-    return next((UNITS[w] for w in found if w in UNITS and w != "min"), glued and glued[1])
+    # "min" may mean a minimum, and "us" or "s" count as units only at the end of a title.
+    candidates = [word for word in before if len(word) > 1 and word != "us"] + [last]
+    suffix = re.search(r"(?:delay|latency|rtt|time)(ms|us|ns)$", last)
+    return next(
+        (UNITS[word] for word in candidates if word in UNITS and word != "min"),
+        suffix and suffix[1],
+    )
 
 
 def names(layout: Layout) -> list[str]:
+    """Return the title of each column. A column without one is named by its position, from 1."""
     return [name or str(n) for n, name in enumerate(layout.header or [""] * layout.width, 1)]
 
 
 def named(layout: Layout, column: str) -> list[int]:
-    """The one column, or the two of timestamps, that the user asked for."""
+    """Find the column that the user named, or the two columns in "SEND,RECEIVE".
+
+    A name matches a title exactly, or else after normalising, or else without the title's unit.
+    Failing that, a number is a position from 1.
+    """
     titles = names(layout)
 
-    def one(wanted: str) -> int:
-        bare = [" ".join(w for w in words(title).split() if w not in UNITS) for title in titles]
+    def index_of(wanted: str) -> int:
+        unitless = [
+            " ".join(word for word in words(title).split() if word not in UNITS) for title in titles
+        ]
         for keys, key in (
             (titles, wanted),
             (list(map(words, titles)), words(wanted)),
-            (bare, words(wanted)),
+            (unitless, words(wanted)),
         ):
             if keys.count(key) == 1:
                 return keys.index(key)
@@ -74,67 +91,98 @@ def named(layout: Layout, column: str) -> list[int]:
         raise unknown_name_error("--column", wanted, titles)
 
     parts = [column] if column in titles or column.count(",") != 1 else column.split(",")
-    return [one(part.strip()) for part in parts]
+    return [index_of(part.strip()) for part in parts]
 
 
 def guess(layout: Layout) -> list[int]:
-    """A column named as a delay, else send and receive times, else the only one that could be."""
+    """Find the column of delays, or a pair of columns with the send and receive times.
+
+    A column that is named like a delay comes first, then a pair of timestamps, and then the only
+    remaining column that could hold delays.
+
+    Raises:
+        InputError: If no column qualifies, or several do.
+    """
     titles = names(layout)
     keys = [words(title) for title in titles]
-    samples = [
-        [row[i] for row in layout.sample if not cells.is_loss(row[i])] for i in range(len(keys))
-    ]
+    samples = [_sample(layout, i) for i in range(len(keys))]
     possible = [i for i, key in enumerate(keys) if not _NOT_A_TIME.search(key)]
     numeric = [i for i in possible if _mostly(cells.is_number, samples[i])]
-    # One whose first rows are all lost, or whose cells are misspelled, is still the one meant.
-    delays = [
-        i for i in possible if _DELAY.search(keys[i]) and not _mostly(cells.is_clock, samples[i])
+    clock_times = [i for i in possible if _mostly(cells.is_clock, samples[i])]
+    # These need not be numeric, since a column's first cells may all be lost or misspelled.
+    delay_titled = [
+        i
+        for i in possible
+        if _DELAY.search(keys[i]) and i not in clock_times and not _is_epoch(samples[i])
     ]
-    delays = [i for i in delays if not _is_epoch(samples[i])]
-    if len(keys) > 1 or _numbers_probes(titles[0]):
-        counters = [i for i in numeric if _counts_rows(titles[i], samples[i])]
-        delays, numeric = ([i for i in own if i not in counters] for own in (delays, numeric))
-    chosen = [i for i in delays if i in numeric] or delays
-    if len(chosen) > 1:  # a column called Ping may only number the pings
-        chosen = [i for i in chosen if not _counts_up(samples[i]) or len(samples[i]) < 4] or chosen
-    if not chosen:
-        stamps = [i for i in possible if i in numeric or _mostly(cells.is_clock, samples[i])]
-        sends, receives = _sends_and_receives(keys, stamps)
-        if len(sends) == len(receives) == 1:
-            return sends + receives
-        chosen = [i for i in numeric if not _is_epoch(samples[i])]
-        if len(keys) > 1:
-            chosen = [i for i in chosen if not _counts_up(samples[i]) and i not in sends + receives]
-        if not chosen and not layout.header and len(stamps) == 2 and len(keys) == 2:
-            return stamps
-        sends, receives = _sends_and_receives(keys, possible)
-        if not chosen and len(sends) == len(receives) == 1:
-            return sends + receives  # whose cells will say what is wrong with them
-        chosen = [i for i in chosen if unit_of(titles[i]) or _TIME.search(keys[i])] or chosen
-    if len(chosen) == 1:
-        return chosen
-    listed = ", ".join(short_repr(titles[i], 30) for i in (chosen or range(len(titles)))[:12])
-    problem = "several columns could be the delay" if chosen else "no column looks like a delay"
+    if len(keys) > 1 or _is_sequence_title(titles[0]):
+        counters = [i for i in numeric if _is_counter(titles[i], samples[i])]
+        delay_titled = [i for i in delay_titled if i not in counters]
+        numeric = [i for i in numeric if i not in counters]
+
+    chosen = [i for i in delay_titled if i in numeric] or delay_titled
+    if len(chosen) > 1:  # A column called "Ping" may only number the pings.
+        chosen = [
+            i for i in chosen if not _is_increasing(samples[i]) or len(samples[i]) < 4
+        ] or chosen
+    if chosen:
+        return _only_candidate(chosen, titles)
+
+    stamps = sorted({*numeric, *clock_times})
+    sends, receives = _sends_and_receives(keys, stamps)
+    if len(sends) == len(receives) == 1:
+        return sends + receives
+
+    chosen = [i for i in numeric if not _is_epoch(samples[i])]
+    if len(keys) > 1:
+        chosen = [i for i in chosen if not _is_increasing(samples[i]) and i not in sends + receives]
+    if chosen:
+        time_titled = [i for i in chosen if unit_of(titles[i]) or _TIME.search(keys[i])]
+        return _only_candidate(time_titled or chosen, titles)
+
+    if not layout.header and len(stamps) == len(keys) == 2:
+        return stamps
+    sends, receives = _sends_and_receives(keys, possible)
+    if len(sends) == len(receives) == 1:
+        return sends + receives  # Parsing them will report what is wrong with their cells.
+    return _only_candidate([], titles)
+
+
+def _only_candidate(candidates: list[int], titles: list[str]) -> list[int]:
+    """Return the candidates if there is exactly one, and otherwise ask the user to choose."""
+    if len(candidates) == 1:
+        return candidates
+    listed = ", ".join(short_repr(titles[i], 30) for i in (candidates or range(len(titles)))[:12])
+    problem = "several columns could be the delay" if candidates else "no column looks like a delay"
     raise InputError(f"{problem} ({listed}); choose with --column NAME, or --column SEND,RECEIVE")
 
 
+def _sample(layout: Layout, index: int) -> list[str]:
+    """Return a column's first cells, without the losses."""
+    return [row[index] for row in layout.sample if not cells.is_loss(row[index])]
+
+
 def sequence(layout: Layout) -> int | None:
-    """The column that numbers the probes."""
-    return next((i for i, name in enumerate(names(layout)) if _numbers_probes(name)), None)
+    """Find the column of sequence numbers, if there is one."""
+    return next((i for i, name in enumerate(names(layout)) if _is_sequence_title(name)), None)
 
 
 def clock(layout: Layout, taken: list[int]) -> tuple[int | None, bool | None]:
-    """Any column of timestamps, and whether they are known to be arrivals or sends."""
+    """Find a column of timestamps that is not yet `taken`, preferring send times.
+
+    Returns:
+        Its index, and whether it holds arrival times. Either is None if it is unknown.
+    """
     keys = [words(title) for title in names(layout)]
 
     def is_time(index: int) -> bool:
-        sample = [row[index] for row in layout.sample if not cells.is_loss(row[index])]
+        sample = _sample(layout, index)
         if _is_epoch(sample) or _mostly(lambda cell: clocks.time_of_day(cell[:48]) >= 0, sample):
             return True
         is_named = (
             _WHEN.search(keys[index]) or _SEND.search(keys[index]) or _RECEIVE.search(keys[index])
         )
-        return bool(is_named) and not _NOT_A_TIME.search(keys[index]) and _counts_up(sample)
+        return bool(is_named) and not _NOT_A_TIME.search(keys[index]) and _is_increasing(sample)
 
     stamps = [index for index in range(len(keys)) if index not in taken and is_time(index)]
     sends, receives = _sends_and_receives(keys, stamps)
@@ -146,48 +194,57 @@ def clock(layout: Layout, taken: list[int]) -> tuple[int | None, bool | None]:
     return ranked[0] if ranked else (None, None)
 
 
-def holds_words(layout: Layout, index: int) -> bool:
-    """Or only 0 and 1; or nothing at all, as a column of error messages may at first."""
-    sample = [row[index] for row in layout.sample if not cells.is_loss(row[index])]
+def may_hold_labels(layout: Layout, index: int) -> bool:
+    """Return whether a column holds words or flags, and so may give a status or a host.
+
+    An empty sample counts too, because a column of error messages is empty until the first error.
+    """
+    sample = _sample(layout, index)
     return set(sample) <= {"0", "1"} or not _mostly(
         lambda cell: cells.is_number(cell) or clocks.time_of_day(cell[:48]) >= 0, sample
     )
 
 
 def _sends_and_receives(keys: list[str], among: list[int]) -> tuple[list[int], list[int]]:
+    """Return the columns, of those in `among`, that are named like sends and like arrivals."""
     sends = [i for i in among if _SEND.search(keys[i])]
     return sends, [i for i in among if _RECEIVE.search(keys[i]) and i not in sends]
 
 
 def _mostly(test: Callable[[str], bool], sample: list[str]) -> bool:
+    """Return whether more than half of the cells pass a test."""
     return 2 * sum(map(test, sample)) > len(sample)
 
 
 def _is_epoch(sample: list[str]) -> bool:
-    """Whether the numbers are dates since 2001 in seconds, milli-, micro- or nanoseconds."""
+    """Return whether most cells are Unix times since 2001, in any unit from s to ns."""
     dated = [cell for cell in sample if re.fullmatch(r"[12]\d{9}(\d{3}){0,3}([.,]\d*)?", cell)]
     return 2 * len(dated) > len(sample) and len({cell[:2] for cell in dated}) <= 2
 
 
-def _numbers_probes(title: str) -> bool:
+def _is_sequence_title(title: str) -> bool:
     return bool(_SEQUENCE.fullmatch(words(title.replace("#", " no"))))
 
 
-def _counts_rows(title: str, sample: list[str]) -> bool:
-    """Whole numbers that mostly rise by one. Under a delay's title, only a long run of them."""
-    sample = [re.sub(r"[.,]0{1,2}$", "", cell) for cell in sample]  # as pandas may write them
+def _is_counter(title: str, sample: list[str]) -> bool:
+    """Return whether a column only numbers the rows, with integers that mostly rise by one.
+
+    A column that is titled like a delay needs stronger evidence than any other.
+    """
+    sample = [re.sub(r"[.,]0{1,2}$", "", cell) for cell in sample]  # pandas may write 3 as 3.0.
     if not all(cell.isdecimal() and len(cell) < 16 for cell in sample):
         return False
     steps = [int(b) - int(a) for a, b in pairwise(sample)]
     mostly_by_one = 2 * steps.count(1) > len(steps)
     if unit_of(title) or _DELAY.search(words(title).replace("ping", "")):
-        return mostly_by_one and len(steps) >= _SURE_COUNT and min(steps) > 0
+        return mostly_by_one and len(steps) >= _MIN_COUNTER_STEPS and min(steps) > 0
     return "#" in title or (
         mostly_by_one and 0 not in steps and (int(sample[0]) <= 1 or min(steps) > 0)
     )
 
 
-def _counts_up(sample: list[str]) -> bool:
+def _is_increasing(sample: list[str]) -> bool:
+    """Return whether the cells are numbers that never fall, and end higher than they start."""
     try:
         values = [float(cell.replace(",", ".")) for cell in sample]
     except ValueError:

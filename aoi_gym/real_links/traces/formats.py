@@ -1,4 +1,4 @@
-"""What the headers of some tools' tables leave unsaid."""
+"""The tables of well-known tools, whose titles do not give their units or meaning."""
 
 from dataclasses import dataclass, replace
 
@@ -6,38 +6,50 @@ from aoi_gym.real_links.traces.columns import words
 
 
 @dataclass(frozen=True)
-class Format:
+class ToolFormat:
+    """What is known about the table that one tool writes.
+
+    Attributes:
+        name: The tool's name, or "" for a table from no known tool.
+        signature: Titles that together identify the tool.
+        delay: The title of the column of delays.
+        unit: The unit of the delays.
+        clock: The title of the column of timestamps.
+        clock_unit: The unit of the timestamps.
+        where: A title and a value that select the rows with delays, if other rows are mixed in.
+    """
+
     name: str
-    marks: tuple[str, ...]  # columns that tell it from any other table
+    signature: tuple[str, ...]
     delay: str | None = None
-    unit: str | None = None  # of the delay
+    unit: str | None = None
     clock: str | None = None
     clock_unit: str | None = None
-    where: tuple[str, str] | None = None  # the rows that hold delays
+    where: tuple[str, str] | None = None
 
 
 FORMATS = (
-    Format("JMeter", ("timeStamp", "elapsed", "label"), "elapsed", "ms", "timeStamp"),
-    Format(
+    ToolFormat("JMeter", ("timeStamp", "elapsed", "label"), "elapsed", "ms", "timeStamp"),
+    ToolFormat(
         "k6",
         ("metric_name", "timestamp", "metric_value"),
         "metric_value",
         "ms",
         where=("metric_name", "http_req_duration"),
     ),
-    Format("irtt", ("seqno", "delay.rtt"), "delay.rtt", "ns", "timestamps.client.send.wall"),
-    Format("Wireshark", ("No.", "Time", "Protocol"), clock="Time", clock_unit="s"),
+    ToolFormat("irtt", ("seqno", "delay.rtt"), "delay.rtt", "ns", "timestamps.client.send.wall"),
+    ToolFormat("Wireshark", ("No.", "Time", "Protocol"), clock="Time", clock_unit="s"),
 )
 
 
-def format_of(titles: list[str]) -> Format:
-    """With its columns spelled as these titles spell them."""
+def detect_format(titles: list[str]) -> ToolFormat:
+    """Return the format that matches a table's titles, with its columns spelled as they are."""
     spelled = {words(title).replace(" ", ""): title for title in titles}
 
-    def own(name: str | None) -> str | None:
+    def as_written(name: str | None) -> str | None:
         return spelled.get(words(name).replace(" ", "")) if name else None
 
     for known in FORMATS:
-        if all(map(own, known.marks)):
-            return replace(known, delay=own(known.delay), clock=own(known.clock))
-    return Format("", ())
+        if all(map(as_written, known.signature)):
+            return replace(known, delay=as_written(known.delay), clock=as_written(known.clock))
+    return ToolFormat("", ())

@@ -1,4 +1,9 @@
-"""Where a table is within a text: its delimiter, its header and its rows."""
+"""Locate a table within a text: its delimiter, its header and its rows.
+
+Files often have a title, comments or a row of units above the data, and totals below it. To tell
+these from the data, each line is reduced to its shape, which says for each cell whether it is a
+value (a number or a timestamp). The data starts at the first line with the most common shape.
+"""
 
 import csv
 import re
@@ -11,22 +16,25 @@ from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells
 from aoi_gym.real_links.traces.trace import UNITS
 
-_HEAD = 300  # lines that decide the layout
+_HEAD_LINES = 300  # The layout is inferred from this many lines.
 
 _UNIT = "|".join(UNITS)
-# Between spaces, a cell keeps its unit, its bracket, and a date keeps its time.
+# One cell of a table that is separated by spaces. These stay whole: "12 ms", "delay (ms)",
+# "2026-03-01 10:00:00", "timed out" and anything in quotes.
 _SPACED_CELL = re.compile(
     rf'"[^"]*"|(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}} (?=\d\d?:))?(?:request timed |timed )?\S+'
     rf"(?:\s(?:[(\[][^\s)\]]*[)\]]|(?:{_UNIT.replace('|min|', '|')})(?!\S)))?",
     re.I,
 )
+# A line that could be a single number, such as "1.250,5 ms".
 _ONE_NUMBER = re.compile(
     rf"[<+-]?(\d{{1,3}}(\.\d{{3}})+,\d+|\d{{1,3}}([,'\u00a0\u202f]\d{{3}})+([.,]\d+)?|\d*[.,]?\d+)"
     rf"(e[+-]?\d+)?\s*({_UNIT})?",
     re.I,
 )
-_NEEDS_CARE = re.compile(r"[^\d\s.,]")
-_RULE = re.compile(
+_NOT_NUMERIC = re.compile(r"[^\d\s.,]")
+# A blank line, a horizontal rule or a comment. A spreadsheet's "#N/A" is not a comment.
+_NOT_A_ROW = re.compile(
     rf"[\s,;|]*+(?:[-=_:+]{{3}}[-=_:+|\s]*)?|\s*(?!(?i:{cells.SHEET_ERROR})(?!\w))(?:#|//|%|sep=|```).*"
 )
 _DECIMAL = re.compile(r"(?<![\w.])\d+[.,\uff0e]\d+(?![\w.])")
@@ -35,56 +43,76 @@ _SUMMARY = re.compile(r"(total|sum|mean|average|avg|median|min|max|std|stdev|cou
 
 @dataclass(frozen=True)
 class Layout:
-    delimiter: str | None  # " " for any run of spaces, None for a single column
+    """The structure of a table within a list of lines.
+
+    Attributes:
+        delimiter: The separator of cells. " " means any run of spaces, and None a single column.
+        header: The titles of the columns, if there are any.
+        width: The number of columns.
+        start: The index of the line that holds the first row.
+        sample: The cells of the first rows, from which the columns' roles are inferred.
+    """
+
+    delimiter: str | None
     header: list[str] | None
     width: int
-    start: int  # the index of the first row's line
-    sample: list[list[str]]  # the first rows
+    start: int
+    sample: list[list[str]]
 
     def columns(
         self, lines: list[str], wanted: Sequence[int], others: Sequence[int]
     ) -> tuple[dict[int, list[str]], list[int], list[int]]:
-        """The cells of the wanted columns and of others, the rows' lines, and those left out."""
+        """Extract the `wanted` columns, which hold the delays, and some `others`.
+
+        Returns:
+            The cells by column index, the line number of each row, and the line numbers of the
+            totals and footers that were skipped.
+        """
         columns: dict[int, list[str]] = {index: [] for index in (*wanted, *others)}
-        own, repeated = list(columns.items()), dict[str, str]()
-        numbers = []
+        targets = list(columns.items())
+        interned: dict[str, str] = {}  # Words repeat, and sharing one copy saves much memory.
+        line_numbers = []
         end = len(lines)
         while end > self.start and self._is_footer(lines[end - 1]):
             end -= 1
-        skipped = [n + 1 for n in range(end, len(lines)) if not _RULE.fullmatch(lines[n])]
+        skipped = [n + 1 for n in range(end, len(lines)) if not _NOT_A_ROW.fullmatch(lines[n])]
         for number, row in _rows(lines, self.start, end, self.delimiter):
             if row == self.header:
-                continue  # files were joined
+                continue  # The header repeats where files were concatenated.
             if 0 not in wanted and row[0][:1].isalpha() and _SUMMARY.fullmatch(row[0]):
                 skipped.append(number)
                 continue
             if len(row) != self.width:
-                row = self._fitted(row, number, max(wanted))
-            numbers.append(number)
-            for index, column in own:
-                cell = row[index]  # words mostly repeat, and one copy of each saves much memory
-                column.append(cell if cell[:1].isdigit() else repeated.setdefault(cell, cell))
-        return columns, numbers, sorted(skipped)
+                row = self._fit_to_width(row, number, max(wanted))
+            line_numbers.append(number)
+            for index, column in targets:
+                cell = row[index]
+                column.append(cell if cell[:1].isdigit() else interned.setdefault(cell, cell))
+        return columns, line_numbers, sorted(skipped)
 
     def _is_footer(self, line: str) -> bool:
-        """Words with no number and no loss among them, in a table that has a row before them."""
+        """Return whether a line at the end is a remark, such as "End of report", and not a row."""
         row = split(line, self.delimiter)
         is_row = any(_is_value(cell) or (cell and cells.is_loss(cell)) for cell in row)
         is_words = re.search(r"[^\W\d]{3}", line) and not line.lstrip()[:1].isdigit()
-        names = (known[0] for known in self.sample if any(map(_is_value, known)))
-        wide = 1 < self.width <= len(row) and self.delimiter != " "
-        full = wide and (any(row[1:]) or row[0] in names)  # "gateway," is a loss
-        return bool(_RULE.fullmatch(line) or (is_words and not is_row and not full))
+        row_labels = (known[0] for known in self.sample if any(map(_is_value, known)))
+        is_full_width = 1 < self.width <= len(row) and self.delimiter != " "
+        # After rows such as "gateway,5", the line "gateway," is a lost probe.
+        is_labelled_row = is_full_width and (any(row[1:]) or row[0] in row_labels)
+        return bool(_NOT_A_ROW.fullmatch(line) or (is_words and not is_row and not is_labelled_row))
 
-    def _fitted(self, row: list[str], number: int, last_wanted: int) -> list[str]:
+    def _fit_to_width(self, row: list[str], number: int, last_wanted: int) -> list[str]:
+        """Pad a row of the wrong width, or raise if its cells could land in the wrong columns."""
         if len(row) > self.width:
             fits = not any(row[self.width :])
-        elif self.delimiter == " ":  # where a missing cell would shift the others
+        elif self.delimiter == " ":  # Here a missing cell would shift the later ones.
             fits = len(row) <= last_wanted and all(map(_is_value, row[-1:]))
             if cells.is_loss(row[-1]):
                 return [""] * self.width
         else:
-            fits = len(row) > last_wanted or any(_is_value(c) or cells.is_loss(c) for c in row)
+            fits = len(row) > last_wanted or any(
+                _is_value(cell) or cells.is_loss(cell) for cell in row
+            )
         if not fits:
             raise InputError(
                 f"line {number} has {len(row)} cells, not {self.width}: {short_repr(row)}"
@@ -94,18 +122,29 @@ class Layout:
 
 @dataclass(frozen=True)
 class Sheet:
-    """A table that is ready to be read."""
+    """A table that is ready to be read, whether it came from text or from JSON.
+
+    Attributes:
+        layout: The structure of the table within `rows`.
+        rows: The file's lines after tidying, or after conversion from JSON.
+        written: The same lines as the user wrote them, to quote in messages.
+        broken: The numbers of the lines that are already known to be unreadable.
+    """
 
     layout: Layout
-    rows: list[str]  # the file's lines, made plain
-    written: list[str]  # the same lines as the user would know them
-    broken: Sequence[int] = ()  # the numbers of those that are already known to be no rows
+    rows: list[str]
+    written: list[str]
+    broken: Sequence[int] = ()
 
 
 def find(lines: list[str], wants_column: bool) -> Layout:
-    numbered = ((index, line) for index, line in enumerate(lines) if not _RULE.fullmatch(line))
-    head = dict(islice(numbered, _HEAD))
-    delimiter = _delimiter(list(head.values()), wants_column)
+    """Infer the layout of the table in `lines`.
+
+    `wants_column` says that the user named a column, which suggests that there are several.
+    """
+    numbered = ((index, line) for index, line in enumerate(lines) if not _NOT_A_ROW.fullmatch(line))
+    head = dict(islice(numbered, _HEAD_LINES))
+    delimiter = _detect_delimiter(list(head.values()), wants_column)
     rows = {index: split(line, delimiter) for index, line in head.items()}
     shapes = {index: tuple(map(_is_value, row)) for index, row in rows.items()}
     usual = Counter(shape for shape in reversed(shapes.values()) if any(shape)).most_common(1)
@@ -113,26 +152,27 @@ def find(lines: list[str], wants_column: bool) -> Layout:
         raise InputError("it holds no delays: no replies of ping, numbers or ISO timestamps")
     shape = usual[0][0]
 
-    # The rows start at the first one of the usual shape, or at the lossy ones just above it.
+    # The rows start at the first one of the usual shape, or at lost or malformed ones just above.
     start = next(index for index in shapes if shapes[index] == shape)
     above = [index for index in rows if index < start]
     while (
         above
         and not _is_blank_units([rows[i] for i in above])
-        and (_is_row(rows[above[-1]], shape) or _is_spoilt_row([rows[i] for i in above], shape))
+        and (_is_row(rows[above[-1]], shape) or _is_malformed_row([rows[i] for i in above], shape))
     ):
         start = above.pop()
-    header = _header([lines[index] for index in above], lines[:start], delimiter, len(shape))
+    header = _find_header([lines[index] for index in above], lines[:start], delimiter, len(shape))
     width = len(header or shape)
     sample = [row for index, row in rows.items() if index >= start and len(row) >= len(shape)]
     return Layout(delimiter, header, width, start, [row + [""] * width for row in sample])
 
 
 def split(line: str, delimiter: str | None) -> list[str]:
+    """Split a line into cells, without their quotes and surrounding spaces."""
     if delimiter is None:
         return [line.strip().removesuffix(",").removesuffix(";").strip('"').strip()]
     if delimiter == " ":
-        if not _NEEDS_CARE.search(line):
+        if not _NOT_NUMERIC.search(line):
             return line.split()
         return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
     if '"' in line:
@@ -145,9 +185,10 @@ def split(line: str, delimiter: str | None) -> list[str]:
 def _rows(
     lines: list[str], start: int, end: int, delimiter: str | None
 ) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and cells of each row, passing over comments and empty rows."""
     numbered = enumerate(islice(lines, start, end), start + 1)
     for number, line in numbered:
-        if not line[:1].isdigit() and _RULE.fullmatch(line):
+        if not line[:1].isdigit() and _NOT_A_ROW.fullmatch(line):
             continue
         row = split(line, delimiter)
         if len(row) == 1 or any(row):
@@ -159,76 +200,92 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_unit(cell: str) -> bool:
+    """Return whether a cell could belong to a row of units, as "ms", "[dB]" or "-" could."""
     return cell.strip("()[]-").lower() in (*UNITS, "") or bool(
         re.fullmatch(r"[(\[]\S{1,6}[)\]]", cell)
     )
 
 
 def _is_row(row: list[str], shape: tuple[bool, ...]) -> bool:
-    """Whether each cell is a value or a loss where the usual row has a value."""
-    expected = [cell for cell, valued in zip(row, shape, strict=False) if valued]
+    """Return whether a row has a value or a loss wherever the usual `shape` has a value."""
+    expected = [cell for cell, has_value in zip(row, shape, strict=False) if has_value]
     is_title = not any(map(_is_value, row)) and not any(expected)
     usable = all(_is_value(cell) or cells.is_loss(cell) for cell in expected)
     return len(row) <= len(shape) and usable and (not is_title or row == [""])
 
 
 def _is_blank_units(above: list[list[str]]) -> bool:
-    """Whether the last of these is a row of units beneath the header, in which none is stated."""
+    """Return whether the last of these rows is a row of units that holds only dashes."""
     *earlier, row = above
     is_under_header = bool(earlier) and not any(
-        _is_value(c) or cells.is_loss(c) for c in earlier[-1]
+        _is_value(cell) or cells.is_loss(cell) for cell in earlier[-1]
     )
     return is_under_header and len(row) > 2 and set(row) <= {"-", ""}
 
 
-def _is_spoilt_row(above: list[list[str]], shape: tuple[bool, ...]) -> bool:
-    """Whether the last of these is a first row with a bad cell, which would pass for the header."""
+def _is_malformed_row(above: list[list[str]], shape: tuple[bool, ...]) -> bool:
+    """Return whether the last of these rows is data with a bad cell, below the real header.
+
+    Such a row must be reported, and would otherwise be mistaken for the header.
+    """
     *earlier, row = above
     if len(row) != len(shape) or not earlier or sum(map(bool, earlier[-1])) != len(row):
         return False
     if len(row) == 1:
         return bool(_DECIMAL.search(row[0])) and len(row[0].split()) < 3
-    expected = [cell for cell, valued in zip(row, shape, strict=True) if valued]
+    expected = [cell for cell, has_value in zip(row, shape, strict=True) if has_value]
     return any(map(_is_value, expected)) or not any(expected)
 
 
-def _delimiter(head: list[str], wants_column: bool) -> str | None:
-    numeric = [line.strip(" ") for line in head if re.search(r"\d", line)]
-    body = numeric[len(numeric) // 3 :]  # past any title
+def _detect_delimiter(head: list[str], wants_column: bool) -> str | None:
+    """Choose the delimiter from the first lines. None means that there is a single column.
 
-    def values(delimiter: str | None) -> tuple[int, int]:
-        """The usual row's numbers and timestamps, and its other cells, negated."""
+    Tabs, semicolons and bars are tried first, because commas and spaces also occur within cells.
+    """
+    numeric = [line.strip(" ") for line in head if re.search(r"\d", line)]
+    body = numeric[len(numeric) // 3 :]  # This skips any title.
+
+    def score(delimiter: str | None) -> tuple[int, int]:
+        """Score a delimiter by the median row: more values first, then fewer other cells."""
         rows = ([_is_value(cell) for cell in split(line, delimiter)] for line in body)
         counts = sorted((sum(row), sum(row) - len(row)) for row in rows)
         return counts[len(counts) // 2] if counts else (0, 0)
 
     for mark in "\t;|":
-        if 2 * sum(mark in line for line in body) > len(body) and values(mark)[0]:
+        if 2 * sum(mark in line for line in body) > len(body) and score(mark)[0]:
             return mark
-    if 2 * sum(bool(_ONE_NUMBER.fullmatch(split(line, None)[0])) for line in body) <= len(body):
+    single_numbers = sum(bool(_ONE_NUMBER.fullmatch(split(line, None)[0])) for line in body)
+    if 2 * single_numbers <= len(body):
         spaced = 2 * sum(len(split(line, " ")) > 1 for line in body) > len(body)
-        commas = _has_comma_columns(head, body) or (not spaced and any("," in s for s in body))
-        return "," if commas else max(" ,", key=values)
-    return "," if _commas_divide(head, wants_column) else None
+        commas = _has_comma_columns(head, body) or (
+            not spaced and any("," in line for line in body)
+        )
+        return "," if commas else max(" ,", key=score)
+    return "," if _commas_separate_numbers(head, wants_column) else None
 
 
 def _has_comma_columns(head: list[str], body: list[str]) -> bool:
-    """Spaces within cells, as in "14 Mar 2026", must not pass for the delimiter."""
+    """Return whether commas separate the cells even though they hold spaces, as dates may."""
     count = Counter(len(split(line, ",")) for line in body).most_common(1)[0][0] if body else 1
     words = [
-        [c for c in split(line, " ") if c != c.strip(",") or not _is_value(c)] for line in body
+        [cell for cell in split(line, " ") if cell != cell.strip(",") or not _is_value(cell)]
+        for line in body
     ]
     if count == 1 or 2 * sum(map(bool, words)) <= len(body):
         return False
-    if 2 * sum("," in "".join(row) for row in words) > len(body):  # these are no decimal marks
+    if 2 * sum("," in "".join(row) for row in words) > len(body):  # They are not decimal marks.
         return True
     titles = [line for line in head[:10] if not re.search(r"\d,\d", line)]
     names = split(titles[-1], ",") if titles else []
     return len(names) == count and names[1].lower() not in UNITS
 
 
-def _commas_divide(head: list[str], wants_column: bool) -> bool:
-    """Is 12,5 two numbers, and not one? A header says so, or a first cell that counts up."""
+def _commas_separate_numbers(head: list[str], wants_column: bool) -> bool:
+    """Return whether lines such as "12,5" hold two numbers, and not one with a decimal comma.
+
+    The evidence for two is a header with two titles, or a first number that is a counter or a Unix
+    time.
+    """
     rows = [split(line, ",") for line in head]
     numeric = [row for row in rows if _is_value(row[0]) or (not row[0] and _is_value(row[-1]))]
     width = Counter(map(len, numeric)).most_common(1)[0][0] if numeric else 1
@@ -246,10 +303,14 @@ def _commas_divide(head: list[str], wants_column: bool) -> bool:
     return counts_up or min(firsts) > 10**9
 
 
-def _header(
+def _find_header(
     above: list[str], all_above: list[str], delimiter: str | None, width: int
 ) -> list[str] | None:
-    """The line above the rows, with the units from a line between; or a comment just above them."""
+    """Find the titles of the columns, and append to them any units from a row below.
+
+    `above` holds the lines before the data without the comments, and `all_above` with them. If
+    there are only comments, the last one may be the header.
+    """
     if not above:
         comment = next((line for line in reversed(all_above) if line.strip()), "")
         row = split(comment.lstrip("#/% "), delimiter)

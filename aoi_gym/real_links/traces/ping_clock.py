@@ -1,70 +1,99 @@
-"""When ping sent each probe: from its timestamps, or else from its summary's total time."""
+"""Work out when ping sent each probe, from its timestamps or from its summary's total time."""
 
 import numpy as np
 
 from aoi_gym.common.aliases import Array
 from aoi_gym.real_links.traces import clocks
 from aoi_gym.real_links.traces.ping_lines import Probe
-from aoi_gym.real_links.traces.ping_runs import Run
+from aoi_gym.real_links.traces.ping_runs import PingRun
 
-_SLACK = 3  # paces by which a clock may be out, before the replies contradict it
-_MOST_BACKWARDS = 0.1  # the share of sends that timestamps may put before an earlier one
+# An event is out of order if it is early by more than this many mean gaps between probes.
+_TOLERANCE_IN_GAPS = 3
+# Timestamps are not trusted if they put more than this share of the sends out of order.
+_MAX_OUT_OF_ORDER = 0.1
 
 
 def clock_of(
-    runs: list[Run], firsts: list[dict[int, Probe]], parts: list[Array], stamps_are_sends: bool
+    runs: list[PingRun],
+    probes_by_run: list[dict[int, Probe]],
+    delays: list[Array],
+    stamps: Array,
+    stamps_are_sends: bool,
 ) -> tuple[Array | None, str | None, list[str]]:
-    """The send times, where they are from, and why there are none if a clock was not trusted.
+    """Estimate the send time of each request, in ms.
 
-    For each run, `firsts` has each request's line and `parts` a row of delays and one of stamps.
+    Args:
+        runs: The runs in the log.
+        probes_by_run: For each run, the probes that have a line, by their position in the run.
+        delays: For each run, the delay of each request, or NaN.
+        stamps: The timestamp of every request of all runs in seconds, or NaN.
+        stamps_are_sends: Whether the timestamps are send times, and not arrival times.
+
+    Returns:
+        The send times and a description of their source, or None for both. The third item holds
+        a note if the log has a clock that cannot be trusted.
     """
-    delays, stamps = np.hstack([np.zeros((2, 0)), *parts])
-    if np.isfinite(stamps).sum() > np.isfinite(delays).sum() / 2:
-        seconds = stamps if np.nanmax(stamps) > 1e8 else clocks.across_midnight(stamps)
-        times = clocks.send_times(
-            1000 * (seconds - np.nanmin(seconds)), delays, not stamps_are_sends
-        )
+    all_delays = np.concatenate([[], *delays])
+    if np.isfinite(stamps).sum() > np.isfinite(all_delays).sum() / 2:
+        are_unix_times = np.nanmax(stamps) > 1e8
+        seconds = stamps if are_unix_times else clocks.unwrap_midnight(stamps)
+        milliseconds = 1000 * (seconds - np.nanmin(seconds))
+        times = clocks.send_times(milliseconds, all_delays, on_arrival=not stamps_are_sends)
         if times is not None:
             ordered = np.maximum.accumulate(times)
-            if np.mean(ordered - times > _SLACK * ordered[-1] / len(times)) > _MOST_BACKWARDS:
+            tolerance = _TOLERANCE_IN_GAPS * ordered[-1] / len(times)
+            if np.mean(ordered - times > tolerance) > _MAX_OUT_OF_ORDER:
                 return _distrusted("the timestamps, less the delays, put the probes out of order")
             return ordered, "the lines' timestamps", []
-    if not runs or not all(run.end and run.end.took > 0 and run.end.sent > 1 for run in runs):
+
+    summaries = [run.summary for run in runs]
+    if not runs or not all(one and one.total_ms > 0 and one.sent > 1 for one in summaries):
         return None, None, []
     if any(run.is_adaptive and run.overlapped for run in runs):
-        return (
-            None,
-            None,
-            ["ping -A keeps no pace and awaits no reply, so its total is no clock; add -D"],
-        )
-    gaps = [_gaps(run, own) for run, (own, _) in zip(runs, parts, strict=True)]
-    for own, lines in zip(gaps, firsts, strict=True):
-        if line := _overtaken_reply(own, lines):
+        note = "ping -A keeps no pace and awaits no reply, so its total is no clock; add -D"
+        return None, None, [note]
+    gaps_by_run = list(map(_send_gaps, runs, delays))
+    for gaps, probes in zip(gaps_by_run, probes_by_run, strict=True):
+        if line := _overtaken_reply(gaps, probes):
             return _distrusted(
-                f"the summary's total time means a probe every {own.mean():.3g} ms, but then the "
+                f"the summary's total time means a probe every {gaps.mean():.3g} ms, but then the "
                 f"reply on line {line} would have come before an earlier line's"
             )
-    return np.cumsum(np.append(0, np.concatenate(gaps)[:-1])), "the summary's total time", []
+    times = np.cumsum(np.append(0, np.concatenate(gaps_by_run)[:-1]))
+    return times, "the summary's total time", []
 
 
 def _distrusted(cause: str) -> tuple[None, None, list[str]]:
     return None, None, [f"{cause}, so that clock is not used; give the true pace with --interval"]
 
 
-def _gaps(run: Run, delays: Array) -> Array:
-    """Even ones; or, for an adaptive run that never had two in flight, the delays themselves."""
-    assert run.end
-    pace = run.end.took / (run.end.sent - 1)
+def _send_gaps(run: PingRun, delays: Array) -> Array:
+    """Return the time from each send of a run to the next, given the run's total time.
+
+    The gaps are equal, except in an adaptive run. That sent each probe after the previous reply, so
+    its gaps are the delays, adjusted to match the total.
+    """
+    assert run.summary
+    pace = run.summary.total_ms / (run.summary.sent - 1)
     if not (run.is_adaptive and np.isfinite(delays).any()):
         return np.full(len(delays), pace)
-    flights = np.nan_to_num(delays, nan=float(np.nanmean(delays)))
-    return flights * min(pace / (flights.mean() or 1), 1) + max(pace - flights.mean(), 0)
+    round_trips = np.nan_to_num(delays, nan=float(np.nanmean(delays)))
+    return round_trips * min(pace / (round_trips.mean() or 1), 1) + max(
+        pace - round_trips.mean(), 0
+    )
 
 
 def _overtaken_reply(gaps: Array, probes: dict[int, Probe]) -> int | None:
-    """Replies are printed as they arrive. The line of one that these gaps put far out of turn."""
-    replies = [(p.line, place, p.delay) for place, p in probes.items() if p.sequence is not None]
-    lines, places, delays = np.array(sorted(replies)).reshape(-1, 3).T
-    arrivals = (np.cumsum(gaps) - gaps)[places.astype(int)] + delays
-    is_early = arrivals < np.fmax.accumulate(arrivals) - _SLACK * gaps.mean()
+    """Return the line of a reply that contradicts these gaps between sends, if there is one.
+
+    Ping prints replies as they arrive, so none can have arrived well before an earlier line's.
+    """
+    replies = [
+        (probe.line, position, probe.delay)
+        for position, probe in probes.items()
+        if probe.sequence is not None
+    ]
+    lines, positions, delays = np.array(sorted(replies)).reshape(-1, 3).T
+    arrivals = (np.cumsum(gaps) - gaps)[positions.astype(int)] + delays
+    is_early = arrivals < np.fmax.accumulate(arrivals) - _TOLERANCE_IN_GAPS * gaps.mean()
     return int(lines[is_early.argmax()]) if is_early.any() else None

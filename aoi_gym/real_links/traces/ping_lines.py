@@ -1,7 +1,7 @@
-"""One line of ping's output, or of a tool like it.
+"""Parse single lines of the output of ping and similar tools.
 
-Lines are told apart by their shape where that can be done, so the language does not matter, nor
-does a code page that was decoded wrongly. Words decide only what shape cannot.
+Lines are recognised by their structure wherever possible, so that neither the language nor a
+wrongly decoded code page matters. Words are used only where the structure is not enough.
 """
 
 import math
@@ -12,13 +12,15 @@ from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces import clocks
 from aoi_gym.real_links.traces.trace import UNITS, factor
 
-LONGEST = 500  # ping prints no longer line, so the patterns need not cope with one
+MAX_PING_LINE = 500  # Ping prints no longer lines, and the patterns would be slow on them.
 
+# An IPv4 or IPv6 address.
 ADDRESS = re.compile(
     r"(?<![\d.])\d{1,3}(?:\.\d{1,3}){3}(?!\.?\d)"
     r"|(?<![\da-f:])(?:(?:[\da-f]{1,4}:){7}[\da-f]{1,4}|[\da-f:]{0,34}::(?:[\da-f:]{0,34}[\da-f])?)",
     re.I,
 )
+# Words that report a lost probe, in the languages that Windows is most often set to.
 FAILURE = re.compile(
     r"timed?[ -]?out(?!\s*[=:]\s*\d)|unreachable|no (?:response|reply|answer|route)|refused"
     r"|fail(?:ed|ure)|expired|exceeded|not find|is closed|berschreitung|erreichbar|agotado"
@@ -27,11 +29,11 @@ FAILURE = re.compile(
     re.I,
 )
 
-# Whole lines, which are tried first. A line with no delay is a loss.
-_FORMS = [
+# The lines of particular tools, which are tried first. A match without a delay is a loss.
+_KNOWN_LINES = [
     re.compile(pattern)
     for pattern in (
-        # Linux and BSD, which is only the quick way to what the general rules would find
+        # Linux and BSD. The general rules would give the same result, but more slowly.
         r"from (?P<host>[\d.]+): icmp_seq=(?P<seq>\d{1,10}) ttl=\d+ time=(?P<ms>\d+\.?\d*) ms$",
         # fping -l, -c or -C
         r"(?<!\S)(?P<host>\S+) +: \[(?P<seq>\d{1,10})\], "
@@ -48,6 +50,7 @@ _FORMS = [
 _SEQUENCE = re.compile(
     r"(?:icmp_[sr]eq[= ]|(?<![a-z])seq(?:no|uence)?=|=(?=\d+ (?:ttl|hlim)=\d+ ))(\d{1,10})", re.I
 )
+# A labelled time such as "time=12.5 ms". The groups are the label, = or <, the number and the unit.
 _TIME = re.compile(
     r"([a-z_-]{0,12}) ?([=<])\s*(-?\d++(?:[.,]\d++)?)\s*+([^\s\d=<,;(.:]{1,8}+)(?!\s*[=<])", re.I
 )
@@ -60,39 +63,46 @@ _WINDOWS_END = re.compile(r"= ?(\d{1,10})[^\d=]+= ?(\d{1,10})[^\d=]+= ?\d+ ?(?:\
 
 
 class Probe(NamedTuple):
-    line: int
-    sequence: int | None
-    delay: float  # in ms; NaN on a line that tells of a loss
+    """A line that reports a reply or a loss."""
+
+    line: int  # The line number, from 1.
+    sequence: int | None  # The request's sequence number, if the tool prints one.
+    delay: float  # In ms, or NaN for a loss.
     host: str | None
-    duplicate: bool  # as marked by ping
-    stamp: float  # in seconds, or NaN
+    duplicate: bool  # Whether ping marked the reply with "DUP".
+    stamp: float  # The line's timestamp in seconds, or NaN.
 
 
-class Start(NamedTuple):
-    names: set[str]  # of the target
-    first: int | None  # the sequence number to expect first; None if requests have no numbers
+class PingHeader(NamedTuple):
+    """The line with which a ping command starts."""
+
+    names: set[str]  # The target's host name and address.
+    first: int | None  # The first sequence number, or None if requests are not numbered.
 
 
-class End(NamedTuple):
+class PingSummary(NamedTuple):
+    """The totals that a ping command prints when it ends."""
+
     sent: int
     received: int
-    took: float  # in ms, or NaN
+    total_ms: float  # How long the command ran, or NaN if it does not say.
 
 
-def stamp_of(line: str) -> float:
-    """A timestamp near the line's start, in seconds: since 1970, or else since midnight."""
+def parse_timestamp(line: str) -> float:
+    """Return the timestamp near a line's start, in seconds since 1970 or midnight, or NaN."""
     if epoch := _EPOCH.match(line):
         value = float(epoch[1].replace(",", "."))
         return value / 1000 if value > 1e11 else value
     return clocks.time_of_day(line[:48]) if line.count(":", 0, 48) > 1 else math.nan
 
 
-def probe_of(number: int, line: str) -> Probe | None:
-    for form in _FORMS:
+def parse_probe(number: int, line: str) -> Probe | None:
+    """Parse the line with this number as a reply or a loss, or return None if it is neither."""
+    for form in _KNOWN_LINES:
         if found := form.search(line):
-            delay, stamp = _milliseconds(found["ms"] or "nan"), stamp_of(line)
-            place = int(found["seq"]) if found["seq"] else None
-            return Probe(number, place, delay, found["host"], False, stamp)
+            delay, stamp = _milliseconds(found["ms"] or "nan"), parse_timestamp(line)
+            sequence_number = int(found["seq"]) if found["seq"] else None
+            return Probe(number, sequence_number, delay, found["host"], False, stamp)
     sequence, address = _SEQUENCE.search(line), ADDRESS.search(line)
     label, delay = _delay_of(line)
     is_reply = label in _DELAY_LABELS or (address and label is not None)
@@ -100,62 +110,70 @@ def probe_of(number: int, line: str) -> Probe | None:
         return None
     if delay < 0:
         raise InputError(f"line {number}: the delay {delay:g} is negative; did the clock step?")
-    if FAILURE.search(line):  # some tools give the time that they waited in vain
+    if FAILURE.search(line):  # Some tools print their timeout as if it were a delay.
         delay = math.nan
     elif label is None and sequence and "=" in line[sequence.end() :]:
-        return None  # it has values, but none that is known to be a delay
+        return None  # The line has values, but none is known to be a delay.
     host = address[0].lower() if address and not math.isnan(delay) else None
-    place = int(sequence[1]) if sequence else None
-    return Probe(number, place, delay, host, "DUP" in line.upper(), stamp_of(line))
+    sequence_number = int(sequence[1]) if sequence else None
+    return Probe(number, sequence_number, delay, host, "DUP" in line.upper(), parse_timestamp(line))
 
 
 def _milliseconds(text: str) -> float:
-    """A number of them, or a sum such as 3ms800us."""
+    """Parse a plain number of milliseconds, or MikroTik's notation such as "3ms800us"."""
     if not text.endswith("s"):
         return float(text)
     return sum(int(n) * factor(unit, "ms") for n, unit in re.findall(r"(\d+)([mu]?s)", text))
 
 
-def opening_of(line: str) -> str:
-    """Up to the end of the first address, which a tool's probes have in common."""
+def line_prefix(line: str) -> str:
+    """Return a line up to the end of its first address, with other numbers masked.
+
+    All of a tool's probe lines share this prefix, such as "Reply from 192.0.2.1".
+    """
     address = ADDRESS.search(line)
     return re.sub(r"\d+", "0", line[: address.start()]) + address[0] if address else ""
 
 
 def _delay_of(line: str) -> tuple[str | None, float]:
-    """The time that is called a delay, or else the first that is not called something else."""
+    """Return the label and the value in ms of a line's delay, or None and NaN if it has none.
+
+    A time with a label such as "rtt" is preferred. Otherwise it is the first time that is not
+    labelled as something else, such as "avg".
+    """
     times: dict[str | None, float] = {}
     for label, sign, digits, word in _TIME.findall(line):
         # Windows cuts "ms" short in some languages, and writes <1ms for what would be zero.
-        if (
-            word.lower() in UNITS or word == "m" or not word.isascii()
-        ) and not _OTHER_LABELS.search(label):
+        is_unit = word.lower() in UNITS or word == "m" or not word.isascii()
+        if is_unit and not _OTHER_LABELS.search(label):
             value = float(digits.replace(",", ".")) * (0.5 if sign == "<" else 1)
             times.setdefault(label.lower(), value * factor(UNITS.get(word.lower(), "ms"), "ms"))
     label = next((label for label in (*_DELAY_LABELS, *times) if label in times), None)
     return label, times.get(label, math.nan)
 
 
-def start_of(line: str) -> Start | None:
-    """The line that names a target and a packet size."""
+def parse_header(line: str) -> PingHeader | None:
+    """Parse the line that names the target and the packet size, or return None for any other."""
     address, unix = ADDRESS.search(line), _UNIX_START.search(line)
     has_size = re.search(r"(?<![\w.:%-])\d{1,5}(?![\w.:-])", line, re.ASCII)
     if not (address and has_size) or ">" in line.replace("-->", ""):
         return None
-    if line.rstrip().endswith((":", "\uff1a")):
+    if line.rstrip().endswith((":", "\uff1a")):  # Windows ends the line with a colon.
         name = re.search(r"([\w.-]+) \[([^]]+)\]", line, re.ASCII)
-        return Start({part.lower() for part in (name.groups() if name else [address[0]])}, None)
+        return PingHeader(
+            {part.lower() for part in (name.groups() if name else [address[0]])}, None
+        )
     if not unix or not re.search(r"\(|byte", line) or "%" in line.split(")")[-1]:
         return None
-    is_bsd = "):" in line or "-->" in line  # which, like busybox, counts from 0
+    is_bsd = "):" in line or "-->" in line  # BSD and BusyBox number requests from 0.
     target = unix[1] if "-->" in line else address[0]  # ping6 names the source first
-    return Start({unix[1].lower(), target.lower()}, 0 if is_bsd else 1)
+    return PingHeader({unix[1].lower(), target.lower()}, 0 if is_bsd else 1)
 
 
-def end_of(line: str) -> End | None:
-    """The summary: sent and received, and then a share lost or a count lost."""
+def parse_summary(line: str) -> PingSummary | None:
+    """Parse the line that counts the probes sent and received, or return None for any other."""
     if unix := _UNIX_END.search(line):
-        took = re.search(r"(\d{1,12})\s*(?:ms|[^\x00-\x7f])", unix[3])
-        return End(int(unix[1]), int(unix[2]), float(took[1]) if took else math.nan)
+        total = re.search(r"(\d{1,12})\s*(?:ms|[^\x00-\x7f])", unix[3])
+        return PingSummary(int(unix[1]), int(unix[2]), float(total[1]) if total else math.nan)
     windows = _WINDOWS_END.search(line)
-    return End(int(windows[1]), int(windows[2]), math.nan) if windows else None
+    return PingSummary(int(windows[1]), int(windows[2]), math.nan) if windows else None

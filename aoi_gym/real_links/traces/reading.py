@@ -1,4 +1,4 @@
-"""A delay log of any known form, as a `Trace`."""
+"""Open a log of delays, detect its format, and pass it to the right reader."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -10,9 +10,9 @@ from aoi_gym.common import files
 from aoi_gym.common.aliases import Json
 from aoi_gym.common.errors import InputError, unknown_name_error
 from aoi_gym.real_links.traces import layout, ping, records, table
-from aoi_gym.real_links.traces.table import Choices
-from aoi_gym.real_links.traces.tidying import tidied
-from aoi_gym.real_links.traces.trace import SECONDS, UNITS, Lines, Trace, factor
+from aoi_gym.real_links.traces.table import ReadOptions
+from aoi_gym.real_links.traces.tidying import tidy
+from aoi_gym.real_links.traces.trace import SECONDS, UNITS, LineCounts, Trace, factor
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 5_000_000
@@ -21,7 +21,7 @@ MAX_LINE = 10_000
 _COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
 _FPING_LIST = re.compile(r"^(\S+) +: ((?:\d+\.\d+|\d+|-)(?: (?:\d+\.\d+|\d+|-))++) *$", re.M)
 
-Values = str | float | Iterable[str | float]
+CellValues = str | float | Iterable[str | float]
 
 
 def read_trace(
@@ -30,64 +30,94 @@ def read_trace(
     column: str | int | None = None,
     unit: str | None = None,
     interval: float | str | None = None,
-    where: Mapping[str, Values] | None = None,
-    ok: Mapping[str, Values] | None = None,
-    lost: Values = (),
+    where: Mapping[str, CellValues] | None = None,
+    ok: Mapping[str, CellValues] | None = None,
+    lost: CellValues = (),
 ) -> Trace:
-    """Reads ping's output, one number a line, a table or JSON; gzipped or not; "-" is stdin.
+    """Read a log of measured delays: the output of ping, a list of numbers, a table or JSON.
 
-    `column` is a name, a position from 1, or "SEND,RECEIVE" for two columns of timestamps.
-    `unit` is that of bare numbers. Delays whose unit the file states are converted to it.
-    `interval` is the time between probes, in place of any clock that the log has.
-    In a table, `where` keeps the rows with the given values in the given columns, `ok` counts all
-    other rows as lost, and `lost` names delays that stand for a loss.
+    The text may be gzipped or coloured, in UTF-8, UTF-16 or a Windows code page, with any line
+    endings. A file may have 256 MB after unpacking, 5,000,000 lines, and 10,000 characters in a
+    line. One JSON value may have 64 MB, 20 levels, and 200 keys in a record.
 
-    Text may be coloured, and in UTF-8, UTF-16 or a Windows code page, with any line ends. A file
-    may have 256 MB unpacked, 5,000,000 lines, and 10,000 characters a line. One JSON value may have
-    64 MB, 20 levels and 200 keys a record.
+    **Ping.** This covers ping on Linux, macOS, BSD, BusyBox and Windows, and similar tools such as
+    fping, irtt and tcping. Replies are ordered by sequence number, also where the numbers wrap
+    around or several runs were appended. Only the first reply to each request counts. Losses are
+    found from gaps in the numbers, from the summary, and from lines that report one. "<1ms" counts
+    as 0.5 ms. A timestamp at the start of a reply's line is its arrival time, and a timestamp on a
+    line of its own is the send time of the next probe.
 
-    **A line a probe**: ping from Linux, macOS, BSD, busybox and Windows, and fping, irtt, tcping
-    and their like. Replies are ordered by sequence number, across its wrap and across appended
-    runs, and only the first to each request counts. Losses come from the gaps, the summary and
-    lines that tell of one. "<1ms" counts as 0.5. A time before a line is that of the reply; on a
-    line of its own, that of the next send.
+    **Tables.** Cells may be separated by commas, semicolons, tabs, bars or spaces, or aligned under
+    underlined titles. A heading, comments, blank rows, decimal commas, and units in the titles or
+    the cells are understood, as are the tables of JMeter, k6, irtt and Wireshark. The delays come
+    from the column that is named like a delay, or else from the difference of send and receive
+    times, or else from the only column that could hold them.
 
-    **A table** has commas, semicolons, tabs, bars, spaces or underlined headings. A title,
-    comments, blank rows, decimal commas and units in the header or the cells are understood, as are
-    the columns of JMeter, k6, irtt and Wireshark. The delays are the column named like a delay;
-    else the difference of send and receive timestamps; else the only column that could be a delay.
-    Empty, NA and "timeout" cells are losses, as are gaps in a `seq` column and rows marked as
-    failed. In a single column a blank line is no loss: write NA. Timestamps are epoch, ISO, or
-    dates with a time of day; bare ones need a unit in their header, and the delays need one too.
-    Those that are coarser than the pace are spread out within each tick.
+    Empty, "NA" and "timeout" cells are losses, and so are gaps in a `seq` column and rows whose
+    status marks a failure. In a single column a blank line is not a loss, so write NA. Timestamps
+    may be Unix times, ISO times, or dates with a time of day. Other numbers need a unit in their
+    title to serve as timestamps, and the delays then need one too. Probes that share a coarse
+    timestamp are spread evenly over its duration.
 
-    Two plausible columns, several series, a status of unknown meaning, a histogram, summaries, a
-    negative delay, or a number such as 1,234 that could be read two ways raise `InputError`.
+    Args:
+        path: The file, or "-" for standard input.
+        column: The column of delays, as a title or a position from 1. "SEND,RECEIVE" names two
+            columns of timestamps to subtract.
+        unit: The unit of the result: "ns", "us", "ms", "s" or "min". Numbers without a unit are
+            taken to be in it, and delays whose unit the file states are converted to it.
+        interval: The time between probes, as a number or as text such as "0.2s". It replaces
+            any timestamps in the log.
+        where: Maps titles to one or more values. Only rows with those values are read.
+        ok: Maps titles to one or more values. Rows with other values count as lost probes.
+        lost: One or more delays that stand for a lost probe in a table, such as 0 or -1.
+
+    Returns:
+        The delays in the order of sending, with notes on how they were read.
+
+    Raises:
+        InputError: If the file cannot be read, is past a limit, or is ambiguous. Examples are
+            two plausible columns, several hosts, a status of unknown meaning, a histogram, rows
+            of summaries, a negative delay, or a number such as 1,234 that has two readings.
+
+    Example:
+        >>> with open("log.csv", "w") as file:
+        ...     for line in ["seq,rtt_ms", "1,20.5", "2,timeout", "3,31"]:
+        ...         print(line, file=file)
+        >>> trace = aoi_gym.read_trace("log.csv")
+        >>> trace.delays.tolist(), trace.unit, trace.lost
+        ([20.5, 31.0], 'ms', 1)
     """
     if unit is not None and str(unit).lower() not in UNITS:
         raise unknown_name_error("unit", unit, SECONDS)
-    choices = Choices(
+    options = ReadOptions(
         None if column is None else str(column),
         UNITS[unit.lower()] if unit else None,
-        {name: _texts(values) for name, values in (where or {}).items()},
-        {name: _texts(values) for name, values in (ok or {}).items()},
-        _texts(lost),
+        {name: _as_strings(values) for name, values in (where or {}).items()},
+        {name: _as_strings(values) for name, values in (ok or {}).items()},
+        _as_strings(lost),
     )
     text = files.read_text(path, MAX_BYTES)
     try:
-        trace = parse(text, choices)
+        trace = parse(text, options)
     except InputError as error:
         raise InputError(f"{'standard input' if path == '-' else path}: {error}") from None
     return trace if interval is None else trace.at_interval(interval)
 
 
-def parse(text: str, choices: Choices) -> Trace:
-    trace, unit = _read(_COLOURS.sub("", text) if "\x1b" in text else text, choices), choices.unit
+def parse(text: str, options: ReadOptions) -> Trace:
+    """Read the text of a log, convert it to the requested unit, and check its range."""
+    if "\x1b" in text:
+        text = _COLOURS.sub("", text)
+    trace, unit = _read_any_format(text, options), options.unit
     if not len(trace.delays):
         raise InputError(f"it holds no delays: 0 replies, {trace.lost} lost")
     if unit and trace.unit and unit != trace.unit:
         scale, note = factor(trace.unit, unit), f"the file's {trace.unit} were converted to {unit}"
-        scaled: Json = {k: v * scale for k, v in vars(trace).items() if isinstance(v, np.ndarray)}
+        scaled: Json = {
+            name: value * scale
+            for name, value in vars(trace).items()
+            if isinstance(value, np.ndarray)
+        }
         trace = replace(trace, **scaled, notes=(*trace.notes, note))
     if not np.max(trace.delays) < 1e30:
         raise InputError(f"a delay of {np.max(trace.delays):g} is past the limit of 1e30")
@@ -96,33 +126,37 @@ def parse(text: str, choices: Choices) -> Trace:
     return replace(trace, unit=unit or trace.unit)
 
 
-def _read(text: str, choices: Choices) -> Trace:
+def _read_any_format(text: str, options: ReadOptions) -> Trace:
+    """Try JSON, then fping's list, then ping's lines, and finally a table."""
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if value := records.json_in(text):
-        is_lines = records.is_lines(value)
-        sheet = records.from_lines(_lines(text)) if is_lines else records.from_document(value)
-        return replace(table.read(sheet, choices), format="json")
-    if _FPING_LIST.match(text.lstrip()) and (listed := _fping_list(text)):
+    if value := records.extract_json(text):
+        is_json_lines = records.is_json_lines(value)
+        sheet = (
+            records.from_lines(_split_lines(text))
+            if is_json_lines
+            else records.from_document(value)
+        )
+        return replace(table.read(sheet, options), format="json")
+    if _FPING_LIST.match(text.lstrip()) and (listed := _read_fping_list(text)):
         return listed
-    lines = _lines(text)
-    is_for_tables = choices.column is not None or choices.where or choices.ok or choices.lost
-    if ping.recognises(lines) and not is_for_tables:
+    lines = _split_lines(text)
+    has_table_options = options.column is not None or options.where or options.ok or options.lost
+    if ping.recognises(lines) and not has_table_options:
         return ping.read(lines)
     try:
-        plain = tidied(lines)
-        return table.read(
-            layout.Sheet(layout.find(plain, choices.column is not None), plain, lines), choices
-        )
+        plain = tidy(lines)
+        found = layout.find(plain, wants_column=options.column is not None)
+        return table.read(layout.Sheet(found, plain, lines), options)
     except InputError as error:
-        if is_for_tables and ping.recognises(lines):
-            mend = "if it is ping's output, leave out --column, --where, --ok and --lost"
-            raise InputError(f"{error}; {mend}") from None
+        if has_table_options and ping.recognises(lines):
+            fix = "if it is ping's output, leave out --column, --where, --ok and --lost"
+            raise InputError(f"{error}; {fix}") from None
         raise
 
 
-def _fping_list(text: str) -> Trace | None:
-    """What fping -C prints: all of a host's delays on one line."""
+def _read_fping_list(text: str) -> Trace | None:
+    """Read the output of `fping -C`, with all delays on one line. Return None for other text."""
     found = _FPING_LIST.findall(text)
     if len(found) != len([line for line in text.splitlines() if line.strip()]):
         return None
@@ -131,21 +165,24 @@ def _fping_list(text: str) -> Trace | None:
         raise InputError(
             f"several hosts, {hosts[0]} and {hosts[1]}; give one host's line at a time"
         )
-    delays = np.array(" ".join(own for _, own in found).replace("-", "nan").split(), dtype=float)
-    return Trace.of(delays, "ms", "ping", lines=Lines(used=len(found)))
+    delays = np.array(
+        " ".join(values for _, values in found).replace("-", "nan").split(), dtype=float
+    )
+    return Trace.of(delays, "ms", "ping", lines=LineCounts(used=len(found)))
 
 
-def _texts(values: Values) -> list[str]:
+def _as_strings(values: CellValues) -> list[str]:
     return [str(values)] if isinstance(values, str | int | float) else list(map(str, values))
 
 
-def _lines(text: str) -> list[str]:
-    text = text.rstrip("\0\x1a")  # what a crash or DOS leaves at the end
+def _split_lines(text: str) -> list[str]:
+    """Split a text into lines, and check the limits on their number and length."""
+    text = text.rstrip("\0\x1a")  # A crash, or DOS, leaves these at the end of a file.
     if "\0" in text[:4096]:
         raise InputError("this is not a text file; save a spreadsheet as CSV")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"it is past the limit of {MAX_LINES:,} lines; split it")
-    lines = text.replace("\ufeff", "").split("\n")  # joined files keep each one's mark
+    lines = text.replace("\ufeff", "").split("\n")  # Joined files have several byte order marks.
     if max(map(len, lines)) > MAX_LINE:
         number = next(n for n, line in enumerate(lines, 1) if len(line) > MAX_LINE)
         raise InputError(f"line {number} is past the limit of {MAX_LINE:,} characters")

@@ -1,4 +1,4 @@
-"""Columns of timestamps: one as a clock, or two as delays."""
+"""Read one column of timestamps as a clock, or subtract two columns to get delays."""
 
 import math
 import warnings
@@ -17,50 +17,66 @@ from aoi_gym.real_links.traces.trace import factor
 def read(
     column: list[str], lines: Sequence[int], stated: str | None, delimiter: str | None
 ) -> tuple[Array, str | None]:
-    """Times, with NaN where one is missing, and their unit if it is known."""
+    """Parse a column of timestamps, whose title has `stated` a unit or not.
+
+    Quick parsers for plain numbers and ISO dates are tried before the general one.
+
+    Returns:
+        The times with NaN where one is missing, and their unit if it is known.
+    """
     with suppress(ValueError):
         values = np.array(column, dtype=float)
         return values, stated or clocks.epoch_unit(float(np.median(np.nan_to_num(values))))
     if all(cell[4:5] == "-" for cell in column[:100]):
-        with (
-            suppress(ValueError, OverflowError),
-            warnings.catch_warnings(action="ignore"),
-        ):  # of zones
+        # NumPy warns when it converts a time zone to UTC, which is what is wanted here.
+        with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
             moments = np.array(column, dtype="datetime64[us]")
             return (moments - moments[0]) / np.timedelta64(1, "s"), "s"
     with suppress(InputError):
-        exact, kinds = cells.instants(column, lines, delimiter)
-        values = np.array([math.nan if value is None else float(value) for value in exact])
-        unit = _unit(exact, kinds, stated)
-        return clocks.across_midnight(values) if "daily" in kinds else values, unit
-    # The pace does not depend on how the date is spelled.
-    return clocks.across_midnight(np.array([clocks.time_of_day(c[:48]) for c in column])), "s"
+        timestamps, kinds = cells.parse_timestamps(column, lines, delimiter)
+        values = np.array([math.nan if value is None else float(value) for value in timestamps])
+        unit = _timestamp_unit(timestamps, kinds, stated)
+        return clocks.unwrap_midnight(values) if "daily" in kinds else values, unit
+    # The dates are in an unknown format, but the times of day are enough for a clock.
+    return clocks.unwrap_midnight(np.array([clocks.time_of_day(cell[:48]) for cell in column])), "s"
 
 
 def differences(
-    both: list[list[str]],
+    pair: list[list[str]],
     lines: Sequence[int],
     stated: list[str | None],
     unit: str | None,
     delimiter: str | None,
 ) -> tuple[Array, str | None, Array]:
-    """Receive minus send, its unit, and the send times in it. Epochs overflow a float."""
-    sent, send_kinds = cells.instants(both[0], lines, delimiter, beside=both[1])
-    received, kinds = cells.instants(both[1], lines, delimiter, beside=both[0])
-    units = [_unit(sent, send_kinds, stated[0]), _unit(received, kinds, stated[1])]
+    """Compute delays from a `pair` of columns with the send times and the receive times.
+
+    The subtraction uses decimals, because a float cannot hold a Unix time to the nanosecond.
+    `stated` holds the units in the two titles, and `unit` is the one that the user asked for.
+
+    Returns:
+        The delays, their unit if it is known, and the send times in that unit.
+    """
+    sent, send_kinds = cells.parse_timestamps(pair[0], lines, delimiter, paired_cells=pair[1])
+    received, kinds = cells.parse_timestamps(pair[1], lines, delimiter, paired_cells=pair[0])
+    units = [
+        _timestamp_unit(sent, send_kinds, stated[0]),
+        _timestamp_unit(received, kinds, stated[1]),
+    ]
     kinds |= send_kinds
     if len(kinds) > 1 or (all(units) and units[0] != units[1]):
         raise InputError("the timestamps are of several kinds, zones or units; make them alike")
-    own = units[0] or units[1]
+    stamp_unit = units[0] or units[1]
     is_clock = bool(kinds & {"zoned", "local", "daily"})
-    target = unit or (None if is_clock else stated[0] or stated[1]) or (own and "ms")
-    scale = Decimal(repr(factor(own, target))) if own and target else Decimal(1)
+    target = unit or (None if is_clock else stated[0] or stated[1]) or (stamp_unit and "ms")
+    scale = Decimal(repr(factor(stamp_unit, target))) if stamp_unit and target else Decimal(1)
 
     def delay(send: Decimal | None, receive: Decimal | None) -> float:
         if send is None or receive is None:
             return math.nan
-        past_midnight = kinds == {"daily"} and receive - send < -43_200
-        return float((receive - send + 86_400 * past_midnight) * scale)
+        elapsed = receive - send
+        if kinds == {"daily"} and elapsed < -clocks.DAY / 2:  # The reply came after midnight.
+            elapsed += Decimal(clocks.DAY)
+        return float(elapsed * scale)
 
     values = np.array(list(map(delay, sent, received)))
     if (values < 0).any():
@@ -70,15 +86,13 @@ def differences(
         )
     origin = next((send for send in sent if send is not None), Decimal(0))
     times = np.array([math.nan if send is None else float(send - origin) for send in sent])
-    return (
-        values,
-        target,
-        float(scale) * (clocks.across_midnight(times) if kinds == {"daily"} else times),
-    )
+    if kinds == {"daily"}:
+        times = clocks.unwrap_midnight(times)
+    return values, target, float(scale) * times
 
 
-def _unit(times: list[Decimal | None], kinds: set[str], stated: str | None) -> str | None:
-    """Of one column of timestamps: from its cells, else its header, else the size of an epoch."""
+def _timestamp_unit(times: list[Decimal | None], kinds: set[str], stated: str | None) -> str | None:
+    """Infer a column's unit from its cells, or else its title, or else the size of a Unix time."""
     if kinds & {"zoned", "local", "daily"}:
         return "s"
     first = next(filter(None, times), Decimal(0))

@@ -1,4 +1,4 @@
-"""Tables, and their simplest case: one number a line."""
+"""Read a table of delays, or its simplest case of one number on each line."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,16 +9,17 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells, clocks, columns, failures, series, stamps
-from aoi_gym.real_links.traces.formats import format_of
+from aoi_gym.real_links.traces.formats import detect_format
 from aoi_gym.real_links.traces.layout import Layout, Sheet
-from aoi_gym.real_links.traces.trace import Lines, Trace, factor
+from aoi_gym.real_links.traces.trace import LineCounts, Trace, factor
 
-_MOST_MISSING = 20  # times the rows; more gaps than that in a numbering are no losses
+# Sequence numbers sparser than this are taken for identifiers, whose gaps are not losses.
+_MAX_PROBES_PER_ROW = 20
 
 
 @dataclass(frozen=True)
-class Choices:
-    """What the user has settled."""
+class ReadOptions:
+    """The arguments of `read_trace` that say how to read a table, with all values as text."""
 
     column: str | None = None
     unit: str | None = None
@@ -27,25 +28,25 @@ class Choices:
     lost: Sequence[str] = ()
 
 
-def read(sheet: Sheet, choices: Choices) -> Trace:
+def read(sheet: Sheet, options: ReadOptions) -> Trace:
+    """Read a table into a trace, with its probes in the order of sending."""
     table = sheet.layout
-    rows = _Rows(table, sheet.rows, choices)
-    rows.keep_wanted()
+    rows = _Rows(table, sheet.rows, options)
+    rows.apply_filters()
     rows.blank_failures()
     delays, unit, times, clock = rows.delays_and_times()
     rows.require_one_series(delays)
-    notes = rows.notes + failures.suspects(delays, rows.numbers)
+    notes = rows.notes + failures.placeholder_notes(delays, rows.numbers)
     used = int(np.isfinite(delays).sum())
-    tally = Lines.of(
+    line_counts = LineCounts.of(
         sheet.written, used, len(delays) - used, sorted([*sheet.broken, *rows.skipped])
     )
 
-    if (places := rows.places()) is not None:
-        notes.append(f"{places.max() + 1 - len(places):,} gaps in the numbering count as lost")
-        delays, times = (
-            _at_places(delays, places),
-            None if times is None else _at_places(times, places),
-        )
+    if (probe_positions := rows.probe_positions()) is not None:
+        missing = probe_positions.max() + 1 - len(probe_positions)
+        notes.append(f"{missing:,} gaps in the numbering count as lost")
+        delays = _scatter(delays, probe_positions)
+        times = None if times is None else _scatter(times, probe_positions)
     if times is not None:
         times = clocks.send_times(times, delays, rows.on_arrival)
     if times is not None and (np.diff(times) < 0).any():
@@ -61,53 +62,66 @@ def read(sheet: Sheet, choices: Choices) -> Trace:
         notes=tuple(notes),
         send_times=times,
         clock=None if times is None else clock,
-        lines=tally,
+        lines=line_counts,
     )
 
 
-def _at_places(values: Array, places: Indices) -> Array:
-    spread = np.full(places.max() + 1, np.nan)
-    spread[places] = values
+def _scatter(values: Array, probe_positions: Indices) -> Array:
+    """Put values at the given positions of an array that holds NaN everywhere else."""
+    spread = np.full(probe_positions.max() + 1, np.nan)
+    spread[probe_positions] = values
     return spread
 
 
 class _Rows:
-    """The cells that matter, by column. Each step of the reading leaves them plainer."""
+    """The relevant cells of a table, which `read` filters and parses step by step.
 
-    def __init__(self, table: Layout, lines: list[str], choices: Choices) -> None:
-        self._table, self._choices, self.notes = table, choices, list[str]()
+    Attributes:
+        titles: The title of every column.
+        chosen: The index of the column of delays, or the indices of the send and receive times.
+        on_arrival: Whether the timestamps are arrival times, or None if that is unknown.
+        numbers: The line number of each remaining row.
+        skipped: The line numbers of the rows that were left out.
+        notes: Sentences for the user about what was decided.
+    """
+
+    def __init__(self, table: Layout, lines: list[str], options: ReadOptions) -> None:
+        self._table = table
+        self._options = options
+        self.notes: list[str] = []
         self.titles = columns.names(table)
         self._keys = [columns.words(title) for title in self.titles]
-        self._format = known = format_of(self.titles)
-        if choices.column is None and not known.delay:
+        self._format = known = detect_format(self.titles)
+        if options.column is None and not known.delay:
             series.require_single_probes(self._keys, table.sample, len(lines) < 300)
-        asked = known.delay if choices.column is None else choices.column
+        asked = known.delay if options.column is None else options.column
         self.chosen = columns.guess(table) if asked is None else columns.named(table, asked)
 
-        where = ({known.where[0]: [known.where[1]]} if known.where else {}) | dict(choices.where)
-        self._where, self._ok = (self._by_index(given) for given in (where, choices.ok))
+        where = ({known.where[0]: [known.where[1]]} if known.where else {}) | dict(options.where)
+        self._where, self._ok = (self._by_index(given) for given in (where, options.ok))
         self._sequence = columns.sequence(table)
         self._clock, self.on_arrival = columns.clock(table, self.chosen)
         if len(self.chosen) == 2:
             self._clock, self.on_arrival = None, False
         elif known.clock in self.titles:
             self._clock = self.titles.index(known.clock)
-        # Any of these may tell of a failure, or of another series.
-        self._labels = [
+        # These columns may mark a row as failed, or as part of another series.
+        self._label_columns = [
             index
             for index, key in enumerate(self._keys)
             if index not in (*self.chosen, self._clock, *self._where, *self._ok)
             and (
                 failures.is_status_header(key)
                 or series.is_series_header(key)
-                or columns.holds_words(table, index)
+                or columns.may_hold_labels(table, index)
             )
         ]
-        others = [*self._labels, *self._where, *self._ok, self._clock, self._sequence]
+        others = [*self._label_columns, *self._where, *self._ok, self._clock, self._sequence]
         found = table.columns(lines, self.chosen, [index for index in others if index is not None])
         self._cells, self.numbers, self.skipped = found
 
-    def keep_wanted(self) -> None:
+    def apply_filters(self) -> None:
+        """Drop the rows that `where` does not select."""
         for index, values in self._where.items():
             matches = self._matches(index, values)
             if not matches.any():
@@ -118,108 +132,140 @@ class _Rows:
             self._keep(matches)
 
     def blank_failures(self) -> None:
+        """Empty the delay of every failed probe, so that it is parsed as a loss."""
         delays = self._cells[self.chosen[-1]]
-        failed = self._matches(self.chosen[-1], self._choices.lost)
+        failed = self._matches(self.chosen[-1], self._options.lost)
         for index, values in self._ok.items():
             failed |= ~self._matches(index, values)
         if not self._ok:
             failed |= self._failed_by_status(delays)
         for row in np.flatnonzero(failed):
             delays[row] = ""
-        if cells.ABSENT in delays:  # a record with no delay, no failure and no number is no probe
+        # A JSON record with no delay, no failure and no sequence number is not a probe at all.
+        if cells.ABSENT in delays:
             numbers = self._cells.get(-1 if self._sequence is None else self._sequence)
             is_numbered = [not cells.is_loss(cell) for cell in numbers] if numbers else False
             self._keep(np.array([cell != cells.ABSENT for cell in delays]) | is_numbered)
 
     def _failed_by_status(self, delays: list[str]) -> Mask:
-        """A column that is understood and tells of failures excuses others that are not."""
-        failed, questions, is_settled = np.zeros(len(delays), dtype=bool), [], False
-        for index in [i for i in self._labels if not series.is_series_header(self._keys[i])]:
+        """Return the rows that any status column marks as failed.
+
+        A status of unknown meaning is an error, unless another column explains the failures.
+        Status columns are removed from the label columns, since they do not name a series.
+        """
+        failed = np.zeros(len(delays), dtype=bool)
+        ambiguities, is_explained = [], False
+        for index in list(self._label_columns):
             title, key = self.titles[index], self._keys[index]
-            try:
-                own = failures.failed_rows(title, key, self._cells[index], delays, self.numbers)
-            except InputError as question:
-                questions.append(question)
-                self._labels.remove(index)
+            if series.is_series_header(key):
                 continue
-            if own is not None:
-                self._labels.remove(index)
-                if (own & ~failed).any():
-                    self.notes.append(f"the column {short_repr(title)} marks {own.sum():,} as lost")
-                failed, is_settled = (
-                    failed | own,
-                    is_settled or bool(own.any()) or bool(self._format.name),
-                )
-        if questions and not is_settled:
-            raise questions[0]
+            try:
+                marked = failures.failed_rows(title, key, self._cells[index], delays, self.numbers)
+            except InputError as ambiguity:
+                ambiguities.append(ambiguity)
+                self._label_columns.remove(index)
+                continue
+            if marked is None:
+                continue
+            self._label_columns.remove(index)
+            if (marked & ~failed).any():
+                self.notes.append(f"the column {short_repr(title)} marks {marked.sum():,} as lost")
+            failed |= marked
+            if marked.any() or self._format.name:
+                is_explained = True
+        if ambiguities and not is_explained:
+            raise ambiguities[0]
         return failed
 
     def delays_and_times(self) -> tuple[Array, str | None, Array | None, str]:
-        """The delays and their unit; the timestamps in that unit, and where those are from."""
-        delimiter, found = self._table.delimiter, [self._cells[index] for index in self.chosen]
+        """Parse the delays and any timestamps.
+
+        Returns:
+            The delays, their unit, the timestamps in that unit or None, and a description of
+            where the timestamps came from.
+        """
+        delimiter, chosen_cells = (
+            self._table.delimiter,
+            [self._cells[index] for index in self.chosen],
+        )
         stated = [
             self._unit_of(index, self._format.delay, self._format.unit) for index in self.chosen
         ]
-        if len(found) == 2:
+        if len(chosen_cells) == 2:
             delays, unit, sent = stamps.differences(
-                found, self.numbers, stated, self._choices.unit, delimiter
+                chosen_cells, self.numbers, stated, self._options.unit, delimiter
             )
             return delays, unit, sent, f"the column {short_repr(self.titles[self.chosen[0]])}"
-        delays, unit, notes = cells.delays(found[0], self.numbers, stated[0], delimiter)
+        delays, unit, notes = cells.parse_delays(
+            chosen_cells[0], self.numbers, stated[0], delimiter
+        )
         self.notes += notes
-        if self._format.unit == unit == "ns":  # which nobody thinks in
+        if self._format.unit == unit == "ns":  # irtt logs nanoseconds, which are hard to read.
             delays, unit = delays / 1e6, "ms"
         if self._clock is None or len(delays) < 2:
             return delays, unit, None, ""
         source = f"the column {short_repr(self.titles[self._clock])}"
-        named = self._unit_of(self._clock, self._format.clock, self._format.clock_unit)
-        times, own = stamps.read(self._cells[self._clock], self.numbers, named, delimiter)
+        stated_clock_unit = self._unit_of(self._clock, self._format.clock, self._format.clock_unit)
+        times, clock_unit = stamps.read(
+            self._cells[self._clock], self.numbers, stated_clock_unit, delimiter
+        )
         times = times - next(iter(times[np.isfinite(times)]), 0)
-        if own and (target := unit or self._choices.unit):
-            return delays, unit, times * factor(own, target), source
-        if not own and not unit and self.on_arrival is not None:
+        if clock_unit and (target := unit or self._options.unit):
+            return delays, unit, times * factor(clock_unit, target), source
+        if not clock_unit and not unit and self.on_arrival is not None:
             return delays, unit, times, f"{source}, in the delays' unit"
-        mend = "name the delays' with --unit" if own else "add it to the header, or pass --interval"
-        self.notes.append(f"{source} is no clock while a unit is unknown; {mend}")
+        fix = (
+            "name the delays' with --unit"
+            if clock_unit
+            else "add it to the header, or pass --interval"
+        )
+        self.notes.append(f"{source} is no clock while a unit is unknown; {fix}")
         return delays, unit, None, ""
 
     def require_one_series(self, delays: Array) -> None:
-        for index in self._labels:
+        """Raise an InputError if any label column shows several hosts or series."""
+        for index in self._label_columns:
             column = self._cells[index]
             series.require_one_series(
                 self.titles[index], self._keys[index], column, delays, self.numbers
             )
 
-    def places(self) -> Indices | None:
-        """Each row's place among the probes, if its numbering leaves gaps for lost ones."""
+    def probe_positions(self) -> Indices | None:
+        """Return each row's position among all probes, or None if the sequence has no gaps."""
         column = [] if self._sequence is None else self._cells[self._sequence]
         if len(column) < 3 or self._where or not all(c.isdecimal() and len(c) < 16 for c in column):
             return None
-        places = np.array([int(cell) for cell in column])
-        steps = np.diff(np.sort(places))
-        has_gaps = steps.min() == 1 and len(places) <= np.ptp(places) < _MOST_MISSING * len(places)
-        return places - places.min() if has_gaps else None
+        probe_positions = np.array([int(cell) for cell in column])
+        steps = np.diff(np.sort(probe_positions))
+        has_gaps = steps.min() == 1 and len(probe_positions) <= np.ptp(
+            probe_positions
+        ) < _MAX_PROBES_PER_ROW * len(probe_positions)
+        return probe_positions - probe_positions.min() if has_gaps else None
 
     def _by_index(self, given: Mapping[str, Sequence[str]]) -> dict[int, Sequence[str]]:
+        """Replace the names of columns by their indices."""
         return {columns.named(self._table, name)[0]: values for name, values in given.items()}
 
     def _unit_of(self, index: int, known_title: str | None, known_unit: str | None) -> str | None:
+        """Return `known_unit` for the column `known_title`, or else the unit in its title."""
         title = self.titles[index]
         return known_unit if title == known_title and known_unit else columns.unit_of(title)
 
     def _matches(self, index: int, values: Sequence[str]) -> Mask:
-        """As text in any letter case, or as numbers."""
-        column, wanted = self._cells[index], {_plain(value) for value in values}
-        found = {cell for cell in set(column) if _plain(cell) in wanted} if wanted else set()
+        """Return which cells of a column equal any of `values`, as numbers or ignoring case."""
+        column, wanted = self._cells[index], {_comparable(value) for value in values}
+        found = {cell for cell in set(column) if _comparable(cell) in wanted} if wanted else set()
         return np.array([cell in found for cell in column], dtype=bool)
 
     def _keep(self, rows: Mask) -> None:
+        """Keep the given rows, and record the others as skipped."""
         self.skipped += compress(self.numbers, ~rows)
         self.numbers = list(compress(self.numbers, rows))
-        self._cells = {index: list(compress(own, rows)) for index, own in self._cells.items()}
+        self._cells = {index: list(compress(column, rows)) for index, column in self._cells.items()}
 
 
-def _plain(cell: str) -> str | float:
+def _comparable(cell: str) -> str | float:
+    """Normalise a cell, so that "0" equals "0.0 ms" and "OK" equals "ok"."""
     try:
         return float(cell.lower().removesuffix("ms").replace(",", "."))
     except ValueError:

@@ -1,4 +1,7 @@
-"""Lines of a table, made plain before its layout is looked for. Each keeps its number."""
+"""Rewrite two awkward kinds of table so that each row is one delimited line.
+
+The number of lines never changes, so that error messages can give the original line numbers.
+"""
 
 import re
 
@@ -6,20 +9,21 @@ from aoi_gym.common.errors import InputError
 
 _OPENS_A_CELL = re.compile(r'(?:^|[,;\t]) ?"')
 _UNDERLINES = re.compile(r" *-+(?: +-+)+ *")
-_MOST_BREAKS = 20  # within one cell
+_MAX_LINES_IN_CELL = 20
 
 
-def tidied(lines: list[str]) -> list[str]:
-    return _aligned(_quotes_joined(lines))
+def tidy(lines: list[str]) -> list[str]:
+    """Join cells that span several lines, and put tabs between columns that are only aligned."""
+    return _underlined_to_tabs(_join_quoted_lines(lines))
 
 
-def _quotes_joined(lines: list[str]) -> list[str]:
-    """A quoted cell may hold line breaks."""
+def _join_quoted_lines(lines: list[str]) -> list[str]:
+    """Move each quoted cell that holds line breaks onto its first line, and blank the others."""
     lines = lines.copy()
     for start in [index for index, line in enumerate(lines) if line.count('"') % 2]:
         if not _OPENS_A_CELL.search(lines[start]) or lines[start].lstrip().startswith("#"):
             continue
-        for index in range(start + 1, min(start + _MOST_BREAKS, len(lines))):
+        for index in range(start + 1, min(start + _MAX_LINES_IN_CELL, len(lines))):
             lines[start], lines[index] = f"{lines[start]} {lines[index]}", ""
             if lines[start].count('"') % 2 == 0:
                 break
@@ -28,20 +32,29 @@ def _quotes_joined(lines: list[str]) -> list[str]:
     return lines
 
 
-def _aligned(lines: list[str]) -> list[str]:
-    """Under underlined headings, as PowerShell prints them, a cell's place gives its column."""
-    rule = next((n for n, line in enumerate(lines[:50]) if _UNDERLINES.fullmatch(line)), 0)
-    if not rule or re.search(r"[\t;|,]", lines[rule - 1]):
+def _underlined_to_tabs(lines: list[str]) -> list[str]:
+    """Convert a table with underlined titles, as PowerShell prints it, to one with tabs.
+
+    Anything above the titles becomes a comment. Other tables are returned unchanged.
+    """
+    underline = next((n for n, line in enumerate(lines[:50]) if _UNDERLINES.fullmatch(line)), 0)
+    if not underline or re.search(r"[\t;|,]", lines[underline - 1]):
         return lines
-    spans = [found.span() for found in re.finditer("-+", lines[rule])]
-    start = rule - 2 if rule > 1 and lines[rule - 1].lstrip().startswith("(") else rule - 1
+    spans = [found.span() for found in re.finditer("-+", lines[underline])]
+    start = (
+        underline - 2
+        if underline > 1 and lines[underline - 1].lstrip().startswith("(")
+        else underline - 1
+    )
     plain = [
-        "" if _UNDERLINES.fullmatch(line) else _by_place(line, spans) for line in lines[start:]
+        "" if _UNDERLINES.fullmatch(line) else _split_by_position(line, spans)
+        for line in lines[start:]
     ]
     return ["# " + line if line.strip() else "" for line in lines[:start]] + plain
 
 
-def _by_place(line: str, spans: list[tuple[int, int]]) -> str:
+def _split_by_position(line: str, spans: list[tuple[int, int]]) -> str:
+    """Assign each word to the column whose underline it overlaps most, and join them by tabs."""
     cells, column, last_end = [""] * len(spans), 0, -2
     for word in re.finditer(r"\S+", line):
         overlaps = [min(word.end(), end) - max(word.start(), start) for start, end in spans]

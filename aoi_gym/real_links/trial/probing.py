@@ -1,4 +1,4 @@
-"""A sender, and the loop that runs one on a link and keeps every probe."""
+"""Send probes over a connection as a sender dictates, and record what becomes of each."""
 
 import math
 from bisect import bisect_left
@@ -11,89 +11,131 @@ import numpy as np
 from aoi_gym.common.aliases import Array
 from aoi_gym.penalties import Penalty
 
-_SILENCE, _UNANSWERED = 10_000, 3  # ms, and probes, after which the other end counts as gone
-_RECENT = 100  # delays that a sender may read
+# The server counts as gone after this many ms without a reply, and this many unanswered probes.
+_MAX_SILENCE = 10_000
+_MIN_UNANSWERED = 3
+_RECENT_DELAYS = 100  # A sender's policy can look back this far.
 
 
 class Silence(Exception):
-    """The other end no longer answers."""
+    """Raised when the server no longer answers."""
 
 
-class Link(Protocol):
-    def now(self) -> float: ...
+class Connection(Protocol):
+    """A path to an echo server, with its own clock so that tests can simulate both."""
 
-    def send(self, probe: int) -> None: ...
+    def now(self) -> float:
+        """Return the current time in ms, from any origin."""
+
+    def send(self, probe: int) -> None:
+        """Send the probe with this number."""
 
     def receive(self, until: float) -> int | None:
-        """The number in the next reply, or None if none comes before `until`."""
+        """Return the number in the next reply, or None if none comes before the time `until`."""
 
 
 @dataclass(frozen=True)
 class Sender:
-    """When the next probe leaves. Only the reply to the latest one counts."""
+    """A rule for when to send the next probe. It reacts only to the reply to its latest probe.
+
+    Attributes:
+        name: The name under which it is reported.
+        advice: The rule as an instruction to the user.
+        timeout_ms: The time from one send to the next if no reply comes.
+        wait: Maps the recent delays to the wait after a reply. With None, the sender ignores
+            replies and sends every `timeout_ms`.
+    """
 
     name: str
-    advice: str  # what to do, in words
-    patience: float  # from a send to the next, while no reply has come
-    wait: Callable[[Sequence[float]], float] | None  # from the recent delays; None ignores replies
+    advice: str
+    timeout_ms: float
+    wait: Callable[[Sequence[float]], float] | None
 
 
 class Prober:
-    """No two probes leave less than `gap` apart, whoever sends them."""
+    """Runs senders on a connection, one after another, and records every probe.
+
+    Attributes:
+        min_gap: The shortest time between two probes, whichever senders send them.
+        sent: The send time of each probe.
+        delays: The round-trip time of each probe, or NaN while it has no reply.
+        senders: The name of each probe's sender.
+        last_heard: When the latest reply arrived, or minus infinity before the first.
+    """
 
     def __init__(
-        self, link: Link, gap: float, progress: Callable[[float], None] | None = None
+        self,
+        connection: Connection,
+        min_gap: float,
+        progress: Callable[[float], None] | None = None,
     ) -> None:
-        self._progress, self._unanswered = progress, 0
-        self.gap, self._link, self._start = gap, link, link.now()
+        self._connection = connection
+        self._start = connection.now()
+        self._progress = progress
+        self._unanswered = 0  # The number of probes sent since the latest reply.
+        self.min_gap = min_gap
         self.sent: list[float] = []
-        self.delays: list[float] = []  # NaN while there is no reply
+        self.delays: list[float] = []
         self.senders: list[str] = []
         self.last_heard = -math.inf
         self._recent: list[float] = []
 
     def now(self) -> float:
-        return self._link.now() - self._start
+        """Return the time since the prober was created."""
+        return self._connection.now() - self._start
 
     def run(self, sender: Sender | None, duration: float) -> None:
-        """With no sender it only listens."""
-        if self._progress:  # between blocks, where the time that it takes is left out
+        """Run a sender for `duration`. With None, only collect replies to earlier probes.
+
+        Raises:
+            Silence: If the server answered earlier, but has now been silent for ten seconds.
+        """
+        if (
+            self._progress
+        ):  # This is called between blocks, so that it cannot delay a measured probe.
             self._progress(self.now() / 1000)
-        end, due = self.now() + duration, self._due(sender)
+        end, due = self.now() + duration, self._next_send_time(sender)
         while (now := self.now()) < end:
             if sender and now >= due:
-                if self._unanswered >= _UNANSWERED and 0 <= self.last_heard < now - _SILENCE:
+                if (
+                    self._unanswered >= _MIN_UNANSWERED
+                    and 0 <= self.last_heard < now - _MAX_SILENCE
+                ):
                     raise Silence
                 self._unanswered += 1
                 self.senders.append(sender.name)
                 self.delays.append(math.nan)
                 self.sent.append(now)
-                self._link.send(len(self.sent) - 1)
-                due = self._due(sender)
-            probe = self._link.receive(self._start + min(due, end))
+                self._connection.send(len(self.sent) - 1)
+                due = self._next_send_time(sender)
+            probe = self._connection.receive(self._start + min(due, end))
             if probe is not None and probe < len(self.sent) and math.isnan(self.delays[probe]):
                 self.last_heard, self._unanswered = self.now(), 0
                 self.delays[probe] = self.last_heard - self.sent[probe]
                 if probe == len(self.sent) - 1:
-                    self._recent = [*self._recent[-_RECENT:], self.delays[probe]]
-                    due = self._due(sender)
+                    self._recent = [*self._recent[-_RECENT_DELAYS:], self.delays[probe]]
+                    due = self._next_send_time(sender)
 
     def probes(self, start: float = 0.0, end: float = math.inf) -> tuple[Array, Array]:
-        """The send times and the delays of those that left within a span."""
+        """Return the send times and delays of the probes that were sent from `start` to `end`."""
         rows = slice(bisect_left(self.sent, start), bisect_left(self.sent, end))
         return np.array(self.sent[rows]), np.array(self.delays[rows])
 
-    def _due(self, sender: Sender | None) -> float:
+    def _next_send_time(self, sender: Sender | None) -> float:
+        """Return when the sender's next probe is due, unless a reply arrives first."""
         if sender is None or not self.sent:
             return 0.0 if sender else math.inf
-        interval = sender.patience
+        interval = sender.timeout_ms
         if sender.wait and not math.isnan(self.delays[-1]):
             interval = self.delays[-1] + sender.wait(self._recent)
-        return self.sent[-1] + max(interval, self.gap)
+        return self.sent[-1] + max(interval, self.min_gap)
 
 
 def mean_penalties(sent: Array, delays: Array, spans: Array, penalty: Penalty) -> Array:
-    """Over each row of a start and an end. The age is that of the freshest probe with a reply."""
+    """Return the time-average penalty in each span, which is a row with a start and an end.
+
+    The age at any moment is the time since the sending of the newest probe whose reply has arrived.
+    """
     arrived = ~np.isnan(delays)
     order = np.argsort((sent + delays)[arrived])
     arrivals = np.append(0.0, (sent + delays)[arrived][order])

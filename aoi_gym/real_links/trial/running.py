@@ -1,4 +1,8 @@
-"""A trial: senders take turns in short blocks, in random order, so that drift favours none."""
+"""Run a trial, in which senders take turns on a connection.
+
+A block is one sender's turn, and a round has one block for each sender. Blocks are short and their
+order is random, so that a drift in the connection favours no sender.
+"""
 
 import random
 from collections.abc import Callable
@@ -11,16 +15,22 @@ from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.penalties import Penalty, PenaltyLike, make_penalty
 from aoi_gym.real_links.trial import verdict
-from aoi_gym.real_links.trial.probing import Link, Prober, Sender, Silence, mean_penalties
-from aoi_gym.real_links.trial.senders import FIRST_PART, WARM_UP, Wait, fit_senders, given_wait
-from aoi_gym.real_links.trial.udp import UdpLink
+from aoi_gym.real_links.trial.probing import Connection, Prober, Sender, Silence, mean_penalties
+from aoi_gym.real_links.trial.senders import (
+    CALIBRATION,
+    WARM_UP,
+    WaitFunction,
+    fit_senders,
+    wait_function,
+)
+from aoi_gym.real_links.trial.udp import UdpConnection
 from aoi_gym.real_links.trial.verdict import Trial
 
 MAX_PROBES = 10**7
-_FIRST_SHARE = 0.25  # of the time, in which the senders are fitted
-_FIRST_REPLY = 3000  # ms
-_USUAL_BLOCK = 1000
-_LEAST_ROUNDS = 6
+_CALIBRATION_SHARE = 0.25  # This share of the time is spent on fitting the senders.
+_FIRST_REPLY_TIMEOUT = 3000  # ms
+_DEFAULT_BLOCK = 1000  # ms
+_MIN_ROUNDS = 6
 
 
 def trial(
@@ -33,82 +43,126 @@ def trial(
     unit: str | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Trial:
-    """Compares four senders on the link to a UDP echo server at "HOST:PORT".
+    """Compare four ways of sending updates on the live connection to a UDP echo server.
 
-    The first quarter of the time fits them to the link. `zero-wait` sends on each reply. `wait`
-    follows `policy`, whose `unit` is needed unless it has its own, or else waits that are fitted.
-    Both give a probe up after twice the longest delay of that first part. `timeout` resends sooner,
-    and `pace` sends at a fixed rate. None sends more than `per_second`.
+    - "zero-wait" sends as soon as each reply arrives.
+    - "wait" waits after each reply, as `policy` or a fitted policy says.
+    - "timeout" is like zero-wait, but sends again as soon as a reply is late.
+    - "pace" sends at a fixed rate, whether or not replies arrive.
 
-    Ages are those of the round trip, in ms, which is also the unit that `penalty` sees. The first
-    quarter of every block is left out. Ctrl-C, or ten seconds of silence, ends the trial with what
-    there is. `progress` is given the seconds so far.
+    The first quarter of the time fits the senders to the connection. The first two give a probe up
+    for lost after twice the longest delay in that phase. The senders then take turns in short
+    blocks, whose first quarter is not measured. Ages are those of the round trip, in ms.
+
+    Ctrl-C, or ten seconds without a reply, ends the trial early with the results so far.
+
+    Args:
+        address: The server, as "HOST:PORT" or "[IPV6]:PORT". `echo` starts one.
+        seconds: How long to run.
+        penalty: The penalty that ranks the senders, as for `Problem`. It is given ages in ms.
+        per_second: The highest number of probes that any sender may send in a second.
+        policy: The policy of the sender "wait". It may depend only on delays.
+        unit: The policy's unit of time, such as "ms". It is needed if the policy states none.
+        progress: A function that is called between blocks with the seconds so far.
+
+    Returns:
+        The result of each sender, and a verdict.
+
+    Raises:
+        InputError: If an argument is invalid, or the server does not answer within 3 seconds.
+
+    Example:
+        >>> import queue, threading
+        >>> addresses = queue.Queue()
+        >>> options = {"port": 0, "on_ready": addresses.put}
+        >>> threading.Thread(target=aoi_gym.echo, kwargs=options, daemon=True).start()
+        >>> result = aoi_gym.trial(addresses.get(), seconds=1)
+        >>> [sender.name for sender in result.senders]
+        ['zero-wait', 'wait', 'timeout', 'pace']
     """
     seconds = check_number("seconds", seconds, at_least=1)
     per_second = check_number("per_second", per_second, at_least=0.1, at_most=10_000)
     if seconds * per_second > MAX_PROBES:
         raise InputError(f"seconds x per_second must be at most {MAX_PROBES:,} probes")
-    wait, checked = None if policy is None else given_wait(policy, unit), make_penalty(penalty)
-    with closing(UdpLink(address)) as link:
-        return run(link, seconds, checked, per_second, wait, progress)
+    wait = None if policy is None else wait_function(policy, unit)
+    checked = make_penalty(penalty)
+    with closing(UdpConnection(address)) as connection:
+        return run_trial(connection, seconds, checked, per_second, wait, progress)
 
 
-def run(
-    link: Link,
+def run_trial(
+    connection: Connection,
     seconds: float,
     penalty: Penalty,
     per_second: float,
-    wait: Wait | None = None,
+    wait: WaitFunction | None = None,
     progress: Callable[[float], None] | None = None,
 ) -> Trial:
-    """The same on any link, with its own clock."""
-    prober, total = Prober(link, 1000 / per_second, progress), 1000 * seconds
+    """Run `trial` on any connection, with arguments that are already checked."""
+    prober = Prober(connection, 1000 / per_second, progress)
+    total = 1000 * seconds
     senders: list[Sender] = []
-    spans: dict[str, list[tuple[float, float]]] = {}
-    notes, interrupted = [], False
+    spans: dict[str, list[tuple[float, float]]] = {}  # The measured part of each sender's blocks.
+    notes: list[str] = []
+    interrupted = False
     try:
         _await_first_reply(prober)
-        senders = fit_senders(prober, _FIRST_SHARE * total, penalty, wait)
+        senders = fit_senders(prober, _CALIBRATION_SHARE * total, penalty, wait)
         spans = {sender.name: [] for sender in senders}
-        patience, left = senders[0].patience, max(total - prober.now(), total / 2)
-        # A block's start must outlast a long delay, or the last sender's luck would show.
-        wanted = max(_USUAL_BLOCK, patience / 2 / WARM_UP, 20 * prober.gap)
-        rounds = max(int(left / len(senders) / wanted), _LEAST_ROUNDS)
-        block = left / len(senders) / rounds
-        if WARM_UP * block < max(patience / 2, prober.gap):
-            enough = wanted * len(senders) * _LEAST_ROUNDS / (1 - _FIRST_SHARE) / 1000
-            notes.append(
-                "the blocks are short for this link's delays or rate, so the senders look more "
-                f"alike than they are; run it for {enough:,.0f} s or more"
-            )
-        for sender in (one for _ in range(rounds) for one in random.sample(senders, len(senders))):
-            start = prober.now()
-            prober.run(sender, block)
-            spans[sender.name].append((start + WARM_UP * block, prober.now()))
-        prober.run(None, min(patience, _USUAL_BLOCK))  # so that the last probes count as no losses
+        remaining = max(total - prober.now(), total / 2)
+        rounds, block, notes = _plan_blocks(senders, remaining, prober.min_gap)
+        for _ in range(rounds):
+            for sender in random.sample(senders, len(senders)):
+                start = prober.now()
+                prober.run(sender, block)
+                spans[sender.name].append((start + WARM_UP * block, prober.now()))
+        # Collect the last replies, so that they do not count as losses.
+        prober.run(None, min(senders[0].timeout_ms, _DEFAULT_BLOCK))
     except KeyboardInterrupt:
         interrupted = True
     except Silence:
         notes.append("the other end fell silent, so the trial stopped early")
         spans = {name: [s for s in own if s[1] <= prober.last_heard] for name, own in spans.items()}
 
-    own_spans = [np.array(spans[sender.name]) for sender in senders]
-    penalties = [mean_penalties(*prober.probes(), own, penalty) for own in own_spans]
-    parts = zip(senders, own_spans, penalties, strict=True)
-    outcomes = [verdict.outcome_of(sender, prober, own, means) for sender, own, means in parts]
+    results, penalties = [], []
+    for sender in senders:
+        measured = np.array(spans[sender.name])
+        penalties.append(mean_penalties(*prober.probes(), measured, penalty))
+        results.append(verdict.summarise_sender(sender, prober, measured, penalties[-1]))
     taken = prober.now() / 1000
     probes = list(zip(prober.sent, prober.delays, prober.senders, strict=False))
-    while interrupted and probes and np.isnan(probes[-1][1]):  # still on their way
+    while interrupted and probes and np.isnan(probes[-1][1]):  # These may still be on their way.
         probes.pop()
-    best, conclusive, sentence = verdict.judge(outcomes, penalties, taken, penalty)
-    return Trial(outcomes, best, conclusive, sentence, taken, interrupted, notes, probes)
+    best, conclusive, sentence = verdict.judge(results, penalties, taken, penalty)
+    return Trial(results, best, conclusive, sentence, taken, interrupted, notes, probes)
+
+
+def _plan_blocks(
+    senders: list[Sender], remaining: float, min_gap: float
+) -> tuple[int, float, list[str]]:
+    """Return the number of rounds, the length of a block, and a note if blocks are too short."""
+    longest_delay = senders[0].timeout_ms / 2
+    # The warm-up must outlast a long delay, or one sender's slow probe would count against the
+    # next sender. A block should also have room for 20 probes.
+    wanted = max(_DEFAULT_BLOCK, longest_delay / WARM_UP, 20 * min_gap)
+    rounds = max(int(remaining / len(senders) / wanted), _MIN_ROUNDS)
+    block = remaining / len(senders) / rounds
+    if WARM_UP * block >= max(longest_delay, min_gap):
+        return rounds, block, []
+    enough = wanted * len(senders) * _MIN_ROUNDS / (1 - _CALIBRATION_SHARE) / 1000
+    note = (
+        "the blocks are short for this link's delays or rate, so the senders look more "
+        f"alike than they are; run it for {enough:,.0f} s or more"
+    )
+    return rounds, block, [note]
 
 
 def _await_first_reply(prober: Prober) -> None:
+    """Send a probe every 200 ms until one is answered, or raise if none is in time."""
     while prober.last_heard < 0:
-        if prober.now() > _FIRST_REPLY:
+        if prober.now() > _FIRST_REPLY_TIMEOUT:
             raise InputError(
-                f"nothing answered within {_FIRST_REPLY / 1000:g} s; start aoi-gym echo at the "
-                "other end, and check the address, the port and any firewall"
+                f"nothing answered within {_FIRST_REPLY_TIMEOUT / 1000:g} s; start aoi-gym echo "
+                "at the other end, and check the address, the port and any firewall"
             )
-        prober.run(Sender(FIRST_PART, "", 200, None), 20)
+        prober.run(Sender(CALIBRATION, "", timeout_ms=200, wait=None), duration=20)

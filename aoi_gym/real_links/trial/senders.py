@@ -1,4 +1,4 @@
-"""The trial's first part, which measures the link and fits the four senders to it."""
+"""Calibrate the four senders of a trial, by measuring the connection at its start."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,37 +9,39 @@ from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
 from aoi_gym.real_links.traces.trace import SECONDS, UNITS, factor
 from aoi_gym.real_links.trial.probing import Prober, Sender, mean_penalties
-from aoi_gym.real_links.wording import in_ms, rule_of
+from aoi_gym.real_links.wording import describe_policy, in_ms
 from aoi_gym.waiting.fitting import Goal, Pairs, fit
 from aoi_gym.waiting.policies import Table, WaitPolicy, water_filling
 
-Wait = Callable[[Sequence[float]], float]
+# Maps the recent delays, oldest first, to the next wait. Both are in ms.
+WaitFunction = Callable[[Sequence[float]], float]
 
-FIRST_PART = "first part"
-WARM_UP = 0.25  # the share of each block that is left out
-_PACES = 4  # that are tried, from slow to the quickest allowed
-_AS_GOOD = 1.03  # a slower pace or a longer timeout that is this near the best is preferred
-_OVERLOADED = 1.5  # times the penalty of a slower pace, at which no quicker one is tried
-_POLICED = 0.2  # more of the probes are lost at a quick pace than at the slowest
-_LEAST_PAIRS = 30
+CALIBRATION = "first part"  # The sender's name, in a trial's log, for the probes of this phase.
+WARM_UP = 0.25  # This share of each block is not measured, since the last sender still affects it.
+_PACES = 4  # This many fixed paces are tried, from slow to the fastest allowed.
+_NEAR_BEST = 1.03  # The slowest pace or longest timeout within this factor of the best is chosen.
+_OVERLOAD_RATIO = 1.5  # No faster pace is tried once the penalty is this many times the best.
+_RATE_LIMIT_LOSS = 0.2  # If a fast pace loses this share more than a slow one, the rate is limited.
+_MIN_DELAYS_TO_FIT = 30
 
 
-def given_wait(policy: object, unit: str | None) -> Wait:
-    """A stored policy, as a function of delays in ms."""
+def wait_function(policy: object, unit: str | None) -> WaitFunction:
+    """Convert a stored policy, whose times are in `unit` or its own unit, to a function in ms."""
     if not isinstance(policy, WaitPolicy) or policy.state:
         reads = policy.state[0] if isinstance(policy, WaitPolicy) else "several sources"
         raise InputError(f"a trial's policy may read only delays, but this one reads: {reads}")
     units = {UNITS.get(str(one).lower()) for one in (getattr(policy, "unit", None), unit) if one}
     if len(units) != 1 or None in units:
-        own = getattr(policy, "unit", None)
+        stated = getattr(policy, "unit", None)
         raise InputError(
-            f"the policy is in {own}, not {unit}"
-            if own and unit
+            f"the policy is in {stated}, not {unit}"
+            if stated and unit
             else f"name the policy's unit of time with --unit: {', '.join(SECONDS)}"
         )
     scale = factor(str(units.pop()), "ms")
 
     def wait(delays: Sequence[float]) -> float:
+        # The first delay stands in for any history that is still missing.
         recent = [delays[0]] * policy.memory + list(delays)
         return scale * policy.wait(*np.divide(recent[-policy.memory :], scale))
 
@@ -47,26 +49,31 @@ def given_wait(policy: object, unit: str | None) -> Wait:
 
 
 def fit_senders(
-    prober: Prober, duration: float, penalty: Penalty, wait: Wait | None
+    prober: Prober, duration: float, penalty: Penalty, wait: WaitFunction | None
 ) -> list[Sender]:
-    """Half of the time awaits each reply, and half tries some fixed paces."""
-    start, first_delay = prober.now(), np.nanmax(prober.delays)
-    prober.run(Sender(FIRST_PART, "", 250 + 3 * first_delay, _no_wait), duration / 2)
-    end = prober.now()
-    slowest = max(8 * prober.gap, 2 * np.nanmean(prober.delays))
-    pace, sustained = _best_pace(prober, slowest, duration / 2, penalty)
+    """Measure the connection for `duration`, and return the four senders with zero-wait first.
 
-    delays = np.append(prober.probes(start, end)[1], first_delay)  # late replies are in by now
-    # Long enough never to resend a probe that was only slow, which is the timeout's part.
-    patience = max(2 * np.nanmax(delays), np.nanmax(delays) + 20)
-    timeout, rule = _best_timeout(delays, prober.gap), "wait as the given policy says"
+    The first half sends on each reply, to sample the delays, and the second half tries fixed paces.
+    If `wait` is None, a waiting policy is fitted to the delays.
+    """
+    start, first_delay = prober.now(), np.nanmax(prober.delays)
+    # Only one delay is known so far, so the timeout is generous.
+    prober.run(Sender(CALIBRATION, "", 250 + 3 * first_delay, _no_wait), duration / 2)
+    end = prober.now()
+    slowest = max(8 * prober.min_gap, 2 * np.nanmean(prober.delays))
+    pace, limit_interval = _best_pace(prober, slowest, duration / 2, penalty)
+
+    delays = np.append(prober.probes(start, end)[1], first_delay)  # Late replies are in by now.
+    # Zero-wait and `wait` repeat only lost probes. Repeating slow ones is the idea of `timeout`.
+    long_timeout = max(2 * np.nanmax(delays), np.nanmax(delays) + 20)
+    short_timeout, rule = _best_timeout(delays, prober.min_gap), "wait as the given policy says"
     if wait is None:
-        table = _best_table(delays[~np.isnan(delays)], penalty, sustained)
-        wait, rule = given_wait(table, "ms"), rule_of(table, "ms")
+        table = _best_table(delays[~np.isnan(delays)], penalty, limit_interval)
+        wait, rule = wait_function(table, "ms"), describe_policy(table, "ms")
     return [
-        Sender("zero-wait", "send as soon as each reply is in", patience, _no_wait),
-        Sender("wait", rule, patience, wait),
-        Sender("timeout", f"resend after {in_ms(timeout)}", timeout, _no_wait),
+        Sender("zero-wait", "send as soon as each reply is in", long_timeout, _no_wait),
+        Sender("wait", rule, long_timeout, wait),
+        Sender("timeout", f"resend after {in_ms(short_timeout)}", short_timeout, _no_wait),
         Sender("pace", f"send every {in_ms(pace)}, reply or not", pace, None),
     ]
 
@@ -78,43 +85,60 @@ def _no_wait(delays: Sequence[float]) -> float:
 def _best_pace(
     prober: Prober, slowest: float, duration: float, penalty: Penalty
 ) -> tuple[float, float]:
-    """And the time between deliveries that a link allows, if it drops what is quicker; or 0."""
-    paces, spans = np.geomspace(slowest, prober.gap, _PACES), []
+    """Try fixed intervals between probes, from `slowest` down to the shortest allowed.
+
+    Returns:
+        The best interval, and the shortest interval that a rate limiter on the path lets through.
+        The latter is 0 if there is no sign of a limiter.
+    """
+    paces, spans = np.geomspace(slowest, prober.min_gap, _PACES), []
     for pace in paces:
         start = prober.now()
-        prober.run(Sender(FIRST_PART, "", pace, None), duration / _PACES)
+        prober.run(Sender(CALIBRATION, "", pace, None), duration / _PACES)
         spans.append((start + WARM_UP * duration / _PACES, prober.now()))
         means = mean_penalties(*prober.probes(), np.array(spans), penalty)
-        if means[-1] > _OVERLOADED * means.min() > 0:
+        if means[-1] > _OVERLOAD_RATIO * means.min() > 0:
             break
-    prober.run(
-        None, min(2 * np.nanmedian(prober.delays), duration / _PACES)
-    )  # for the last replies
-    best = float(paces[np.argmax(means <= _AS_GOOD * means.min())])
-    slow, quick = (np.isfinite(prober.probes(*span)[1]) for span in (spans[0], spans[-1]))
-    if min(len(slow), quick.sum()) < 5 or quick.mean() > (1 - _POLICED) * slow.mean():
+    # Collect the last replies, so that they do not count as losses.
+    prober.run(None, min(2 * np.nanmedian(prober.delays), duration / _PACES))
+    best = float(paces[np.argmax(means <= _NEAR_BEST * means.min())])
+    arrived_slow, arrived_fast = (
+        np.isfinite(prober.probes(*span)[1]) for span in (spans[0], spans[-1])
+    )
+    if (
+        min(len(arrived_slow), arrived_fast.sum()) < 5
+        or arrived_fast.mean() > (1 - _RATE_LIMIT_LOSS) * arrived_slow.mean()
+    ):
         return best, 0.0
-    sustained = _AS_GOOD * float(np.ptp(spans[-1]) / quick.sum() * slow.mean())
-    return max(best, sustained), sustained
+    limit_interval = _NEAR_BEST * float(
+        np.ptp(spans[-1]) / arrived_fast.sum() * arrived_slow.mean()
+    )
+    return max(best, limit_interval), limit_interval
 
 
-def _best_timeout(delays: Array, gap: float) -> float:
-    """By the mean age, were delays independent and late replies of no use."""
+def _best_timeout(delays: Array, min_gap: float) -> float:
+    """Choose the timeout with the lowest mean age, among some just above the delays' quantiles.
+
+    The estimate assumes that delays are independent, and that a reply after the timeout is useless.
+    With T the time between deliveries and Y a delay within the timeout, the mean age is then E[Y] +
+    E[T^2] / (2 E[T]).
+    """
     typical = np.nanquantile(delays, [0.99, 0.95, 0.9, 0.8, 0.65, 0.5])
-    timeouts, ages = np.maximum(1.2 * typical + 2, gap), []
+    timeouts, ages = np.maximum(1.2 * typical + 2, min_gap), []
     for timeout in timeouts:
         quick = delays[delays <= timeout]
-        retries = len(delays) / len(quick) - 1  # the mean of a geometric number
-        length = retries * timeout + quick.mean()  # from one delivery to the next
+        retries = len(delays) / len(quick) - 1  # The mean of a geometric distribution.
+        length = retries * timeout + quick.mean()  # E[T]
         variance = retries * (1 + retries) * timeout**2 + quick.var()
         ages.append(quick.mean() + (length + variance / length) / 2)
-    return float(timeouts[np.argmax(np.array(ages) <= _AS_GOOD * min(ages))])
+    return float(timeouts[np.argmax(np.array(ages) <= _NEAR_BEST * min(ages))])
 
 
-def _best_table(delays: Array, penalty: Penalty, sustained: float) -> Table:
-    longest = max(10 * float(delays.mean()), 2 * sustained)
-    floor = water_filling(sustained, longest)
-    if len(delays) < _LEAST_PAIRS:
+def _best_table(delays: Array, penalty: Penalty, limit_interval: float) -> Table:
+    """Fit a waiting policy that never sends more often than every `limit_interval`."""
+    longest = max(10 * float(delays.mean()), 2 * limit_interval)
+    floor = water_filling(limit_interval, longest)
+    if len(delays) < _MIN_DELAYS_TO_FIT:
         return floor
     table, _ = fit(Pairs.of(delays), Goal(penalty, longest, 0.0))
     assert isinstance(table, Table)

@@ -20,7 +20,7 @@ _PROBE, _REPLY = b"AoI?", b"AoI!"
 _MOST_BYTES = 2048  # that are read of a datagram
 
 
-class UdpLink:
+class UdpConnection:
     def __init__(self, address: str) -> None:
         host, _, port = address.strip().rpartition(":")
         is_bare_ipv6 = ":" in host and not host.startswith("[")

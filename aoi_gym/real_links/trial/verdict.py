@@ -1,4 +1,8 @@
-"""What a trial found. Each block is one sample, and senders are compared within rounds."""
+"""Summarise each sender of a trial, and decide whether the best one is really better.
+
+The mean penalty of one block is one sample. Senders are compared by a paired t-test on their blocks
+in the same round, which cancels slow changes in the connection.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -13,40 +17,77 @@ from aoi_gym.real_links.trial.probing import Prober, Sender, mean_penalties
 from aoi_gym.real_links.wording import in_ms
 
 LOG_HEADER = ("seq", "send_time_ms", "rtt_ms", "turn")
-_LEAST_ROUNDS = 4
-_WORTHWHILE = 0.03  # a smaller share of the penalty is no difference
+_MIN_CONCLUSIVE_ROUNDS = 4
+_MIN_GAIN = 0.03  # Saving a smaller share of the penalty does not count as being better.
 
 
 @dataclass(frozen=True)
-class Outcome:
-    """How one sender did. Times are in ms; a figure is NaN if it had no whole block."""
+class SenderResult:
+    """How one sender did in a trial. Its figures are NaN if it completed no block.
+
+    Attributes:
+        name: "zero-wait", "wait", "timeout" or "pace".
+        advice: What the sender does, as an instruction with its fitted parameters.
+        mean_age: The time-average age, in ms.
+        confidence_interval: A 95% interval for the mean age.
+        mean_penalty: The time-average penalty.
+        rate: The number of updates that it sent per second.
+        loss: The share of its probes that got no reply.
+        block_ages: The mean age in each of its blocks.
+    """
 
     name: str
     advice: str
     mean_age: float
-    confidence_interval: tuple[float, float]  # 95%, of the mean age
+    confidence_interval: tuple[float, float]
     mean_penalty: float
-    rate: float  # updates a second
-    loss: float  # the share of its probes that got no reply
+    rate: float
+    loss: float
     block_ages: list[float] = field(repr=False)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """`best` has the lowest mean penalty. The trial is `conclusive` if that sender surely beats
-    zero-wait, by 3% or more; or if it is zero-wait, and surely beats all the others."""
+    """The result of `trial`, which compares four senders on a live connection.
 
-    senders: list[Outcome]
+    Attributes:
+        senders: A result for each sender, with its `name`, its `advice` in words, its `mean_age`
+            in ms with a 95% `confidence_interval`, its `mean_penalty`, its `rate` per second,
+            its share of `loss`, and the `block_ages` of its turns.
+        best: The name of the sender with the lowest mean penalty, or None if some had no turn.
+        conclusive: Whether the best sender beats zero-wait by more than 3%, and by a
+            statistically significant amount. If zero-wait is best, it must beat all others so.
+        verdict: One sentence that says what to do.
+        seconds: How long the trial ran.
+        interrupted: Whether Ctrl-C ended it.
+        notes: Sentences about anything that affects the result.
+        probes: For each probe, its send time in ms, its delay in ms or NaN, and its sender.
+
+    Example:
+        >>> import queue, threading
+        >>> addresses = queue.Queue()
+        >>> options = {"port": 0, "on_ready": addresses.put}
+        >>> threading.Thread(target=aoi_gym.echo, kwargs=options, daemon=True).start()
+        >>> result = aoi_gym.trial(addresses.get(), seconds=1)
+        >>> result.log().decode("utf-8-sig").splitlines()[0]
+        'seq,send_time_ms,rtt_ms,turn'
+    """
+
+    senders: list[SenderResult]
     best: str | None
     conclusive: bool
     verdict: str
     seconds: float
     interrupted: bool
     notes: list[str]
-    probes: list[tuple[float, float, str]] = field(repr=False)  # send time, delay or NaN, sender
+    probes: list[tuple[float, float, str]] = field(repr=False)
 
     def log(self) -> bytes:
-        """Every probe, as a CSV table that `read_trace` reads."""
+        """Format every probe as a table that `read_trace` can read.
+
+        Returns:
+            The contents of a CSV file.
+        """
         rows = (
             (n, round(sent, 3), "NA" if math.isnan(delay) else round(delay, 3), name)
             for n, (sent, delay, name) in enumerate(self.probes)
@@ -54,16 +95,20 @@ class Trial:
         return csv_table(LOG_HEADER, rows)
 
 
-def outcome_of(sender: Sender, prober: Prober, spans: Array, penalties: Array) -> Outcome:
+def summarise_sender(
+    sender: Sender, prober: Prober, spans: Array, penalties: Array
+) -> SenderResult:
+    """Compute a sender's figures from the measured `spans` of its blocks and their `penalties`."""
     if not len(spans):
         nan = math.nan
-        return Outcome(sender.name, sender.advice, nan, (nan, nan), nan, nan, nan, [])
+        return SenderResult(sender.name, sender.advice, nan, (nan, nan), nan, nan, nan, [])
     ages = mean_penalties(*prober.probes(), spans, Linear())
     delays = np.concatenate([prober.probes(*span)[1] for span in spans])
-    # Spikes skew the blocks' means, so the interval is even on the scale of their logarithm.
+    # Spikes skew the blocks' means, so the interval is symmetric on a logarithmic scale.
+    # The cap of 700 keeps exp from overflowing.
     mean = float(ages.mean())
     spread = math.exp(min(_margin(ages, 0.975) / mean, 700)) if len(ages) > 1 else math.inf
-    return Outcome(
+    return SenderResult(
         name=sender.name,
         advice=sender.advice,
         mean_age=mean,
@@ -76,39 +121,47 @@ def outcome_of(sender: Sender, prober: Prober, spans: Array, penalties: Array) -
 
 
 def judge(
-    outcomes: list[Outcome], penalties: list[Array], seconds: float, penalty: Penalty
+    results: list[SenderResult], penalties: list[Array], seconds: float, penalty: Penalty
 ) -> tuple[str | None, bool, str]:
-    """The best sender, whether that is sure, and one sentence. Zero-wait comes first."""
+    """Compare the senders, given each one's penalty in every block. Zero-wait must come first.
+
+    Returns:
+        The best sender's name, whether the comparison is conclusive, and a sentence that says so.
+    """
     rounds = min(map(len, penalties), default=0)
     if not rounds:
         return None, False, "The trial ended before every sender had a turn; run it for 120 s."
-    first = int(np.argmin([one.mean_penalty for one in outcomes]))
-    best, rivals = outcomes[first], [0] if first else range(1, len(outcomes))
-    # How many times too wide the margin is, for the rival that is hardest to tell from the best.
-    shortfall, is_sure = 0.0, rounds >= _LEAST_ROUNDS
+    best_index = int(np.argmin([result.mean_penalty for result in results]))
+    best = results[best_index]
+    # Another sender must beat zero-wait, and zero-wait must beat all the others.
+    rivals = [0] if best_index else range(1, len(results))
+    is_conclusive = rounds >= _MIN_CONCLUSIVE_ROUNDS
+    margin_ratio = 0.0  # The largest ratio of a margin of error to the gain that it must resolve.
     for rival in rivals:
         with np.errstate(invalid="ignore"):
-            gains = penalties[rival][:rounds] - penalties[first][:rounds]
-        least = _WORTHWHILE * outcomes[rival].mean_penalty
-        margin = _margin(gains, 1 - 0.025 / (len(outcomes) - 1))  # the best was picked from several
-        is_sure = is_sure and bool(gains.mean() > max(margin, least))
-        shortfall = max(shortfall, margin / (max(gains.mean(), least) or math.inf))
-    if is_sure:
-        other = min((outcomes[rival] for rival in rivals), key=lambda one: one.mean_penalty)
+            gains = penalties[rival][:rounds] - penalties[best_index][:rounds]
+        min_gain = _MIN_GAIN * results[rival].mean_penalty
+        # The Bonferroni correction allows for the best having been picked from several.
+        margin = _margin(gains, 1 - 0.025 / (len(results) - 1))
+        is_conclusive = is_conclusive and bool(gains.mean() > max(margin, min_gain))
+        margin_ratio = max(margin_ratio, margin / (max(gains.mean(), min_gain) or math.inf))
+    if is_conclusive:
+        other = min((results[rival] for rival in rivals), key=lambda result: result.mean_penalty)
         figures = f"mean age {in_ms(best.mean_age)}, against {in_ms(other.mean_age)}"
         if not isinstance(penalty, Linear):
             figures = f"mean penalty {best.mean_penalty:.3g}, against {other.mean_penalty:.3g}"
         return best.name, True, f"{best.advice.capitalize()}: {figures}."
-    longer = seconds * float(np.clip(np.nan_to_num(2 * shortfall**2, nan=2), 2, 100))
-    rest = f"run it for about {max(float(f'{longer:.1g}'), 120):,.0f} s"
-    if shortfall < 1 and rounds >= _LEAST_ROUNDS:
-        rest = (
-            f"none gains {2 * _WORTHWHILE:.0%} on sending at once, but to see if that lasts, {rest}"
-        )
-    return best.name, False, f"The trial cannot tell the senders apart; {rest}."
+    # Margins shrink with the square root of the time. Twice what that implies is suggested.
+    longer = seconds * float(np.clip(np.nan_to_num(2 * margin_ratio**2, nan=2), 2, 100))
+    suggestion = f"run it for about {max(float(f'{longer:.1g}'), 120):,.0f} s"
+    if margin_ratio < 1 and rounds >= _MIN_CONCLUSIVE_ROUNDS:
+        finding = f"none gains {2 * _MIN_GAIN:.0%} on sending at once"
+        suggestion = f"{finding}, but to see if that lasts, {suggestion}"
+    return best.name, False, f"The trial cannot tell the senders apart; {suggestion}."
 
 
 def _margin(samples: Array, level: float) -> float:
+    """Return the margin of error of the samples' mean, at a quantile `level` of Student's t."""
     if len(samples) < 2 or not np.isfinite(samples).all():
         return math.inf
     spread = samples.std(ddof=1) / math.sqrt(len(samples))

@@ -1,4 +1,4 @@
-"""The trace command."""
+"""The `trace` command, which reads a log of delays and advises whether to wait."""
 
 import shlex
 from pathlib import Path
@@ -39,12 +39,16 @@ def trace(
     lost: o.Lost = None,
     interval: Annotated[
         str | None,
-        Option(metavar="TIME", help="Between probes, such as 0.2s, if the log lacks a clock."),
+        Option(
+            metavar="TIME",
+            help="The time between probes, such as 0.2s, if the log has no timestamps.",
+        ),
     ] = None,
     timeout: Annotated[
         str | None,
         Option(
-            metavar="TIME", help="What a lost update costs. [default: twice the 99th percentile]"
+            metavar="TIME",
+            help="When to resend a lost update. [default: twice the 99th percentile]",
         ),
     ] = None,
     replay: Annotated[
@@ -69,6 +73,7 @@ def trace(
     penalty = "linear" if penalty is None else penalty
     advice = advise(log, penalty, max_wait, max_rate, timeout=timeout, replay=replay)
 
+    # Matplotlib is slow to import, so other commands should not pay for it.
     from aoi_training.pictures import advice as drawing
     from aoi_training.pictures import style
 
@@ -79,44 +84,52 @@ def trace(
     command = _trial_command(advice, log, out, penalty, max_rate)
 
     limits = LIMITS[advice.replay]
-    read = {key: v for key, v in vars(log).items() if key not in ("delays", "probes", "send_times")}
-    read |= log.summary() | {
+    description = {
+        name: value
+        for name, value in vars(log).items()
+        if name not in ("delays", "probes", "send_times")
+    }
+    description |= log.summary() | {
         "pace": log.pace,
         "lines": vars(log.lines),
         "skipped": log.lines.skipped,
     }
     if as_json:
-        verdict = {key: v for key, v in vars(advice).items() if key not in ("policy", "fitted")}
+        verdict = {
+            name: value for name, value in vars(advice).items() if name not in ("policy", "fitted")
+        }
         table = {"delays": advice.policy.delays.tolist(), "waits": advice.policy.waits.tolist()}
         paths = {"picture": str(picture), "out": str(out) if out else None}
         return output.document(
-            read | verdict | {"policy": table, "limits": limits, "trial": command} | paths
+            description | verdict | {"policy": table, "limits": limits, "trial": command} | paths
         )
     for line in advice.headline.splitlines():
         output.say(line)
     output.say()
     _print_advice(advice, log, is_age, command)
-    _print_log(log, read)
+    _print_log(log, description)
     output.facts([*(("limit", limit) for limit in limits), ("picture", picture), ("policy", out)])
 
 
-def _print_log(log: Trace, read: Json) -> None:
-    lines, share = log.lines, log.lost / (log.lost + read["samples"])
-    tail = f"median {read['median']:.4g}, 99th percentile {read['p99']:.4g}, max {read['max']:.4g}"
-    tally = f"{lines.used:,} used, {lines.lost:,} lost, {lines.skipped:,} skipped"
+def _print_log(log: Trace, description: Json) -> None:
+    """Print how the log was read, and the statistics of its delays."""
+    lines, share = log.lines, log.lost / (log.lost + description["samples"])
+    tail = "median {median:.4g}, 99th percentile {p99:.4g}, max {max:.4g}".format(**description)
+    correlation = description["correlation"]
+    line_counts = f"{lines.used:,} used, {lines.lost:,} lost, {lines.skipped:,} skipped"
     clock = f"from {log.clock}: a probe every {log.pace:.4g} {log.unit or ''}"
     output.facts([
         ("format", log.format),
         ("column", log.column),
         ("unit", log.unit or "not stated; name it with --unit"),
-        ("lines", f"{tally}, {lines.framing:,} of headings and summaries"),
+        ("lines", f"{line_counts}, {lines.framing:,} of headings and summaries"),
         ("skipped", lines.example),
         ("clock", clock if log.clock else "none; if probes left at a fixed pace, give --interval"),
-        ("samples", f"{read['samples']:,}"),
+        ("samples", f"{description['samples']:,}"),
         ("lost", f"{log.lost:,} ({share:.1%})"),
-        ("mean", f"{read['mean']:.6g}"),
+        ("mean", f"{description['mean']:.6g}"),
         ("tail", tail),
-        ("correlation", None if np.isnan(read["correlation"]) else f"{read['correlation']:z.2f}"),
+        ("correlation", None if np.isnan(correlation) else f"{correlation:z.2f}"),
         *(("note", note) for note in log.notes),
     ])  # fmt: skip
     output.say()
@@ -125,20 +138,24 @@ def _print_log(log: Trace, read: Json) -> None:
 def _trial_command(
     advice: Advice, log: Trace, out: Path | None, penalty: str, max_rate: float | None
 ) -> str:
-    """A trial's penalty sees ms, so one in another unit is not passed on."""
-    words = []
+    """Build the `trial` command that tests this advice on the live connection.
+
+    A trial gives its penalty ages in ms, so the penalty is passed on only if the log is in ms too.
+    """
+    flags = []
     if out and advice.recommendation == "wait":
-        words += ["--policy", str(out), *(["--unit", "UNIT"] if log.unit is None else [])]
+        flags += ["--policy", str(out), *(["--unit", "UNIT"] if log.unit is None else [])]
     if penalty != "linear" and log.unit == "ms":
-        words += ["--penalty", penalty]
+        flags += ["--penalty", penalty]
     if max_rate and log.unit:
-        words += ["--per-second", f"{max_rate / SECONDS[log.unit]:g}"]
-    return f"{TRIAL} {shlex.join(words)}".strip()
+        flags += ["--per-second", f"{max_rate / SECONDS[log.unit]:g}"]
+    return f"{TRIAL} {shlex.join(flags)}".strip()
 
 
 def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> None:
-    way = "replayed on the log's clock" if advice.replay == "clock" else "replayed in sequence"
-    sources = {"zero-wait": f", {way}", "fitted waits": ", out of sample"}
+    """Print each sender's penalty, the next steps, and a table of waits if they need one."""
+    replay = "replayed on the log's clock" if advice.replay == "clock" else "replayed in sequence"
+    sources = {"zero-wait": f", {replay}", "fitted waits": ", out of sample"}
     figures = [
         (name, f"mean age {in_ms(value, log.unit)}" if is_age else f"mean penalty {value:.4g}")
         for name, value in penalties_of(advice).items()
@@ -153,7 +170,12 @@ def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> Non
     ])  # fmt: skip
     output.say()
     if np.ptp(advice.policy.waits) and least_interval(advice.policy) is None:
-        seen = np.quantile(log.delays, [0, 0.25, 0.5, 0.75, 0.9, 0.99, 1], method="nearest")
-        rows = [[in_ms(v, log.unit) for v in (y, advice.policy.wait(y))] for y in np.unique(seen)]
+        typical_delays = np.quantile(
+            log.delays, [0, 0.25, 0.5, 0.75, 0.9, 0.99, 1], method="nearest"
+        )
+        rows = [
+            [in_ms(value, log.unit) for value in (delay, advice.policy.wait(delay))]
+            for delay in np.unique(typical_delays)
+        ]
         output.table(["last delay", "wait"], rows, 0)
         output.say()

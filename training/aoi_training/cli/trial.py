@@ -1,4 +1,4 @@
-"""The commands for the two ends of a live link: trial and echo."""
+"""The `trial` and `echo` commands, which run at the two ends of a network connection."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -14,14 +14,14 @@ from aoi_training.cli import output, saving
 from aoi_training.ownership import require_ours
 from aoi_training.run.folder import slug
 
-_NEWS_EVERY = 10  # seconds, for where there is no bar
+_REPORT_EVERY = 10  # Seconds between lines of progress, where no progress bar can be shown.
 
 
 def trial(
     address: Annotated[str, Argument(metavar="HOST:PORT", help="A UDP echo server of your own.")],
     seconds: Annotated[float, Option(help="How long to run.")] = 120,
     penalty: o.Penalty = None,
-    per_second: Annotated[float, Option(help="The most probes a second of any sender.")] = 100,
+    per_second: Annotated[float, Option(help="The limit on probes per second.")] = 100,
     policy: Annotated[
         Path | None, Option(metavar="FILE", help="The policy of `wait`. [default: a fitted one]")
     ] = None,
@@ -39,19 +39,21 @@ def trial(
     if log == picture:
         raise InputError("--log and --picture name the same file")
     if unit and not policy:
-        raise InputError("--unit is that of a policy, so it needs --policy")
+        raise InputError("--unit gives the unit of a policy, so it needs --policy")
     require_ours([picture], "--picture")
     require_ours([log] if log else [], "--log")
     saving.require_writable([picture, *filter(None, [log])])
-    told = 0
+    next_report = 0
     with output.progress("seconds") as update:
 
         def progress(done: float) -> None:
-            nonlocal told
-            is_due, told = done >= told, told + _NEWS_EVERY * (done >= told)
+            nonlocal next_report
+            is_due = done >= next_report
+            if is_due:
+                next_report += _REPORT_EVERY
             update(int(done), int(seconds), f"{done:.0f} of {seconds:g} s" if is_due else "")
 
-        found = aoi_gym.trial(
+        result = aoi_gym.trial(
             address,
             seconds=seconds,
             penalty=penalty or "linear",
@@ -61,41 +63,43 @@ def trial(
             progress=progress,
         )
     if log:
-        saving.keeping_earlier(log, found.log())
+        saving.keeping_earlier(log, result.log())
 
+    # Matplotlib is slow to import, so other commands should not pay for it.
     from aoi_training.pictures import style
     from aoi_training.pictures import trial as drawing
 
-    saving.keeping_earlier(picture, style.render(drawing.picture(address, found), "png"))
+    saving.keeping_earlier(picture, style.render(drawing.picture(address, result), "png"))
     if as_json:
-        body = {key: value for key, value in vars(found).items() if key != "probes"}
+        body = {key: value for key, value in vars(result).items() if key != "probes"}
         paths = {"picture": str(picture), "log": str(log) if log else None}
-        output.document(body | {"senders": list(map(asdict, found.senders))} | paths)
+        output.document(body | {"senders": list(map(asdict, result.senders))} | paths)
     else:
-        _print_senders(found, with_penalty=penalty not in (None, "linear"))
+        _print_senders(result, with_penalty=penalty not in (None, "linear"))
         output.facts(
-            [*(("note", note) for note in found.notes), ("picture", picture), ("log", log)]
+            [*(("note", note) for note in result.notes), ("picture", picture), ("log", log)]
         )
         output.say()
-        output.say(found.verdict)
-    if found.interrupted:
+        output.say(result.verdict)
+    if result.interrupted:
         raise Exit(130)
 
 
-def _print_senders(found: Trial, with_penalty: bool) -> None:
+def _print_senders(result: Trial, with_penalty: bool) -> None:
+    """Print a table with a row for each sender that completed a block."""
     header = ["sender", "what it does", "mean age", "95% interval", "updates a second", "lost"]
     rows = [
         [
-            one.name,
-            one.advice,
-            in_ms(one.mean_age),
-            " to ".join(map(in_ms, one.confidence_interval)).replace(" ms to", " to"),
-            f"{one.rate:.1f}",
-            f"{one.loss:.1%}",
-            *[f"{one.mean_penalty:.4g}"] * with_penalty,
+            sender.name,
+            sender.advice,
+            in_ms(sender.mean_age),
+            " to ".join(map(in_ms, sender.confidence_interval)).replace(" ms to", " to"),
+            f"{sender.rate:.1f}",
+            f"{sender.loss:.1%}",
+            *[f"{sender.mean_penalty:.4g}"] * with_penalty,
         ]
-        for one in found.senders
-        if one.block_ages
+        for sender in result.senders
+        if sender.block_ages
     ]
     if rows:
         output.table(header + ["mean penalty"] * with_penalty, rows, 2)
@@ -106,8 +110,8 @@ def echo(
     host: Annotated[
         str, Option(help="Where to listen; 0.0.0.0 lets other machines in.")
     ] = "127.0.0.1",
-    port: Annotated[int, Option(help="0 takes any free one.")] = ECHO_PORT,
-    per_second: Annotated[float, Option(help="The most replies a second, to all together.")] = 1000,
+    port: Annotated[int, Option(help="The UDP port; 0 picks a free one.")] = ECHO_PORT,
+    per_second: Annotated[float, Option(help="The limit on replies per second.")] = 1000,
 ) -> None:
     """Answer the probes of `aoi-gym trial`, until Ctrl-C."""
     aoi_gym.echo(

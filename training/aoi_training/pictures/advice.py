@@ -16,32 +16,34 @@ _REJECTED: Json = {"color": style.RED, "linestyle": "--", "label": "not advised"
 
 @style.themed()
 def picture(name: str, trace: Trace, advice: Advice, is_age: bool) -> Figure:
-    """`is_age` if the penalty is the age itself."""
+    """Draw up to three panels for the log `name`. `is_age` says that the penalty is the age."""
     scale, unit = (factor(trace.unit, "ms"), " (ms)") if trace.unit else (1.0, "")
     has_waits = advice.fitted is not None and bool(advice.fitted.waits.any())
-    count = 1 if advice.too_short else 2 + has_waits
-    title = style.text(
-        advice.headline.splitlines()[0].split(". ")[0].split(": mean ")[0],
-        75 if count == 1 else 125,
+    panel_count = 1 if advice.too_short else 2 + has_waits
+    # The title is the headline's first sentence, without the figures that the bars show.
+    first_sentence = advice.headline.splitlines()[0].split(". ")[0]
+    title = style.text(first_sentence.split(": mean ")[0], 75 if panel_count == 1 else 125)
+    figure, axes = style.panels(
+        panel_count, 3, (7.5 if panel_count == 1 else 12.6 / panel_count, 3.6), {}, title
     )
-    figure, axes = style.panels(count, 3, (7.5 if count == 1 else 12.6 / count, 3.6), {}, title)
 
     delays = trace.delays if trace.probes is None else trace.probes
-    places, label = np.arange(1.0, len(delays) + 1), "probe"
+    positions, label = np.arange(1.0, len(delays) + 1), "probe"
     if trace.send_times is not None:
         seconds = factor(trace.unit, "s") if trace.unit else 1.0
-        places, label = seconds * trace.send_times, "time (s)" if trace.unit else "time"
-    probes.draw(axes[0], places, scale * delays, label, f"delay{unit}")
+        positions, label = seconds * trace.send_times, "time (s)" if trace.unit else "time"
+    probes.draw(axes[0], positions, scale * delays, label, f"delay{unit}")
     axes[0].set_title(style.text(name, 36))
-    if count > 1:
-        _senders(axes[1], penalties_of(advice), scale if is_age else 1.0)
+    if panel_count > 1:
+        _draw_senders(axes[1], penalties_of(advice), scale if is_age else 1.0)
         axes[1].set(title="The senders", ylabel=f"mean age{unit}" if is_age else "mean penalty")
-    if count > 2:
-        _waits(axes[2], trace, advice, scale, unit)
+    if panel_count > 2:
+        _draw_waits(axes[2], trace, advice, scale, unit)
     return figure
 
 
-def _senders(axes: Axes, penalties: dict[str, float], scale: float) -> None:
+def _draw_senders(axes: Axes, penalties: dict[str, float], scale: float) -> None:
+    """Draw a bar for each sender's average penalty, and highlight the lowest."""
     values = scale * np.minimum([*penalties.values()], 1e100)
     names = [name.replace("own ", "own\n") for name in penalties]
     colours = [style.BLUE if value == values.min() else style.GREY for value in values]
@@ -52,11 +54,18 @@ def _senders(axes: Axes, penalties: dict[str, float], scale: float) -> None:
     axes.grid(axis="x", visible=False)
 
 
-def _waits(axes: Axes, trace: Trace, advice: Advice, scale: float, unit: str) -> None:
+def _draw_waits(axes: Axes, trace: Trace, advice: Advice, scale: float, unit: str) -> None:
+    """Plot the fitted wait against the last delay, above a histogram of the delays.
+
+    `scale` converts the trace's times to those of the axes, and `unit` is the labels' suffix.
+    """
     assert advice.fitted
     delays, strip = trace.delays, style.strip_below(axes, "share of\nprobes")
-    waiting = delays[advice.fitted(delays[:, None]) > 0].max(initial=0)
-    end = min(max(float(np.quantile(delays, 0.98)), 1.3 * waiting), delays.max()) or delays.max()
+    longest_with_wait = delays[advice.fitted(delays[:, None]) > 0].max(initial=0)
+    end = (
+        min(max(float(np.quantile(delays, 0.98)), 1.3 * longest_with_wait), delays.max())
+        or delays.max()
+    )
     counts, edges = np.histogram(delays, 40, (0, end))
     strip.stairs(counts, scale * edges, fill=True, color=style.SAND)
     grid = np.linspace(0, end, 400)[:, None]
