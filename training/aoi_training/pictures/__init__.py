@@ -1,1 +1,1 @@
-"""Everything that is drawn. Only this package imports matplotlib."""
+"""The pictures of policies, results and network logs, which are all drawn with Matplotlib."""

@@ -1,1 +1,1 @@
-"""What runs leave behind: the stored records, merged, grouped and summarised."""
+"""The stored results of runs, and the code that merges, groups and summarises them."""

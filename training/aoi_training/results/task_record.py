@@ -1,4 +1,4 @@
-"""A task as results remember it: enough to name it and draw it without solving it again."""
+"""What results keep of a task: enough to name it and to draw it without solving it again."""
 
 import hashlib
 from dataclasses import dataclass, field
@@ -13,50 +13,104 @@ from aoi_training.results.sketches import scheduling, waiting
 
 @dataclass(frozen=True)
 class TaskRecord:
-    problem: str  # in words
-    digest: str  # tells apart problems that share a name
+    """A task's identity, its optimum, and a sketch of its best known policy.
+
+    That policy is the optimal one or, where only a bound is known, the solver's index rule. The
+    names of the fields are the keys of stored files, so they must not change.
+
+    Attributes:
+        problem: The problem in words.
+        digest: A hash that tells apart problems with the same name.
+        optimum: The optimal average penalty, or a lower bound on it.
+        discrete: Whether the `observations` are separate states, and not points along a curve.
+        observations: The observations at which policies are compared.
+        probabilities: The share of the best policy's steps at, or nearest to, each observation.
+        waits: The optimal wait at each observation of a waiting problem.
+        state: The name of what the observations hold, if that is a link's state and not a delay.
+        against: What `optimum` is, "optimum" or "bound".
+        sources: The numbers of the sources that are drawn, for a scheduling problem.
+        ages: The mean age of each of those sources, or else the mean of what `components` names.
+        shares: The share of the slots in which each of those sources sends.
+        picks: The best policy's decision at each observation, as an index into `choices`.
+        price: The optimal price of time. Older releases did not store it.
+        jumps: The delay, the wait before and the wait after, for each jump in the optimal waits.
+        rule: The name of the index rule that is drawn where only a bound is known.
+        components: For each source, the name of the component whose mean `ages` holds. It is
+            empty if they are all ages.
+        axes: What the first one or two columns of a scheduling problem's observations are.
+        choices: Each decision of a scheduling problem in words.
+    """
+
+    problem: str
+    digest: str
     optimum: float
-    discrete: bool = True  # whether the observations are all the states, or else a grid
+    discrete: bool = True
     observations: list[list[float]] = field(default_factory=list)
-    probabilities: list[float] = field(default_factory=list)  # of each, or of the cell around it
-    waits: list[float] = field(default_factory=list)  # the optimal ones
-    state: str | None = None  # what the observations hold, if they are a link's state and no delay
-    against: str = "optimum"  # or "bound", which `optimum` then is; the rest is Whittle's rule's
-    sources: list[int] = field(default_factory=list)  # those that are drawn, of several
-    ages: list[float] = field(default_factory=list)  # the mean of each
-    shares: list[float] = field(default_factory=list)  # of the slots, in which each sends
-    picks: list[int] = field(default_factory=list)  # at the observations, as bits
+    probabilities: list[float] = field(default_factory=list)
+    waits: list[float] = field(default_factory=list)
+    state: str | None = None
+    against: str = "optimum"
+    sources: list[int] = field(default_factory=list)
+    ages: list[float] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)
+    picks: list[int] = field(default_factory=list)
+    price: float | None = None
+    jumps: list[list[float]] = field(default_factory=list)
+    # These defaults describe plain sources, which are all that older releases had.
+    rule: str = "Whittle's rule"
+    components: list[str] = field(default_factory=list)
+    axes: list[str] = field(default_factory=lambda: ["age of source 0", "age of source 1"])
+    choices: list[str] = field(
+        default_factory=lambda: ["waits", "picks source 0", "picks source 1", "picks both"]
+    )
 
     @property
     def model(self) -> str:
+        """The kind of problem, "scheduling" or "waiting"."""
         return "scheduling" if self.sources else "waiting"
+
+    @property
+    def best_policy_name(self) -> str:
+        """What to call the sketched policy in a picture."""
+        return "optimal" if self.against == "optimum" else self.rule
 
 
 @lru_cache(maxsize=32)
 def record_of(problem: BaseProblem) -> TaskRecord:
-    best = cached_solution(problem)
-    # Code has no spec but its name, so its optimum has to tell two versions of it apart.
-    identity = [
-        _canonical(problem.spec),
-        f"{best.average_penalty:.6g}" if problem.is_code else None,
-    ]
+    """Solve a problem, and return its record."""
+    solution = cached_solution(problem)
     return TaskRecord(
         problem.in_words(),
-        digest(identity),
-        best.average_penalty,
-        against="optimum" if best.exact else "bound",
-        **_sketches(problem).of_optimum(best),
+        digest_of(problem),
+        solution.average_penalty,
+        against="optimum" if solution.exact else "bound",
+        price=solution.price,
+        **_sketches(problem).of_optimum(solution),
     )
 
 
 def sketch(
     problem: BaseProblem, policy: StoredPolicy | None, steps: OccupancyMeasure | None
 ) -> Json:
-    """The fields that a `Result` is drawn from: by the policy's copy as data, and by its steps."""
+    """Return the fields of a `Result` from which its policy is drawn.
+
+    Args:
+        problem: The problem that the policy was scored on.
+        policy: The policy as data, or None if it is random or has a memory.
+        steps: Where the policy spends its steps, which only a scheduling problem needs.
+    """
     return _sketches(problem).of_policy(problem, policy, steps, vars(record_of(problem)))
 
 
+def digest_of(problem: BaseProblem) -> str:
+    """Return the hash by which stored results recognise a problem."""
+    # The spec of a user's own code is only its name, so the optimum tells two versions apart.
+    optimum = f"{cached_solution(problem).average_penalty:.6g}" if problem.is_code else None
+    return digest([_with_sorted_keys(problem.spec), optimum])
+
+
 def digest(value: object) -> str:
+    """Return a short hash of a value's JSON form."""
     return hashlib.sha256(strict_json(value).encode()).hexdigest()[:12]
 
 
@@ -64,5 +118,7 @@ def _sketches(problem: BaseProblem) -> ModuleType:
     return scheduling if isinstance(problem, Scheduling) else waiting
 
 
-def _canonical(spec: object) -> object:
-    return {k: _canonical(v) for k, v in sorted(spec.items())} if isinstance(spec, dict) else spec
+def _with_sorted_keys(spec: object) -> object:
+    if not isinstance(spec, dict):
+        return spec
+    return {key: _with_sorted_keys(value) for key, value in sorted(spec.items())}
