@@ -109,11 +109,11 @@ def test_the_best_agents_keep_within_two_percent_of_the_rate_cap(published, agen
 
 
 def test_the_manual_shows_the_published_figures(root):
-    tables = subprocess.check_output([sys.executable, root / "benchmarks/baselines.py"], text=True)
+    subprocess.run([sys.executable, root / "benchmarks/baselines.py", "--check"], check=True)
     page = (root / "docs/baselines.md").read_text()
-    assert [table for table in tables.split("\n\n") if table not in page] == []
+    assert "priced, 3 seeds | 6.37% (range " in page  # Three seeds never get an interval.
 
-    boards = {table.split()[1]: table for table in tables.split("\n\n")}
+    boards = {table.split()[1]: table for table in page.split("\n\n") if table.startswith("|")}
     row = r"^\| (`[\w-]+`)[^|]*\|" + r" ?([\d.]+%|) \|" * 3 + "$"
     headlines = re.findall(row, (root / "README.md").read_text(), re.M)
     assert headlines

@@ -1,116 +1,138 @@
-"""Results, as the terminal shows them."""
+"""Print results as tables in the terminal."""
 
 import math
 from pathlib import Path
 
-import numpy as np
-
 from aoi_training import Result, Results
 from aoi_training.cli import output
-from aoi_training.results import abilities, summary
-from aoi_training.results.summary import percent
+from aoi_training.results import summary
+from aoi_training.results.abilities import ability_table
+from aoi_training.results.stats import MIN_SEEDS
+from aoi_training.results.summary import TaskSummary, percent
 
-_MOST_NOTES = 10  # the results have them all
+_MAX_NOTES = 10  # The stored results have all the warnings.
 _MARKS = {
     "*": "breaks the rate cap; its gap is with the extra wait that meets the cap",
     "~": "is estimated from regret: the policy is random or keeps state, or the problem is large",
-    "^": "is a gap to a lower bound, so the true gap is at most this",
+    "^": "is a gap to a lower bound on the optimum, and not to the optimum itself",
     "?": "came with a warning, shown below",
     "!": "is unranked: it had more to learn from than its budget, as the results say",
 }
 
 
 def one_run(run: Result, folder: Path, as_json: bool) -> None:
+    """Print the result of a single run."""
     if as_json:
         return output.document(run.row() | {"out": str(folder)})
-    broken = (
-        None if run.feasible else f"broken by {percent(run.cap_violation)}; the gap allows for it"
-    )
-    by_regret = f" by regret, 95% within {percent(run.gap_low)} to {percent(run.gap_high)}"
+    gap = percent(run.gap)
+    if run.method == "regret":
+        gap += f" by regret, 95% within {percent(run.gap_low)} to {percent(run.gap_high)}"
+    broken_cap = f"broken by {percent(run.cap_violation)}; the gap allows for it"
     output.facts([
         ("task", run.task),
         ("agent", f"{run.label}, seed {run.seed}, {summary.setting(run.track, run.steps)}"),
         ("average penalty", f"{run.average_penalty:.7g}"),
         (run.against, f"{run.optimum:.7g}"),
-        (run.gap_name, percent(run.gap) + (by_regret if run.method == "regret" else "")),
+        (run.gap_name, gap),
         ("unranked", run.unranked),
         *(("note", note) for note in run.notes),
         ("training regret", None if math.isnan(run.regret) else f"{run.regret:.4g}"),
         ("update rate", f"{1 / run.mean_interval:.4g}" if run.model == "waiting" else None),
-        ("rate cap", broken),
+        ("rate cap", None if run.feasible else broken_cap),
         ("seconds", f"{run.seconds:.1f}"),
         ("folder", folder),
     ])  # fmt: skip
 
 
 def by_agent(results: Results) -> None:
-    """For one task: each agent's medians over seeds."""
-    rows, has_rate = [], results.runs[0].model == "waiting"
+    """Print each agent's medians over its seeds, for results that have one task."""
+    rows = []
     for (label, track, _), runs in summary.series(results.runs).items():
-        gaps = summary.gaps(runs)
-        low, high = percent(gaps.min()), percent(gaps.max())
-        rows.append([
-            label,
-            track,
-            f"{summary.median_of(runs, 'average_penalty'):.6g}",
-            _gap(runs),
-            "" if low == high else f"{low} to {high}",
-            *([f"{1 / summary.median_of(runs, 'mean_interval'):.4g}"] if has_rate else []),
-            f"{summary.median_of(runs, 'seconds'):.1f}",
-        ])  # fmt: skip
+        cell = TaskSummary.of(runs)
+        row = {
+            "agent": label,
+            "track": track,
+            "average penalty": _number(summary.median_of(runs, "average_penalty"), ".6g"),
+            runs[0].gap_name: _marked_gap(runs),
+            "range over seeds": cell.range_in_words,
+            "seeds": "" if cell.is_reference else str(cell.seeds),
+        }
+        if runs[0].model == "waiting":
+            row["update rate"] = _number(1 / summary.median_of(runs, "mean_interval"), ".4g")
+        row["seconds"] = _number(summary.median_of(runs, "seconds"), ".1f")
+        rows.append(row)
     output.say()
-    header = ["agent", "track", "average penalty", results.runs[0].gap_name, "over seeds"]
-    header += ["update rate", "seconds"] if has_rate else ["seconds"]
-    output.table(header, ([cell if cell != "nan" else "-" for cell in row] for row in rows), 2)
-    _footnote(results)
+    output.table(list(rows[0]), [list(row.values()) for row in rows], 2)
+    _footnotes(results)
 
 
 def by_task(results: Results) -> None:
-    """Each agent's median gap on each task."""
+    """Print each agent's median gap on each task, above its range and its number of seeds."""
     agents = summary.series(results.runs)
-    cells = summary.grouped(results.runs, lambda run: (run.task, run.label))
-    rows = [
-        [task, *(_gap(cells.get((task, label), [])) for label, *_ in agents)]
-        for task in results.tasks
-    ]
-    tracks = ["(track)", *(track for _, track, _ in agents)]
-    output.table(["median gap", *(label for label, *_ in agents)], [tracks, *rows])
-    _footnote(results)
+    groups = summary.grouped(results.runs, lambda run: (run.task, run.label))
+    rows = [["(track)", *(track for _, track, _ in agents)]]
+    for task in results.tasks:
+        columns = [groups.get((task, label)) for label, *_ in agents]
+        cells = [TaskSummary.of(runs) if runs else None for runs in columns]
+        rows.append([task, *(_marked_gap(runs) if runs else "" for runs in columns)])
+        ranges = [cell.range_in_words if cell else "" for cell in cells]
+        seeds = [str(cell.seeds) if cell and not cell.is_reference else "" for cell in cells]
+        rows += [row for row in (["  range", *ranges], ["  seeds", *seeds]) if any(row[1:])]
+    output.table(["median gap", *(label for label, *_ in agents)], rows)
+    _footnotes(results)
 
 
 def by_ability(results: Results) -> None:
-    profile = abilities.profile(results)
-    if profile.rows:
-        rows = [
-            [profile.name_of(row), *(str(cell or "") for cell in row.cells)] for row in profile.rows
-        ]
-        output.table(["gap by ability", *(one.title for one in profile.abilities)], rows)
-        if any(cell and cell.missing for row in profile.rows for cell in row.cells):
-            output.say("+ ran only some of that ability's tasks")
-        output.say()
+    """Print each agent's gap on the tasks that test each ability, if any task tests one."""
+    table = ability_table(results)
+    if not table.rows:
+        return
+    rows = [
+        [row.label + table.setting_of(row), *(str(score or "") for score in row.scores)]
+        for row in table.rows
+    ]
+    output.table(["gap by ability", *(ability.title for ability in table.abilities)], rows)
+    if any(row.missing for row in table.rows):
+        output.say("+ ran only some of that ability's tasks")
+    output.say()
 
 
-def _gap(runs: list[Result]) -> str:
-    if not runs:
-        return ""
-    failed = sum(bool(run.error) for run in runs)
+def _number(value: float, spec: str) -> str:
+    return "-" if math.isnan(value) else format(value, spec)
+
+
+def _marks(runs: list[Result]) -> str:
+    """Return the footnote marks that apply to one agent's runs on one task."""
+    cell = TaskSummary.of(runs)
     applies = {
-        "*": summary.median_of(runs, "cap_violation") > 0,
-        "~": any(run.method == "regret" for run in runs),
+        "*": cell.violation > 0,
+        "~": cell.by_regret,
         "^": runs[0].against == "bound",
-        "?": any(run.notes for run in runs),
-        "!": any(run.unranked for run in runs),
+        "?": cell.has_notes,
+        "!": cell.unranked,
     }
-    mark = "".join(mark for mark in _MARKS if applies[mark])
-    gap = percent(float(np.median(summary.gaps(runs)))) + mark
-    return "failed" if failed == len(runs) else f"{gap} ({failed} failed)" if failed else gap
+    return "".join(mark for mark in _MARKS if applies[mark])
 
 
-def _footnote(results: Results) -> None:
-    cells = summary.grouped(results.runs, lambda run: (run.task, run.label))
+def _marked_gap(runs: list[Result]) -> str:
+    """Format the median gap with its footnote marks, and the number of failed runs."""
+    cell = TaskSummary.of(runs)
+    if cell.failed == cell.seeds:
+        return "failed"
+    failures = f" ({cell.failed} failed)" if cell.failed else ""
+    return percent(cell.median) + _marks(runs) + failures
+
+
+def _footnotes(results: Results) -> None:
+    """Explain the marks that a table used, and print the scores' warnings."""
+    groups = summary.grouped(results.runs, lambda run: (run.task, run.label)).values()
+    used = "".join(_marks(runs) for runs in groups if not all(run.error for run in runs))
     for mark, meaning in _MARKS.items():
-        if any(mark in _gap(runs) for runs in cells.values()):
+        if mark in used:
             output.say(f"{mark} {meaning}")
-    for (task, label, note), count in list(summary.notes(results.runs).items())[:_MOST_NOTES]:
-        output.say(f"  {task}, {label}, {count} seed(s): {note}")
+    for (task, label, note), count in list(summary.notes(results.runs).items())[:_MAX_NOTES]:
+        output.say(f"  {task}, {label}, {summary.counted(count, 'seed')}: {note}")
+    cells = map(TaskSummary.of, groups)
+    if any(not cell.is_reference and cell.seeds < MIN_SEEDS for cell in cells):
+        output.say(f"Fewer than {MIN_SEEDS} seeds give only a range, and cannot rank learners.")
     output.say()

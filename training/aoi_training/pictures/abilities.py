@@ -1,45 +1,65 @@
-"""The picture of agents against abilities."""
+"""The table of agents against abilities as a figure, and the colours that the report shares."""
 
-import numpy as np
+import math
+import textwrap
+
 from matplotlib import colormaps
-from matplotlib.colors import LogNorm
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, to_hex
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from aoi_agents.registry import REFERENCE
 from aoi_training.pictures import style
-from aoi_training.results.abilities import Profile
+from aoi_training.pictures.journal import Layout
+from aoi_training.results.abilities import AbilityTable, AgentRow
 
-MOST_ROWS = 40
-_SHADES = LogNorm(1e-4, 1, clip=True)
-_APART = 0.35  # between exact gaps and gaps to a bound, and between learners and references
+_MAX_ROWS = 40
+_DARKNESS = LogNorm(1e-4, 1, clip=True)  # A gap of 0.01% is the palest, and 100% the darkest.
+_CELL_WIDTH, _CELL_HEIGHT = 0.62, 0.2  # These are in inches.
 
 
-@style.themed()
-def picture(profile: Profile) -> Figure:
-    rows, abilities = profile.rows[:MOST_ROWS], profile.abilities
-    names = [style.text(profile.name_of(row), 44) for row in rows]
-    size = (1.05 + 0.98 * len(abilities), 1.0 + 0.29 * len(rows))
-    figure, (axes,) = style.panels(1, 1, size, {}, " ", indent=0.075 * max(map(len, names)) - 0.5)
-    across = np.arange(len(abilities)) + _APART * np.array(
-        [a.against == "bound" for a in abilities]
-    )
-    down = np.arange(len(rows)) + _APART * np.array([row.track == REFERENCE for row in rows])
-    for y, row in zip(down, rows, strict=True):
-        for x, ability, cell in zip(across, abilities, row.cells, strict=True):
-            if cell:
-                shade = float(_SHADES(min(max(cell.gap, 1e-9), 1)))
-                colour = colormaps["YlOrBr" if ability.against == "optimum" else "Purples"](shade)
-                axes.add_patch(Rectangle((x - 0.49, y - 0.47), 0.98, 0.94, color=colour, lw=0))
-                ink = "white" if shade > 0.62 else "black"
-                axes.text(x, y, str(cell), ha="center", va="center", color=ink, fontsize=9)
-    titles = [one.title.replace(" (", "\n(").replace(" over", "\nover") for one in abilities]
-    axes.set_xticks(across, titles)
-    axes.set_yticks(down, names)
-    for label, row in zip(axes.get_yticklabels(), rows, strict=True):
-        label.set_fontstyle("italic" if row.track == REFERENCE else "normal")
-    axes.set(xlim=(across[0] - 0.5, across[-1] + 0.5), ylim=(down[-1] + 0.5, down[0] - 0.5))
-    axes.tick_params(length=0, labeltop=True, labelbottom=False)
+def colours(gap: float, against: str) -> tuple[str, str]:
+    """Return the colours of a cell's background and text. A gap to a bound has its own hue."""
+    darkness = float(_DARKNESS(min(max(gap, 1e-9), 1)))
+    background = colormaps["YlOrBr" if against == "optimum" else "Purples"](darkness)
+    return to_hex(background), "white" if darkness > 0.62 else "black"
+
+
+def picture(table: AbilityTable, layout: Layout) -> Figure:
+    """Draw the table. Abilities that do not fit across the page go into further panels below."""
+    rows = table.rows[:_MAX_ROWS]
+    # A letter marks the rows whose track or budget is not the first row's.
+    settings = [one for one in dict.fromkeys(map(table.setting_of, rows)) if one]
+    marks = {one: f" ({chr(ord('a') + n)})" for n, one in enumerate(settings)}
+    names = [
+        layout.short_name(row.label, 24) + marks.get(table.setting_of(row), "") for row in rows
+    ]
+    legend = {f"{mark} {one.strip(' ()')}": {"linestyle": "none"} for one, mark in marks.items()}
+    indent = style.indent_for(names)
+    count = len(table.abilities)
+    across = max(int((layout.width - indent - 0.9) / _CELL_WIDTH), 1)
+    height = 0.9 + _CELL_HEIGHT * len(rows)
+    figure, grid = layout.panels(math.ceil(count / across), height, legend, 1, indent)
+    for axes, first in zip(grid, range(0, count, across), strict=True):
+        _draw_columns(axes, table, rows, range(first, min(first + across, count)))
+        axes.set_xlim(first - 0.5, first + min(across, count) - 0.5)
+        axes.set_yticks(range(len(rows)), names)
+        for text, row in zip(axes.get_yticklabels(), rows, strict=True):
+            text.set_fontstyle("italic" if row.track == REFERENCE else "normal")
+    return figure
+
+
+def _draw_columns(axes: Axes, table: AbilityTable, rows: list[AgentRow], columns: range) -> None:
+    for y, row in enumerate(rows):
+        for x in columns:
+            if score := row.scores[x]:
+                background, ink = colours(score.gap, table.abilities[x].against)
+                axes.add_patch(Rectangle((x - 0.49, y - 0.47), 0.98, 0.94, color=background, lw=0))
+                axes.text(x, y, str(score), ha="center", va="center", color=ink)
+    titles = [table.abilities[x].title for x in columns]
+    axes.set_xticks(columns, [textwrap.fill(title, 12) for title in titles])
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
     axes.grid(visible=False)
-    return figure

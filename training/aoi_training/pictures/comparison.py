@@ -1,6 +1,6 @@
-"""One task's picture: the policies beside the optimum, and how the gaps fell in training."""
+"""The picture of one task: the policies beside the optimum, and how their gaps fell in training."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,57 +10,84 @@ from matplotlib.patches import Patch
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.agent_api import Json
-from aoi_training.pictures import curves, schedules, style, waits
-from aoi_training.results import summary
+from aoi_training.pictures import curves, final_gaps, schedules, style, waits, whiskers
+from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
 
 Panels = dict[str, Callable[[Axes], None]]
-"""By title."""
+"""For each panel's title, the function that draws it."""
 
-_MOST_PLANES = 6
+_MAX_DECISION_MAPS = 6
+_PANEL_SIZES = {1: (7, 4.2), 2: (5.4, 4), 3: (4.1, 3.6), 4: (4.1, 3.6)}  # By the panels in a row.
+_TITLE_CHARACTERS_PER_INCH = 9.7
 
 
 @style.themed()
-def picture(name: str, task: TaskRecord, runs: list[Result], looks: Mapping[str, Json]) -> Figure:
-    """Runs with no learning curve at all get no panel for one."""
-    panels, key = _policy_panels(task, runs, looks)
-    if any(run.curve_steps for run in runs):
-        title = f"Median gap to the {task.against}"
-        panels[title] = partial(curves.draw, runs=runs, looks=looks)
-    for (label, track, _), seeds in summary.series(runs).items():
+def picture(name: str, task: TaskRecord, runs: list[Result], looks: style.Looks) -> Figure:
+    """Draw the runs of one task. Runs that have no learning curve get no panel of gaps."""
+    panels, legend = _policy_panels(task, runs, looks)
+    if any(run.curve_steps for run in runs if run.track != REFERENCE):
+        draw = partial(curves.draw_gaps, runs=runs, looks=looks)
+        panels[f"Median gap to the {task.against}"] = draw
+    elif any(run.curve_steps for run in runs):
+        panels[f"Gap to the {task.against}"] = partial(_draw_references, runs=runs, looks=looks)
+    legend |= whiskers.legend_for(runs)
+    for (label, track, _), group in summary.series(runs).items():
         if label != "oracle":
-            gap = summary.percent(float(np.median(summary.gaps(seeds))))
-            where = f", {track}" if track not in (REFERENCE, "") else ""
-            key[f"{style.text(label)}{where}: {seeds[0].gap_name} {gap}"] = looks[label]
+            gap = summary.percent(float(np.median(summary.gaps(group))))
+            on_track = f", {track}" if track not in (REFERENCE, "") else ""
+            legend[f"{style.text(label)}{on_track}: {group[0].gap_name} {gap}"] = looks[label]
+
     columns = min(len(panels), 3 if len(panels) in (5, 6) else 4)
-    size = {1: (7, 4.2), 2: (5.4, 4)}.get(columns, (4.1, 3.6))
+    size = _PANEL_SIZES[columns]
     heading = task.problem if task.problem in name or not name else f"{name}: {task.problem}"
-    heading = style.text(heading, int(9.7 * size[0] * columns))
-    figure, every = style.panels(len(panels), columns, size, key, heading)
-    for axes, (title, draw) in zip(every, panels.items(), strict=True):
-        draw(axes)
+    heading = style.text(heading, int(_TITLE_CHARACTERS_PER_INCH * size[0] * columns))
+    figure, grid = style.panels(len(panels), columns, size, legend, heading)
+    for axes, (title, draw_panel) in zip(grid, panels.items(), strict=True):
+        draw_panel(axes)
         axes.set_title(title)
     return figure
 
 
-def _policy_panels(
-    task: TaskRecord, runs: list[Result], looks: Mapping[str, Json]
-) -> tuple[Panels, Json]:
-    """And their part of the legend."""
-    if not task.sources:
+def _policy_panels(task: TaskRecord, runs: list[Result], looks: style.Looks) -> tuple[Panels, Json]:
+    """Return the panels that suit the task's policies, and their entries of the legend."""
+    if task.model == "waiting":
         draw = partial(waits.draw, task=task, runs=runs, looks=looks)
-        return {"Learned and optimal waits": draw}, dict(waits.KEY)
+        return {"Learned and optimal waits": draw}, dict(waits.LEGEND)
     if task.picks:
-        panels: Panels = {schedules.yardstick(task): partial(schedules.plane, task=task, run=None)}
-        drawn = summary.series(run for run in runs if run.picks and run.agent != "oracle")
-        for (label, track, _), seeds in list(drawn.items())[:_MOST_PLANES]:
-            middle = sorted(seeds, key=lambda run: run.gap)[len(seeds) // 2]
-            which = f", its median seed ({middle.seed})" if track != REFERENCE and seeds[1:] else ""
-            panels[style.text(label, 22) + which] = partial(schedules.plane, task=task, run=middle)
-        return panels, schedules.plane_key(task, runs)
-    by_source = partial(schedules.by_source, task=task, runs=runs, looks=looks)
-    return {
-        "Each source's mean age": partial(by_source, field="ages"),
+        return _decision_maps(task, runs), schedules.decisions_legend(task, runs)
+    by_source = partial(schedules.draw_sources, task=task, runs=runs, looks=looks)
+    panels: Panels = {
+        f"Each source's {schedules.mean_name(task)}": partial(by_source, field="ages"),
         "How often each source sends": partial(by_source, field="shares"),
-    }, {schedules.yardstick(task): Patch(color=style.SAND)}
+    }
+    return panels, {task.best_policy_name: Patch(color=style.SAND)}
+
+
+def _decision_maps(task: TaskRecord, runs: list[Result]) -> Panels:
+    """Return a map of decisions for the best policy, and one for each agent's median run."""
+    draw = partial(schedules.draw_decisions, task=task)
+    panels: Panels = {task.best_policy_name: partial(draw, run=None)}
+    agents = summary.series(run for run in runs if run.picks and run.agent != "oracle")
+    for (label, track, _), group in list(agents.items())[:_MAX_DECISION_MAPS]:
+        median_run = sorted(group, key=lambda run: run.gap)[len(group) // 2]
+        title = style.text(label, 22)
+        if track != REFERENCE and len(group) > 1:
+            title += f", its median seed ({median_run.seed})"
+        while title in panels:  # A user may call a policy "optimal" too.
+            title += " "
+        panels[title] = partial(draw, run=median_run)
+    return panels
+
+
+def _draw_references(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
+    """Draw the gaps of policies that took no training steps, with each name above its marker."""
+    groups = summary.grouped(runs, lambda run: run.label)
+    gaps = {label: stats.median(summary.table(group)) for label, group in groups.items()}
+    rows = sorted(gaps, key=lambda label: gaps[label].value)
+    final_gaps.draw(axes, rows, gaps, looks)
+    axes.set(xlim=final_gaps.limits(gaps.values()), xlabel=runs[0].gap_name)
+    for row, label in enumerate(rows):
+        place = (np.clip(gaps[label].value, style.MIN_GAP, style.MAX_GAP), row)
+        axes.annotate(style.text(label, 22), place, (-3, 6), textcoords="offset points")

@@ -1,46 +1,93 @@
-"""The panel of the gap against training steps."""
-
-from collections.abc import Mapping
+"""Panels of values against training steps: the gap, and whatever the agents logged."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from aoi_agents.registry import REFERENCE
-from aoi_gym.agent_api import Json
-from aoi_training.pictures import style
-from aoi_training.results import summary
+from aoi_gym.agent_api import Array, Json
+from aoi_training.pictures import style, whiskers
+from aoi_training.pictures.waits import OPTIMAL
+from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 
+_MAX_POINTS = 200  # A curve is thinned to this many.
+_WHISKERS = 4  # Each curve has this many.
 
-def draw(axes: Axes, runs: list[Result], looks: Mapping[str, Json]) -> None:
-    """Each agent's median gap over seeds. A reference policy is a level line.
 
-    Bands for many agents would blur into one, so each has whiskers at a few points of its own.
-    """
+def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
+    """Draw each agent's median gap over its seeds. A reference policy is a horizontal line."""
     style.gap_axis(axes)
-    lowest, highest = 0.01, 0.1
-    drawn = summary.series(run for run in runs if run.curve_steps and run.label != "oracle")
-    for n, ((label, track, _), seeds) in enumerate(drawn.items()):
-        look = looks[label]
-        steps = np.unique([step for run in seeds for step in run.curve_steps])
-        steps = np.unique(steps[np.linspace(0, len(steps) - 1, 200).astype(int)])
-        gaps = [np.interp(steps, run.curve_steps, run.curve_gaps) for run in seeds]
-        logs = np.log(np.nan_to_num(gaps, nan=1e3).clip(style.FLOOR, 1e3))
-        low, middle, high = np.exp(np.quantile(logs, style.QUARTILES, axis=0))
-        lowest, highest = min(lowest, low.min()), max(highest, middle.max())
-        if track == REFERENCE:
-            axes.axhline(middle[0], color=look["color"], linestyle=look["linestyle"])
-            continue
-        at = (steps[-1] * (np.arange(1, 4) + (n + 1) / len(drawn)) / 4).clip(steps[0])
-        low_at, at_middle, high_at = (
-            np.exp(np.interp(at, steps, np.log(y))) for y in (low, middle, high)
-        )
-        axes.plot(steps, middle, color=look["color"], linestyle=look["linestyle"], linewidth=1.3)
-        axes.vlines(at, low_at, high_at, look["color"], linewidth=1.1)
-        axes.plot(
-            at, at_middle, ls="none", marker=look["marker"], color=look["color"], markersize=3.5
-        )
-    axes.set_xlim(0, 1.03 * max(max(run.steps for run in runs), 1))
-    axes.set_ylim(lowest / 1.5, 2 * highest)
+    lowest, highest = 0.01, 0.1  # The axis shows at least these gaps.
+    agents = [
+        (looks[label], group)
+        for (label, *_), group in summary.series(runs).items()
+        if label != "oracle" and any(run.curve_steps for run in group)
+    ]
+    for position, (look, group) in enumerate(agents):
+        steps = _thinned([step for run in group for step in run.curve_steps])
+        band = np.exp(stats.median_band([_log_gaps(run, steps) for run in group]))
+        median, low, _ = band
+        lowest = min(lowest, low.min())
+        highest = median.max(initial=highest, where=median < 0.99 * style.MAX_GAP)
+        if group[0].track == REFERENCE:
+            ends = [0, max(run.steps for run in runs)]
+            axes.plot(ends, [median[0]] * 2, **{"markersize": 3.5, "markevery": [1]} | look)
+        else:
+            offset = (position + 1) / len(agents)
+            _draw_curve(axes, steps, band, look, whiskers.spread_of(group), offset)
+    _steps_axis(axes, runs)
+    axes.set(ylim=(lowest / 1.5, 2 * highest), ylabel=runs[0].gap_name)
+
+
+def draw_logged(
+    axes: Axes, runs: list[Result], looks: style.Looks, name: str, optimal: float | None
+) -> None:
+    """Draw each agent's median of a logged value over its seeds, and the optimal value if any."""
+    if optimal is not None:
+        axes.axhline(optimal, **OPTIMAL)
+    agents = summary.series(run for run in runs if len(logged_points(run, name)))
+    for position, ((label, *_), group) in enumerate(agents.items()):
+        series = [logged_points(run, name).T for run in group]
+        steps = _thinned([step for run_steps, _ in series for step in run_steps])
+        band = np.array(stats.median_band([np.interp(steps, *points) for points in series]))
+        offset = (position + 1) / len(agents)
+        _draw_curve(axes, steps, band, looks[label], whiskers.spread_of(group), offset)
+    _steps_axis(axes, runs)
+    axes.set_ylabel(style.text(name, 24))
+
+
+def logged_points(run: Result, name: str) -> Array:
+    """Return a row (steps, value) for each finite value that a run logged under a name."""
+    points = np.array(run.logged.get(name, []), float).reshape(-1, 2)
+    return points[np.isfinite(points[:, 1])]
+
+
+def _thinned(steps: list[float]) -> Array:
+    distinct = np.unique(steps)
+    return np.unique(distinct[np.linspace(0, len(distinct) - 1, _MAX_POINTS).astype(int)])
+
+
+def _log_gaps(run: Result, steps: Array) -> Array:
+    """Interpolate a run's learning curve. A failed run has the largest gap that can be drawn."""
+    gaps = np.interp(steps, run.curve_steps, run.curve_gaps) if run.curve_steps else np.nan * steps
+    return np.log(np.nan_to_num(gaps, nan=style.MAX_GAP).clip(style.MIN_GAP, style.MAX_GAP))
+
+
+def _draw_curve(
+    axes: Axes, steps: Array, band: Array, look: Json, spread: stats.Spread, offset: float
+) -> None:
+    """Draw a median with a few markers and whiskers.
+
+    Each agent has its own `offset` between 0 and 1, which keeps its whiskers clear of the others'.
+    """
+    median, low, high = band
+    targets = steps[-1] * (np.arange(_WHISKERS) + offset) / _WHISKERS
+    marked = np.unique(abs(steps[:, None] - targets).argmin(axis=0))
+    whiskers.draw(axes, steps[marked], low[marked], high[marked], look, spread)
+    defaults = {"linewidth": 1.3, "markersize": 4, "markevery": marked.tolist()}
+    axes.plot(steps, median, **defaults | look)
+
+
+def _steps_axis(axes: Axes, runs: list[Result]) -> None:
     style.count_axis(axes)
-    axes.set(xlabel="training steps", ylabel=runs[0].gap_name)
+    axes.set(xlim=(0, 1.03 * max(1, *(run.steps for run in runs))), xlabel="training steps")

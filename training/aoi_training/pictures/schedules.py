@@ -1,90 +1,135 @@
-"""The panels of learned against optimal schedules."""
+"""The panels that compare learned schedules with the best known one."""
 
-from collections.abc import Mapping
+import math
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import PercentFormatter
 
-from aoi_gym.agent_api import Json
-from aoi_training.pictures import style
-from aoi_training.results import summary
+from aoi_gym.agent_api import Array, Json
+from aoi_training.pictures import style, whiskers
+from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
 
-_CHOICES = {
-    "waits": "#E4E4E4",
-    "picks source 0": "#9CC7E4",
-    "picks source 1": "#F5CE87",
-    "picks both": "#A8D8C0",
-}
+_WAITING_COLOUR = "#E4E4E4"
+_SENDING_COLOURS = ("#9CC7E4", "#F5CE87", "#A8D8C0", "#E3B5D0", "#EFA07C", "#B9AEE0", "#D5D98A")
 _DIFFERS: Json = {"color": "black", "marker": "x", "linestyle": "none"}
 _VISITS: Json = {"color": "#444444", "marker": "o", "linestyle": "none", "alpha": 0.55}
-_BAR = 0.8
-_FEW_SOURCES = 16
+_BAR_WIDTH = 0.8
+_MAX_BARS = 16  # More sources than this are sorted, and drawn as curves.
+_MAX_TICKS = 8
 
 
-def yardstick(task: TaskRecord) -> str:
-    return "optimal" if task.against == "optimum" else "Whittle's rule"
+def decisions_legend(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
+    """Return the legend's entries for the panels of `draw_decisions`."""
+    used = sorted(set(task.picks).union(*(run.picks for run in runs)))
+    colours = _choice_colours(task)
+    entries: Json = {task.choices[pick]: Patch(color=colours[pick]) for pick in used}
+    best = "the optimum" if task.against == "optimum" else task.rule
+    return entries | {f"share of {best}'s steps": _VISITS, f"differs from {best}": _DIFFERS}
 
 
-def plane_key(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
-    used = set(task.picks).union(*(run.picks for run in runs))
-    key: Json = {name: Patch(color=c) for n, (name, c) in enumerate(_CHOICES.items()) if n in used}
-    return key | {"share of the optimum's steps": _VISITS, "differs from the optimum": _DIFFERS}
-
-
-def plane(axes: Axes, task: TaskRecord, run: Result | None) -> None:
-    """The choice at each pair of ages: a run's, or with None the optimum's."""
-    ages, picks = np.array(task.observations), np.array(run.picks if run else task.picks)
-    width, height = ages[-1].astype(int)
-    colours, extent = ListedColormap([*_CHOICES.values()]), (0.5, width + 0.5, 0.5, height + 0.5)
-    image = picks.reshape(width, height).T
-    axes.imshow(image, colours, vmin=0, vmax=3, origin="lower", extent=extent, aspect="auto")
-    cell = (150 / max(width, height)) ** 2  # its area, in points
-    if run:
-        x, y = ages[picks != task.picks].T
-        axes.scatter(x, y, s=0.2 * cell, c="black", marker="x", lw=0.9)
+def draw_decisions(axes: Axes, task: TaskRecord, run: Result | None) -> None:
+    """Draw a map of a run's decision in each state, or of the best policy's if `run` is None."""
+    observations = np.array(task.observations)
+    picks = np.array(run.picks if run else task.picks)
+    x = _label_axis(axes.xaxis, observations[:, 0], task.axes[0])
+    if len(task.axes) > 1:
+        y = _label_axis(axes.yaxis, observations[:, 1], task.axes[1])
     else:
-        areas = 0.7 * cell * np.array(task.probabilities) / max(max(task.probabilities), 1e-9)
-        axes.scatter(
-            ages[:, 0], ages[:, 1], s=areas, c=_VISITS["color"], alpha=_VISITS["alpha"], lw=0
-        )
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set(xlabel="age of source 0", ylabel="age of source 1")
+        y = np.zeros_like(x)
+        axes.set_yticks([])
+    image = np.full((y.max() + 1, x.max() + 1), np.nan)  # A cell that is no state stays blank.
+    image[y, x] = picks
+    colours = _choice_colours(task)
+    limits: Json = {"vmin": -0.5, "vmax": len(colours) - 0.5}
+    axes.imshow(image, ListedColormap(colours), origin="lower", aspect="auto", **limits)
+
+    cell_area = (150 / max(*image.shape, 8)) ** 2  # A panel is about 150 points wide.
+    if run:
+        differs = picks != task.picks
+        axes.scatter(x[differs], y[differs], s=0.2 * cell_area, c="black", marker="x", lw=0.9)
+    else:
+        areas = 0.7 * cell_area * np.array(task.probabilities) / max(*task.probabilities, 1e-9)
+        axes.scatter(x, y, s=areas, c=_VISITS["color"], alpha=_VISITS["alpha"], lw=0)
     axes.grid(visible=False)
 
 
-def by_source(
-    axes: Axes, task: TaskRecord, runs: list[Result], looks: Mapping[str, Json], field: str
+def mean_name(task: TaskRecord) -> str:
+    """Say what the record's `ages` hold, as in "mean age" or "mean age or error"."""
+    return style.text("mean " + " or ".join(dict.fromkeys(task.components or ["age"])), 30)
+
+
+def draw_sources(
+    axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks, field: str
 ) -> None:
-    """Each agent's "ages" or "shares", as the median over seeds, on bars of the yardstick's."""
-    places, own = np.arange(len(task.sources)), np.array(getattr(task, field))
-    axes.bar(places, own, _BAR, color=style.SAND)
-    drawn = summary.series(run for run in runs if run.ages and run.agent != "oracle")
-    is_few, top = len(places) <= _FEW_SOURCES, own.max()
-    medians = []
-    for n, ((label, *_), seeds) in enumerate(drawn.items()):
-        values = [getattr(run, field) for run in seeds]
-        low, middle, high = np.quantile(values, style.QUARTILES, axis=0)
-        at = places + 0.8 * _BAR * ((n + 0.5) / len(drawn) - 0.5)
-        look: Json = looks[label] | {"linestyle": "none"}
-        axes.vlines(at, low, high, look["color"], linewidth=1.1)
-        axes.plot(at, middle, markersize=5 if is_few else 2.5, **look)
-        medians.append(middle.max())
-    top = max([top, *medians])
-    if field == "ages" and top > 4 * own.max():  # a starved source would flatten all the rest
-        style.log_axis(axes, "y", "{:g}".format, (1, 3))
-        axes.set_ylim(1, 1.3 * top)
+    """Draw each agent's median "ages" or "shares" for each source, over the best policy's bars."""
+    best = np.array(getattr(task, field))
+    x = np.arange(len(best))
+    is_crowded = len(best) > _MAX_BARS
+    order = np.argsort(best, kind="stable") if is_crowded else x
+    if is_crowded:
+        axes.stairs(best[order], np.arange(len(x) + 1) - 0.5, fill=True, color=style.SAND)
     else:
-        axes.set_ylim(0, 1.1 * top or 1)
+        axes.bar(x, best, _BAR_WIDTH, color=style.SAND)
+
+    agents = summary.series(run for run in runs if run.ages and run.agent != "oracle")
+    medians = [best]
+    for position, ((label, *_), group) in enumerate(agents.items()):
+        values = np.array([getattr(run, field) for run in group])[:, order]
+        median, low, high = stats.median_band(values)
+        medians.append(median)
+        if is_crowded:
+            at, marked = x, slice(3 * position % _MAX_TICKS, None, _MAX_TICKS)
+            look = {"linewidth": 1.1, "markersize": 4} | looks[label]
+        else:  # The agents stand side by side within each bar.
+            at, marked = x + 0.8 * _BAR_WIDTH * ((position + 0.5) / len(agents) - 0.5), slice(None)
+            look = {"markersize": 5 if len(x) <= _MAX_TICKS else 3.5} | looks[label]
+            look["linestyle"] = "none"
+        whiskers.draw(axes, at[marked], low[marked], high[marked], look, whiskers.spread_of(group))
+        axes.plot(at, median, markevery=marked, **look)
+
+    _scale_values(axes, field, best, np.array(medians))
+    axes.set_ylabel(mean_name(task) if field == "ages" else "share of the slots")
+    axes.grid(axis="x", visible=False)
+    if is_crowded:
+        axes.set(xticks=[], xlim=(-0.5, len(x) - 0.5), xlabel=f"{len(x)} sources, sorted")
+        return
+    names = [str(source) for source in task.sources]
+    if field == "ages" and len(set(task.components)) > 1 and len(x) <= _MAX_TICKS // 2:
+        names = [f"{n}: {style.text(c, 8)}" for n, c in zip(names, task.components, strict=True)]
+    stride = math.ceil(len(x) / _MAX_TICKS)
+    axes.set_xticks(x[::stride], names[::stride])
+    axes.set_xlabel("source")
+
+
+def _choice_colours(task: TaskRecord) -> list[str]:
+    sending = range(len(task.choices) - 1)
+    return [_WAITING_COLOUR, *(_SENDING_COLOURS[n % len(_SENDING_COLOURS)] for n in sending)]
+
+
+def _label_axis(axis: Axis, values: Array, name: str) -> Any:
+    """Give each distinct value a cell along an axis, and return the cell of each value."""
+    distinct, cells = np.unique(values, return_inverse=True)
+    ticks = range(0, len(distinct), math.ceil(len(distinct) / _MAX_TICKS))
+    axis.set_ticks(ticks, [f"{distinct[tick]:.4g}" for tick in ticks])
+    axis.set_label_text(style.text(name))
+    return cells
+
+
+def _scale_values(axes: Axes, field: str, best: Array, medians: Array) -> None:
+    """Set the vertical axis of `draw_sources`."""
+    lowest, highest = medians.min(), medians.max()
+    if field == "ages" and lowest > 0 and highest > 4 * best.max():
+        # On a linear scale, one source that is never served would flatten all the others.
+        style.log_axis(axes, "y", "{:g}".format, (1, 3))
+        axes.set_ylim(min(1, lowest / 1.3), 1.3 * highest)
+    else:
+        axes.set_ylim(1.1 * min(lowest, 0), 1.1 * max(highest, 0) or 1)
     if field == "shares":
         axes.yaxis.set_major_formatter(PercentFormatter(1))
-    marked = places[:: len(places) // 9 + 1]
-    axes.set_xticks(marked, [str(task.sources[place]) for place in marked])
-    axes.set(xlabel="source", ylabel="mean age" if field == "ages" else "share of the slots")
-    axes.grid(axis="x", visible=False)

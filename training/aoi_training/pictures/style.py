@@ -1,6 +1,7 @@
-"""One look for every picture, and one colour for each agent."""
+"""The appearance that all pictures share: the theme, the layout of panels, and the axes."""
 
 import io
+import math
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Mapping
@@ -17,19 +18,26 @@ from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import printable
 from aoi_training.ownership import SIGNATURE
 
-# Okabe and Ito's colours, then Tol's, both made for colour-blind readers.
-BLUE, ORANGE, GREEN, RED, PINK, SKY = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#D55E00",
-    "#CC79A7",
-    "#56B4E9",
-)
+Looks = Mapping[str, Json]
+"""For each agent's label, the keywords of `Axes.plot` that give it a colour, line and marker."""
+
+# These are Okabe and Ito's colours, which were chosen for colour-blind readers.
+BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"
+RED, PINK, SKY = "#D55E00", "#CC79A7", "#56B4E9"
 GREY, SAND = "#777777", "#DCCB9E"
-_SPARE = ("#AA4499", "#117733", "#661100", "#44AA99", "#CC6677")
-_SPARE_LINES = ("-", "--", "-.", ":")
-_LOOKS = {
+
+MIN_GAP, MAX_GAP = 1e-5, 1e3
+"""The limits of an axis of gaps. A gap beyond one is drawn on it, and the tick there says so."""
+
+FONT_SIZE = 9.5
+"""The usual size of text in points. The margins below, which are in inches, grow with it."""
+
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.97, 0.15, 0.6, 0.35  # These are the margins of each panel.
+_CHARACTER, _LEGEND_ROW, _LEGEND_HANDLE, _TITLE = 0.075, 0.21, 0.75, 0.35
+
+# Learners are coloured and references are grey. Agents that can share a picture also differ in
+# their line or their marker, so that they can be told apart in print.
+_BUILT_IN_LOOKS = {
     "ppo": (BLUE, "-", "o"),
     "a2c": (SKY, "-", "v"),
     "sac": (RED, "-", "s"),
@@ -39,28 +47,32 @@ _LOOKS = {
     "rvi-sac": ("#882255", "-", "<"),
     "dqn": ("#999933", "-", "h"),
     "index-dqn": ("#88419D", "-", "p"),
+    "shared-ppo": (PINK, "-", "X"),
     "dqn-stock": ("#999933", "--", "h"),
     "structured": (GREEN, "-", "D"),
     "robbins-monro": ("#999933", "-.", "X"),
     "ppo-stock": (BLUE, "--", "o"),
     "sac-stock": (RED, "--", "s"),
-    "zero-wait": (GREY, ":", "x"),
-    "constant-wait": (GREY, "--", "+"),
-    "minimum-wait": ("#444444", "-.", "1"),
-    "epsilon-wait": ("#AAAAAA", "-", "2"),
-    "best-constant": ("#444444", ":", "3"),
-    "best-threshold": ("#444444", "--", "4"),
-    "whittle": ("#222222", "--", "4"),
-    "max-weight": ("#444444", ":", "3"),
-    "max-age": (GREY, ":", "x"),
-    "round-robin": (GREY, "--", "+"),
-    "randomised": ("#AAAAAA", "-", "2"),
-    "myopic": (GREY, "-.", "|"),
+    "zero-wait": (GREY, ":", "X"),
+    "constant-wait": (GREY, "--", "P"),
+    "minimum-wait": ("#444444", "-.", "v"),
+    "epsilon-wait": ("#AAAAAA", "-", "d"),
+    "best-constant": ("#444444", ":", "<"),
+    "best-threshold": ("#222222", "--", "^"),
+    "whittle": ("#222222", "--", "^"),
+    "lagrangian": ("#222222", "-.", "v"),
+    "max-weight": ("#444444", ":", "<"),
+    "max-age": (GREY, ":", "X"),
+    "round-robin": (GREY, "--", "P"),
+    "randomised": ("#AAAAAA", "-", "d"),
+    "myopic": (GREY, "-.", "s"),
     "oracle": ("#000000", "-", "_"),
 }
-QUARTILES = (0.25, 0.5, 0.75)
-FLOOR = 1e-5
-"""The smallest gap that is drawn; smaller ones lie on it."""
+# Users' agents get hollow markers, and colours that are far from those above.
+_USER_COLOURS = ("#E4007C", "#6B3E0A", "#8F5BFF", "#C00000", "#1F3BFF", "#FF8A80", "#1B3A4B")
+_USER_MARKERS = ("o", "s", "^", "D", "v", "*", "p")
+_USER_LINES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
+_PUBLISHED = " [published]"
 
 _METADATA: Json = {
     "png": {"Software": SIGNATURE},
@@ -68,8 +80,6 @@ _METADATA: Json = {
     "pdf": {"Creator": SIGNATURE, "CreationDate": None},
 }
 _THEME: Any = {
-    "font.size": 9.5,
-    "axes.titlesize": 10.5,
     "axes.titlelocation": "left",
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -78,42 +88,79 @@ _THEME: Any = {
     "grid.color": "#EEEEEE",
     "legend.frameon": False,
     "lines.linewidth": 1.6,
-    "text.parse_math": False,  # a name with dollar signs stays text
+    "text.parse_math": False,  # A name with dollar signs stays text.
     "svg.hashsalt": "aoi-gym",
-    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
+    "pdf.fonttype": 42,  # Publishers refuse the default, which is Type 3.
 }
 
 
-class _Picture(Figure):
+class _NotebookFigure(Figure):
+    """A figure that a notebook can show even if pyplot was never imported."""
+
     def _repr_png_(self) -> bytes:
-        """So that a notebook shows it, with or without pyplot."""
         return render(self, "png")
 
 
-def themed() -> Any:
-    """A context, or a decorator, for whatever makes a figure."""
-    return matplotlib.rc_context(_THEME)
+class _GapLocator(LogLocator):
+    """Ticks at powers of ten. They count from the lowest, so that `MIN_GAP` never loses its own."""
+
+    def __init__(self, max_ticks: int) -> None:
+        super().__init__()
+        self._max_ticks = max_ticks
+
+    def tick_values(self, vmin: float, vmax: float) -> list[float]:
+        powers = range(math.ceil(math.log10(vmin) - 1e-9), math.floor(math.log10(vmax)) + 1)
+        stride = max(math.ceil(len(powers) / self._max_ticks), 1)
+        return [10.0**power for power in powers[::stride]]
+
+
+def themed(font_size: float = FONT_SIZE) -> Any:
+    """Return a context manager, which is also a decorator, for any code that makes a figure."""
+    return matplotlib.rc_context(_THEME | {"font.size": font_size, "axes.titlesize": font_size + 1})
 
 
 def looks(labels: Iterable[str]) -> dict[str, Json]:
-    """Line styles by agent. A user's agent gets one from its name, unless another has taken it."""
-    styles, taken = {}, set[int]()
-    for label in sorted(set(labels)):
-        if label in _LOOKS:
-            colour, line, marker = _LOOKS[label]
-        else:
-            slot = zlib.crc32(label.encode(errors="replace")) % len(_SPARE)
-            order = [(slot + i) % len(_SPARE) + i // len(_SPARE) * len(_SPARE) for i in range(20)]
-            slot = next((one for one in order if one not in taken), slot)
-            taken.add(slot)
-            colour, line, marker = _SPARE[slot % 5], _SPARE_LINES[slot // 5], "*"
-        styles[label] = {"color": colour, "linestyle": line, "marker": marker}
-    return styles
+    """Choose a colour, a line style and a marker for each agent.
+
+    A built-in agent always looks the same. A user's agent gets its look from a hash of its label,
+    so that it too keeps that look from one picture to the next, unless another has taken it.
+    """
+    labels = sorted(set(labels))
+    count, taken, chosen = len(_USER_COLOURS), set[int](), {}
+    for label in labels:
+        built_in = _BUILT_IN_LOOKS.get(label.removesuffix(_PUBLISHED))
+        if built_in and label + _PUBLISHED not in labels:
+            chosen[label] = dict(zip(("color", "linestyle", "marker"), built_in, strict=True))
+            continue
+        # Once every colour is in use, the next round pairs the colours with other markers.
+        round_number = len(taken) // count
+        first = zlib.crc32(label.encode(errors="replace"))
+        slots = (round_number * count + (first + offset) % count for offset in range(count))
+        slot = next(slot for slot in slots if slot not in taken)
+        chosen[label] = {
+            "color": _USER_COLOURS[slot % count],
+            "linestyle": _USER_LINES[len(taken) % len(_USER_LINES)],
+            "marker": _USER_MARKERS[(slot + round_number) % count],
+            "markerfacecolor": "white",
+        }
+        taken.add(slot)
+    return chosen
 
 
 def text(name: str, width: int = 40) -> str:
-    shown = printable(name)
-    return shown if len(shown) <= width else f"{shown[: width - 13]}\u2026{shown[-12:]}"
+    """Make a user's text safe to draw, and shorten it in the middle to `width` characters."""
+    shown, tail = printable(name), min(12, width // 2)
+    return shown if len(shown) <= width else f"{shown[: width - tail - 1]}\u2026{shown[-tail:]}"
+
+
+def text_width(characters: int) -> float:
+    """Estimate how many inches some characters take in the current theme."""
+    return characters * _CHARACTER * _font_scale()
+
+
+def indent_for(names: Iterable[str]) -> float:
+    """Return the `indent` that `panels` needs for these names on a vertical axis."""
+    return max(text_width(max(map(len, names)) + 3) - _LEFT * _font_scale(), 0)
 
 
 def panels(
@@ -124,68 +171,106 @@ def panels(
     title: str = "",
     indent: float = 0.0,
 ) -> tuple[Figure, list[Axes]]:
-    """A grid of panels of a size in inches, above a legend of artists or line styles.
+    """Make a figure with a grid of panels above a legend.
 
-    The margins are fixed, since matplotlib's own layout takes longer than all the drawing.
+    The margins are fixed, because Matplotlib's own layout takes longer than all the drawing.
+
+    Args:
+        count: The number of panels.
+        columns: The most panels in a row.
+        size: The width and height of a panel in inches, including its margins.
+        entries: The legend. Each text has an artist, or the keywords of a line.
+        title: A heading above the panels.
+        indent: Extra inches on the left of the figure, for long tick labels.
     """
+    scale, font_size = _font_scale(), matplotlib.rcParams["font.size"]
     columns = min(columns, count)
-    rows, width = -(-count // columns), columns * size[0] + max(indent, 0)
-    longest = max(map(len, entries), default=0)
-    across = max(min(int(width / (0.75 + 0.075 * longest)), len(entries)), 1)
-    below, above = 0.15 + 0.21 * -(-len(entries) // across), 0.35 * bool(title)
-    height = rows * size[1] + below + above
-    figure = _Picture(figsize=(width, height))
-    figure.text(0.15 / width, 1 - 0.28 / height, title, fontsize=11.5, fontweight="bold")
+    rows = math.ceil(count / columns)
+    width = columns * size[0] + indent
+    entry_width = _LEGEND_HANDLE * scale + text_width(max(map(len, entries), default=0))
+    legend_columns = max(min(int(width / entry_width), len(entries)), 1)
+    legend_height = scale * (0.15 + _LEGEND_ROW * math.ceil(len(entries) / legend_columns))
+    height = rows * size[1] + legend_height + (_TITLE if title else 0)
+
+    figure = _NotebookFigure(figsize=(width, height))
+    figure.text(0.15 / width, 1 - 0.28 / height, title, fontsize=font_size + 2, fontweight="bold")
+    inner_width = size[0] - scale * (_LEFT + _RIGHT)
+    inner_height = size[1] - scale * (_BOTTOM + _TOP)
     grid = []
-    for row, column in (divmod(n, columns) for n in range(count)):
-        left, bottom = (
-            max(indent, 0) + column * size[0] + 0.85,
-            below + (rows - 1 - row) * size[1] + 0.6,
-        )
-        box = (left / width, bottom / height, (size[0] - 1.05) / width, (size[1] - 0.95) / height)
-        grid.append(figure.add_axes(box))
-    handles = [
-        Line2D([], [], markersize=4.5, **e) if isinstance(e, dict) else e for e in entries.values()
-    ]
+    for position in range(count):
+        row, column = divmod(position, columns)
+        left = indent + column * size[0] + scale * _LEFT
+        bottom = legend_height + (rows - 1 - row) * size[1] + scale * _BOTTOM
+        box = (left / width, bottom / height, inner_width / width, inner_height / height)
+        grid.append(_add_axes(figure, box))
     if entries:
-        figure.legend(handles, list(entries), loc="lower center", ncols=across, handlelength=2.8)
+        handles = [
+            Line2D([], [], **{"markersize": 4.5} | entry) if isinstance(entry, dict) else entry
+            for entry in entries.values()
+        ]
+        figure.legend(
+            handles, list(entries), loc="lower center", ncols=legend_columns, handlelength=2.8
+        )
     return figure, grid
 
 
 def strip_below(axes: Axes, label: str) -> Axes:
-    """Gives the foot of a panel to a strip that shares its horizontal axis, but not its scale."""
+    """Turn the bottom of a panel into a strip that shares its horizontal axis, and return that."""
     left, bottom, width, height = axes.get_position().bounds
     axes.set_position((left, bottom + 0.23 * height, width, 0.77 * height))
     axes.tick_params(labelbottom=False)
-    strip = axes.figure.add_axes((left, bottom, width, 0.18 * height), sharex=axes)
+    strip = _add_axes(axes.figure, (left, bottom, width, 0.18 * height), sharex=axes)
     strip.set_yticks([])
-    strip.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=8.5)
+    strip.set_ylabel(label, rotation=0, ha="right", va="center", fontsize=8.5 * _font_scale())
     strip.grid(visible=False)
     return strip
 
 
 def log_axis(
     axes: Axes, which: str, label: Callable[[float], str], ticks: tuple[float, ...] = (1,)
-) -> None:
-    getattr(axes, f"set_{which}scale")("log")
-    axis: Axis = getattr(axes, f"{which}axis")
+) -> Axis:
+    """Make the "x" or "y" axis logarithmic, with `ticks` in each decade that `label` formats."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = axes.xaxis if which == "x" else axes.yaxis
     axis.set_major_locator(LogLocator(subs=ticks, numticks=12))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
+    return axis
 
 
 def gap_axis(axes: Axes, which: str = "y") -> None:
-    log_axis(axes, which, lambda gap: f"{100 * gap:g}%")
+    """Make the "x" or "y" axis a logarithmic scale of gaps in percent."""
+    width = axes.bbox.width / axes.figure.dpi
+    max_ticks = 9 if which == "y" else max(int(width / text_width(8)), 2)
+    log_axis(axes, which, _gap_label).set_major_locator(_GapLocator(max_ticks))
 
 
 def count_axis(axes: Axes) -> None:
-    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5], integer=True))
+    """Label the horizontal axis with whole numbers such as 20k."""
+    axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5], integer=True))
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
 def render(figure: Figure, kind: str) -> bytes:
+    """Return a figure as the bytes of a "png", "svg" or "pdf" file, the same on every call."""
     image = io.BytesIO()
     with themed(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        warnings.filterwarnings("ignore", "Glyph")  # The font may lack the script of a name.
         figure.savefig(image, format=kind, dpi=130, metadata=_METADATA[kind])
     return image.getvalue()
+
+
+def _font_scale() -> float:
+    return float(matplotlib.rcParams["font.size"]) / FONT_SIZE
+
+
+def _add_axes(figure: Any, box: tuple[float, ...], **options: Any) -> Axes:
+    axes: Axes = figure.add_axes(box, **options)
+    # Ticks are made only when the figure is drawn, which may be outside the theme.
+    axes.tick_params(labelsize=matplotlib.rcParams["font.size"])
+    return axes
+
+
+def _gap_label(gap: float) -> str:
+    sign = {MIN_GAP: "\u2264", MAX_GAP: "\u2265"}.get(float(f"{gap:.3g}"), "")
+    return f"{sign}{100 * gap:g}%"

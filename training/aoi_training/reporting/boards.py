@@ -1,4 +1,4 @@
-"""Leaderboards. Agents are ranked only against those that ran the same tasks, track and budget."""
+"""Leaderboards, each of which ranks only agents that ran the same tasks."""
 
 import math
 from dataclasses import dataclass
@@ -11,44 +11,135 @@ from aoi_gym.experiment_api import OWN_SUITES, TASKS
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 
+_MAX_TASKS_IN_TITLE = 8
+_MAX_COMPARED = 12  # The best agents of a board are compared in pairs.
+
 
 @dataclass(frozen=True)
 class Entry:
-    """One agent on one board."""
+    """One agent's row on a leaderboard.
+
+    Attributes:
+        label: The agent's label.
+        setting: Its track and budget in words.
+        is_reference: Whether it is a reference policy, which does not learn.
+        gaps: The gap of each of its runs on the board's tasks.
+        interquartile_mean: The interquartile mean of those gaps.
+        median: Their median.
+        worst_task: The task on which its median gap is the highest.
+        worst_median: That median gap.
+        steps_to_1_percent: The median steps to a gap of 1%, which is infinite if half of the runs
+            never get there.
+        reached: How many runs get there.
+        violations: How many runs break the rate cap.
+        worst_violation: The largest excess over the rate cap.
+        seconds: The median time of training.
+        seeds: The number of seeds on the task that has the fewest.
+        runs: The number of runs on all tasks together.
+        failed: How many of them failed.
+        unranked: The reason, if a run had more to learn from than its budget.
+    """
 
     label: str
+    setting: str
     is_reference: bool
     gaps: stats.Gaps
     interquartile_mean: stats.Estimate
     median: stats.Estimate
     worst_task: str
     worst_median: float
-    steps_to_1_percent: float  # the median; infinite if most runs never get there
+    steps_to_1_percent: float
     reached: int
     violations: int
     worst_violation: float
     seconds: float
+    seeds: int
     runs: int
     failed: int
-    unranked: str | None  # why, if a run had more to learn from than its budget
+    unranked: str | None
+
+    def is_comparable(self, other: "Entry") -> bool:
+        """Say whether two agents had the same terms, so that one of them may be called better."""
+        return self.setting == other.setting or self.is_reference or other.is_reference
 
 
 @dataclass(frozen=True)
 class Board:
+    """The agents that ran one set of tasks.
+
+    Attributes:
+        title: The name of the suite, or a list of the tasks.
+        entries: The agents from the best to the worst, and then the unranked ones.
+        duplicates: For each reference policy that is left off, the one whose gaps it equals.
+        gap_name: What to call the gaps, "gap" or "gap to the bound".
+    """
+
     title: str
-    entries: list[Entry]  # best first, and the unranked last
-    duplicates: dict[str, str]  # references that are left off, and the one that each equals
+    entries: list[Entry]
+    duplicates: dict[str, str]
     gap_name: str
+
+    def entry(self, label: str) -> Entry | None:
+        """Return an agent's entry, or None if it is not on this board."""
+        return next((entry for entry in self.entries if entry.label == label), None)
+
+    def improvements(self, labels: list[str]) -> dict[str, list[stats.Estimate | None]]:
+        """Estimate the probability that each of these agents improves on each of them.
+
+        There is no estimate for an agent against itself, nor across tracks or budgets.
+        """
+        ranked = [entry for entry in self.entries if entry.label in labels and not entry.unranked]
+        compared = ranked[:_MAX_COMPARED]
+        return {
+            one.label: [
+                stats.probability_of_improvement(one.gaps, other.gaps)
+                if other is not one and one.is_comparable(other)
+                else None
+                for other in compared
+            ]
+            for one in compared
+        }
 
 
 def sections(runs: list[Result]) -> dict[str, list[Result]]:
-    """The runs of each model, track and budget, each with the reference policies on its tasks."""
-    models = {"waiting": "", "scheduling": "several sources, "}
+    """Split runs by their model, track and budget, and return each part under its heading.
+
+    A part also gets the runs of reference policies on its tasks.
+    """
+    prefixes = {"waiting": "", "scheduling": "several sources, "}
     return {
-        prefix + name: own
-        for model, prefix in models.items()
-        for name, own in _by_setting([run for run in runs if run.model == model]).items()
+        prefix + setting: group
+        for model, prefix in prefixes.items()
+        for setting, group in _by_setting([run for run in runs if run.model == model]).items()
     }
+
+
+def boards(runs: list[Result]) -> list[Board]:
+    """Build a section's boards: one for each set of tasks that a learner ran within a suite.
+
+    If the user has learners of their own, the published ones get no boards but theirs.
+    """
+    agents = {
+        label: summary.grouped(group, lambda run: run.task)
+        for label, group in summary.grouped(runs, lambda run: run.label).items()
+    }
+    learning = [run for run in runs if run.track != REFERENCE]
+    leading = [run for run in learning if not run.published] or learning or runs
+    leading_labels = {run.label for run in leading}
+    gap_names = {run.task: run.gap_name for run in runs}
+    users_tasks = tuple(sorted(gap_names.keys() - set(TASKS)))
+
+    found = []
+    for suite_name, suite in [*OWN_SUITES.items(), ("", users_tasks)]:
+        for gap_name in sorted(set(gap_names.values())):  # The two kinds are never pooled.
+            alike = [task for task in suite if gap_names.get(task) == gap_name]
+            task_sets = {
+                tuple(task for task in alike if task in agents[label]) for label in leading_labels
+            }
+            for tasks in sorted(filter(None, task_sets), key=lambda tasks: (-len(tasks), tasks)):
+                title = f"{suite_name} suite" if suite_name and tasks == suite else _listed(tasks)
+                found.append(_board(title, tasks, agents, gap_name))
+    return found
 
 
 def _by_setting(runs: list[Result]) -> dict[str, list[Result]]:
@@ -57,84 +148,71 @@ def _by_setting(runs: list[Result]) -> dict[str, list[Result]]:
     found = {}
     for track, steps in sorted(groups, key=lambda key: (key[0], -key[1])):
         tasks = {run.task for run in groups[track, steps]}
-        beside = [run for run in references if run.task in tasks]
-        found[summary.setting(track, steps)] = groups[track, steps] + beside
-    covered = {run.task for group in groups.values() for run in group}
-    if alone := [run for run in references if run.task not in covered]:
-        found[summary.setting(REFERENCE, 0)] = alone
+        on_same_tasks = [run for run in references if run.task in tasks]
+        found[summary.setting(track, steps)] = groups[track, steps] + on_same_tasks
+    learned_tasks = {run.task for group in groups.values() for run in group}
+    if remaining := [run for run in references if run.task not in learned_tasks]:
+        found[summary.setting(REFERENCE, 0)] = remaining
     return found
 
 
-def boards(runs: list[Result]) -> list[Board]:
-    """For one section: a board for each set of tasks that an agent ran within a suite."""
-    agents = {
-        label: summary.grouped(own, lambda run: run.task)
-        for label, own in summary.grouped(runs, lambda run: run.label).items()
-    }
-    learners = dict.fromkeys(run.label for run in runs if run.track != REFERENCE) or agents
-    gap_names = {run.task: run.gap_name for run in runs}
-    others = sorted(gap_names.keys() - set(TASKS))
-    # The two kinds of gap are never pooled.
-    groups = [
-        (name, tuple(task for task in suite if gap_names.get(task, kind) == kind), suite)
-        for name, suite in (*OWN_SUITES.items(), ("", tuple(others)))
-        for kind in sorted(set(gap_names.values()))
+def _listed(tasks: tuple[str, ...]) -> str:
+    return ", ".join(tasks) if len(tasks) <= _MAX_TASKS_IN_TITLE else f"{len(tasks)} tasks"
+
+
+def _board(
+    title: str, tasks: tuple[str, ...], agents: dict[str, dict[str, list[Result]]], gap_name: str
+) -> Board:
+    """Rank the agents that ran all of these tasks. `agents` holds runs by label, then by task."""
+    entries = [
+        _entry(label, {task: by_task[task] for task in tasks})
+        for label, by_task in agents.items()
+        if by_task.keys() >= set(tasks)
     ]
-    found = []
-    for name, suite, whole in groups:
-        sets = {tuple(task for task in suite if task in agents[label]) for label in learners}
-        for tasks in sorted(filter(None, sets), key=lambda tasks: (-len(tasks), tasks)):
-            entries = [
-                _entry(label, {task: by_task[task] for task in tasks})
-                for label, by_task in agents.items()
-                if by_task.keys() >= set(tasks)
-            ]
-            duplicates = _duplicates(entries)
-            entries = [entry for entry in entries if entry.label not in duplicates]
-            entries.sort(key=lambda e: (bool(e.unranked), e.interquartile_mean.value, e.label))
-            listed = ", ".join(tasks) if len(tasks) <= 8 else f"{len(tasks)} tasks"
-            title = f"{name} suite" if name and tasks == whole else listed
-            gap_name = gap_names[tasks[0]]
-            title += "" if gap_name == "gap" else ", to a bound"
-            found.append(Board(title, entries, duplicates, gap_name))
-    return found
+    duplicates = _duplicates(entries)
+    entries = [entry for entry in entries if entry.label not in duplicates]
+    entries.sort(key=lambda one: (bool(one.unranked), one.interquartile_mean.value, one.label))
+    suffix = "" if gap_name == "gap" else ", to a bound"
+    return Board(title + suffix, entries, duplicates, gap_name)
 
 
 def _duplicates(entries: list[Entry]) -> dict[str, str]:
-    """Of references with the same gap on every task, the plainest stays."""
-    plainest = ["oracle", *REFERENCES]
+    """Map each reference policy to a simpler one that has the same gap on every task, if any."""
+    simplicity = {label: rank for rank, label in enumerate(["oracle", *REFERENCES])}
+    simplicity["oracle"] = 0  # `REFERENCES` lists the oracle too, but it must come first.
     references = [entry for entry in entries if entry.is_reference]
-    references.sort(key=lambda e: plainest.index(e.label) if e.label in plainest else len(plainest))
-    first: dict[tuple[float, ...], str] = {}
+    references.sort(key=lambda entry: simplicity.get(entry.label, math.inf))
+    simplest: dict[tuple[float, ...], str] = {}
+    duplicates = {}
     for entry in references:
-        first.setdefault(_signature(entry), entry.label)
-    return {e.label: first[_signature(e)] for e in references if first[_signature(e)] != e.label}
-
-
-def _signature(entry: Entry) -> tuple[float, ...]:
-    return tuple(round(min(task.values()), 5) for task in entry.gaps)
+        gaps = tuple(round(task[stats.ANY_SEED], 5) for task in entry.gaps)
+        if simplest.setdefault(gaps, entry.label) != entry.label:
+            duplicates[entry.label] = simplest[gaps]
+    return duplicates
 
 
 def _entry(label: str, by_task: dict[str, list[Result]]) -> Entry:
-    runs = [run for own in by_task.values() for run in own]
+    runs = [run for group in by_task.values() for run in group]
     gaps = summary.table(runs)
-    medians = {task: float(np.median(summary.gaps(own))) for task, own in by_task.items()}
-    worst = max(medians, key=lambda task: medians[task])
-    steps = [math.inf if (n := run.steps_to_1_percent) is None else n for run in runs]
+    medians = {task: float(np.median(summary.gaps(group))) for task, group in by_task.items()}
+    worst_task = max(medians, key=lambda task: medians[task])
+    steps = [run.steps_to_1_percent for run in runs]
     violations = [run.cap_violation for run in runs if run.cap_violation > 0]
     return Entry(
         label=label,
+        setting=summary.setting(runs[0].track, runs[0].steps),
         is_reference=runs[0].track == REFERENCE,
         gaps=gaps,
         interquartile_mean=stats.interquartile_mean(gaps),
         median=stats.median(gaps),
-        worst_task=worst,
-        worst_median=medians[worst],
-        steps_to_1_percent=float(np.median(steps)),
-        reached=int(np.isfinite(steps).sum()),
+        worst_task=worst_task,
+        worst_median=medians[worst_task],
+        steps_to_1_percent=float(np.median([math.inf if n is None else n for n in steps])),
+        reached=sum(n is not None for n in steps),
         violations=len(violations),
         worst_violation=max(violations, default=0.0),
         seconds=summary.median_of(runs, "seconds"),
+        seeds=summary.fewest_seeds(runs),
         runs=len(runs),
         failed=sum(bool(run.error) for run in runs),
         unranked=next((run.unranked for run in runs if run.unranked), None),

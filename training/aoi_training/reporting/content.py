@@ -1,172 +1,202 @@
-"""What a report says, before it is set as a page or as LaTeX."""
+"""Decide what a report says, before it is written as a web page or as LaTeX."""
 
 import math
 import re
-from dataclasses import dataclass
-
-import numpy as np
-from matplotlib.figure import Figure
+from dataclasses import dataclass, replace
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.experiment_api import TASKS
-from aoi_training.pictures import runs as pictures
 from aoi_training.pictures import style
-from aoi_training.pictures.abilities import picture as draw_abilities
-from aoi_training.pictures.runs import Looks
-from aoi_training.reporting.boards import Board, Entry, boards, sections
-from aoi_training.results import abilities, stats, summary
+from aoi_training.pictures.journal import Layout
+from aoi_training.reporting.boards import Board, boards, sections
+from aoi_training.results import summary
+from aoi_training.results.abilities import AbilityTable, ability_table
 from aoi_training.results.records import Result, Results
+from aoi_training.results.summary import TaskSummary
 
-MOST_DRAWN = 24  # tasks, and agents; the tables hold them all
-MOST_PAIRED = 12
-_MOST_SUITES = 4  # in the overview
-_DRAWN_REFERENCES = {"zero-wait", "best-threshold", "whittle", "max-age"}
-_SHADES = (0.001, 0.01, 0.1)
+MAX_DRAWN = 24
+"""The most tasks, and the most agents, in a figure. The tables hold them all."""
 
+MAX_LOGGED = 12
+"""The most logged values that get a figure. `learning.csv` holds them all."""
 
-@dataclass(frozen=True)
-class Cell:
-    """One agent on one task."""
-
-    median: float
-    low: float
-    high: float
-    runs: int
-    failed: int
-    violation: float
-    regret: float
-    by_regret: bool
-    unranked: bool
-    has_notes: bool
-
-    @property
-    def shade(self) -> int:
-        return int(np.searchsorted(_SHADES, self.median))
-
-
-@dataclass(frozen=True)
-class Ranking:
-    board: Board
-    profiles: Figure
-    chances: dict[str, list[stats.Estimate]]  # that each agent improves on each
+_MAX_OVERVIEW_BOARDS = 4
+_DRAWN_BASELINES = 3  # More published learners than this would hide the user's own.
+_DRAWN_REFERENCES = {"zero-wait", "best-threshold", "whittle", "lagrangian", "max-age"}
 
 
 @dataclass(frozen=True)
 class Section:
-    """One track and budget."""
+    """The part of a report about one model, track and budget.
+
+    Attributes:
+        name: Its heading.
+        runs: Its runs, including the reference policies and baselines on its tasks.
+        boards: Its leaderboards.
+        labels: Its agents, in the order of tables and legends.
+        drawn: The agents that the figures with curves show.
+        tasks: Its tasks.
+        cells: The summary for each pair of a task and an agent's label.
+        other_settings: The track and budget of each baseline for which they are not the section's.
+    """
 
     name: str
-    rankings: list[Ranking]
+    runs: list[Result]
+    boards: list[Board]
     labels: list[str]
+    drawn: list[str]
     tasks: list[str]
-    cells: dict[tuple[str, str], Cell]
-    final_gaps: Figure
-    curves: Figure | None
-    policies: Figure
-    is_cut: bool
+    cells: dict[tuple[str, str], TaskSummary]
+    other_settings: dict[str, str]
+
+    def row(self, task: str, labels: list[str]) -> list[TaskSummary | None]:
+        """Return these agents' summaries on a task, with None for each that did not run it."""
+        return [self.cells.get((task, label)) for label in labels]
 
     @property
-    def suites(self) -> list[Board]:
-        return [ranking.board for ranking in self.rankings[:_MOST_SUITES]]
+    def slug(self) -> str:
+        """The start of the file names of its figures."""
+        return slug(self.name.replace(",", ""))
 
-    def entry(self, board: Board, label: str) -> Entry | None:
-        return next((entry for entry in board.entries if entry.label == label), None)
+    @property
+    def overview_boards(self) -> list[Board]:
+        """The boards that stand side by side in the figure and the table of final gaps."""
+        return self.boards[:_MAX_OVERVIEW_BOARDS]
 
     @property
     def learners(self) -> list[str]:
-        """Those whose regret in training is known."""
+        """The agents whose regret in training is known."""
         known = {label for (_, label), cell in self.cells.items() if not math.isnan(cell.regret)}
         return [label for label in self.labels if label in known]
+
+    @property
+    def drawn_runs(self) -> list[Result]:
+        """The runs that the figures with curves show, by task and then in the agents' order."""
+        groups = summary.grouped(self.runs, lambda run: (run.task, run.label))
+        keys = [(task, label) for task in self.tasks[:MAX_DRAWN] for label in self.drawn]
+        return [run for key in keys for run in groups.get(key, [])]
+
+    @property
+    def logged(self) -> dict[str, str]:
+        """The name of the figure for each value that an agent logged, with gain and price first."""
+        names = {
+            name
+            for run in self.drawn_runs
+            for name, points in run.logged.items()
+            if any(math.isfinite(value) for _, value in points)
+        }
+        ordered = sorted(names, key=lambda name: (name not in ("gain", "price"), name))
+        figures: dict[str, str] = {}
+        for name in ordered[:MAX_LOGGED]:
+            figure = f"{self.slug}-logged-{slug(name)}"
+            figures[name] = f"{figure}-{len(figures)}" if figure in figures.values() else figure
+        return figures
 
 
 @dataclass(frozen=True)
 class Content:
+    """Everything that a report shows.
+
+    Attributes:
+        results: All the runs.
+        layout: The user's choices for the figures and labels.
+        looks: The colour, line and marker of each agent.
+        tasks: The names of all tasks, with the built-in ones first.
+        sections: The main sections, which have figures.
+        abilities: The abilities of the agents in those sections, on their tasks.
+        highlighted: The user's own agents, if they stand among published baselines.
+        folded_sections: In that case, sections with all the baselines, which have only tables.
+        code_versions: For each user's agent, its runs by the version of its code.
+    """
+
     results: Results
+    layout: Layout
+    looks: style.Looks
     tasks: list[str]
     sections: list[Section]
-    looks: Looks
-    profile: abilities.Profile
-    abilities: Figure | None
-
-    @property
-    def figures(self) -> dict[str, Figure]:
-        """By a name that is safe for a file."""
-        found = {"abilities": self.abilities} if self.abilities else {}
-        for section in self.sections:
-            own = {"final-gaps": section.final_gaps, "curves": section.curves}
-            own |= {"policies": section.policies}
-            own |= {f"profile-{n}": one.profiles for n, one in enumerate(section.rankings, 1)}
-            stem = re.sub(r"[^a-z0-9]+", "-", section.name.replace(",", "").lower())[:60]
-            found |= {f"{stem}-{name}": figure for name, figure in own.items() if figure}
-        return found
+    abilities: AbilityTable
+    highlighted: set[str]
+    folded_sections: list[Section]
+    code_versions: dict[str, dict[str, list[Result]]]
 
 
-def of(results: Results) -> Content:
-    place = {task: n for n, task in enumerate(TASKS)}
-    runs = sorted(results.runs, key=lambda r: (place.get(r.task, len(place)), r.task, r.seed))
-    looks = style.looks(run.label for run in runs)
-    parts = [_section(name, results, own, looks) for name, own in sections(runs).items()]
-    profile, tasks = abilities.profile(results), list(dict.fromkeys(run.task for run in runs))
+def content_of(results: Results, layout: Layout) -> Content:
+    """Arrange results into sections, with the user's own runs before any published baselines."""
+    position = {task: n for n, task in enumerate(TASKS)}
+    runs = sorted(results.runs, key=lambda r: (position.get(r.task, math.inf), r.task, r.seed))
+    published = [run for run in runs if run.published]
+    own = [run for run in runs if not run.published]
+    if not (own and published):
+        own, published = runs, []
+
+    main = []
+    for name, group in sections(own).items():
+        tasks = {run.task for run in group}
+        main.append(_section(name, group, [run for run in published if run.task in tasks], layout))
+    folded = []
+    if published:
+        # A published reference that the user also ran was loaded only once, as the user's.
+        published_tasks = {run.task for run in published}
+        shared = [run for run in own if run.track == REFERENCE and run.task in published_tasks]
+        baselines = sections([run for run in runs if run.published] + shared)
+        folded = [_section(name, group, [], layout) for name, group in baselines.items()]
+
+    own_tasks = {run.task for run in own}
+    on_own_tasks = replace(results, runs=[run for run in runs if run.task in own_tasks])
+    own_learners = {run.label for run in own if run.track != REFERENCE}
     return Content(
-        results, tasks, parts, looks, profile, draw_abilities(profile) if profile.rows else None
+        results=results,
+        layout=layout,
+        looks=style.looks(run.label for run in runs),
+        tasks=list(dict.fromkeys(run.task for run in runs)),
+        sections=main,
+        abilities=ability_table(on_own_tasks),
+        highlighted=own_learners if published else set(),
+        folded_sections=folded,
+        code_versions=_code_versions(runs),
     )
 
 
-def _section(name: str, results: Results, runs: list[Result], looks: Looks) -> Section:
-    ranked = boards(runs)
-    labels = list(dict.fromkeys(entry.label for board in ranked for entry in board.entries))
-    left_off = {label for board in ranked for label in board.duplicates}
-    labels += sorted({run.label for run in runs} - left_off - set(labels))
-    tasks = list(dict.fromkeys(run.task for run in runs))
-    cells = summary.grouped(runs, lambda run: (run.task, run.label))
+def slug(name: str) -> str:
+    """Turn a name into a part of a file name."""
+    return re.sub(r"[^a-z0-9]+", "-", name.lower())[:60]
 
-    # Two references are drawn beside learners: the rest would crowd them out.
-    has_learners = any(run.track != REFERENCE for run in runs)
-    crowd = {run.label for run in runs if run.track == REFERENCE and has_learners}
-    wanted = [label for label in labels if label not in crowd - _DRAWN_REFERENCES]
-    shown = wanted[:MOST_DRAWN]
-    drawn = [
-        run for t in tasks[:MOST_DRAWN] for label in shown for run in cells.get((t, label), [])
-    ]
-    gaps = {
-        board.title: {e.label: e.interquartile_mean for e in board.entries if not e.unranked}
-        for board in ranked[:_MOST_SUITES]
-    }
+
+def _section(name: str, own: list[Result], baselines: list[Result], layout: Layout) -> Section:
+    """Build a section from its own runs, and from any baselines to compare them with."""
+    runs = own + baselines
+    leaderboards = boards(runs)
+    by_rank = dict.fromkeys(entry.label for board in leaderboards for entry in board.entries)
+    left_off = {label for board in leaderboards for label in board.duplicates} - by_rank.keys()
+    labels = [*by_rank, *sorted({run.label for run in runs} - left_off - by_rank.keys())]
+    own_learners = {run.label for run in own if run.track != REFERENCE}
+    if baselines:
+        labels.sort(key=lambda label: label not in own_learners)
+    labels = layout.ordered(labels)
+
+    settings = {run.label: summary.setting(run.track, run.steps) for run in runs}
+    baseline_learners = {run.label for run in baselines if run.track != REFERENCE}
+    best_baselines = [label for label in labels if label in baseline_learners][:_DRAWN_BASELINES]
+    wanted = {*(own_learners or {run.label for run in own}), *best_baselines, *layout.order}
+    own_setting = settings[own[0].label]
     return Section(
         name=name,
-        rankings=[_ranking(board, shown, looks) for board in ranked],
+        runs=runs,
+        boards=leaderboards,
         labels=labels,
-        tasks=tasks,
-        cells={key: _cell(own) for key, own in cells.items()},
-        final_gaps=pictures.final_gaps(gaps, labels[:MOST_DRAWN], looks),
-        curves=pictures.grid(results, drawn, looks, "curves") if has_learners else None,
-        policies=pictures.grid(results, drawn, looks, "policies"),
-        is_cut=max(len(tasks), len(wanted)) > MOST_DRAWN,
+        drawn=[label for label in labels if label in wanted | _DRAWN_REFERENCES][:MAX_DRAWN],
+        tasks=list(dict.fromkeys(run.task for run in own)),
+        cells=summary.task_summaries(runs),
+        other_settings={
+            label: settings[label] for label in baseline_learners if settings[label] != own_setting
+        },
     )
 
 
-def _ranking(board: Board, shown: list[str], looks: Looks) -> Ranking:
-    entries = [entry for entry in board.entries if entry.label in shown and not entry.unranked]
-    paired = entries[:MOST_PAIRED]
-    chances = {
-        one.label: [stats.probability_of_improvement(one.gaps, other.gaps) for other in paired]
-        for one in paired
+def _code_versions(runs: list[Result]) -> dict[str, dict[str, list[Result]]]:
+    """Group each user's agent's runs by version. Runs of older releases have an empty one."""
+    return {
+        label: summary.grouped(group, lambda run: run.code_version)
+        for label, group in summary.grouped(runs, lambda run: run.label).items()
+        if any(run.code_version for run in group)
     }
-    profiles = pictures.profiles({e.label: e.gaps for e in entries}, looks, board.gap_name)
-    return Ranking(board, profiles, chances)
-
-
-def _cell(runs: list[Result]) -> Cell:
-    gaps = summary.gaps(runs)
-    return Cell(
-        median=float(np.median(gaps)),
-        low=gaps.min(),
-        high=gaps.max(),
-        runs=len(runs),
-        failed=sum(bool(run.error) for run in runs),
-        violation=summary.median_of(runs, "cap_violation"),
-        regret=summary.median_of(runs, "regret"),
-        by_regret=any(run.method == "regret" for run in runs),
-        unranked=any(run.unranked for run in runs),
-        has_notes=any(run.notes for run in runs),
-    )

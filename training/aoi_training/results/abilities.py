@@ -1,4 +1,9 @@
-"""What each agent is good and bad at: its gap on the tasks that test each ability."""
+"""The table that shows what each agent is good and bad at.
+
+Each built-in task tests one or more abilities, such as coping with noise or planning ahead. The
+table has a row for each agent and a column for each ability, and a cell holds the interquartile
+mean gap on the tasks that test that ability.
+"""
 
 from dataclasses import dataclass
 
@@ -7,87 +12,121 @@ from aoi_gym import task
 from aoi_gym.experiment_api import ABILITIES
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result, Results
+from aoi_training.results.task_record import digest_of
 
 
 @dataclass(frozen=True)
 class Ability:
+    """A column of the table.
+
+    Attributes:
+        name: What is tested, such as "noise".
+        tasks: The tasks that test it, as far as the results include them.
+        against: What the gaps are measured against, "optimum" or "bound".
+    """
+
     name: str
-    tasks: list[str]  # those of its tasks that the results have
+    tasks: list[str]
     against: str
 
     @property
     def title(self) -> str:
+        """The column's heading."""
         return self.name if self.against == "optimum" else f"{self.name} (to a bound)"
 
 
 @dataclass(frozen=True)
-class Cell:
-    gap: float  # the interquartile mean
-    missing: list[str]  # the ability's tasks that this agent did not run
+class AbilityScore:
+    """One agent's interquartile mean gap for an ability, and the tasks that it did not run."""
+
+    gap: float
+    missing: list[str]
 
     def __str__(self) -> str:
         return summary.percent(self.gap) + ("+" if self.missing else "")
 
 
 @dataclass(frozen=True)
-class Row:
-    """One agent, on one track with one budget."""
+class AgentRow:
+    """The scores of one agent, on one track with one budget.
+
+    Attributes:
+        label: The agent's label.
+        track: The track of its runs.
+        steps: The budget of its runs.
+        seeds: Its number of seeds on the task where it has the fewest.
+        scores: A score for each ability, or None where it ran none of the tasks.
+    """
 
     label: str
     track: str
     steps: int
-    seeds: int  # on the task with the fewest
-    cells: list[Cell | None]
+    seeds: int
+    scores: list[AbilityScore | None]
+
+    @property
+    def missing(self) -> list[str]:
+        """The tasks that the agent did not run, of the abilities for which it has a score."""
+        return list(dict.fromkeys(name for one in self.scores if one for name in one.missing))
 
 
 @dataclass(frozen=True)
-class Profile:
-    abilities: list[Ability]  # those with exact gaps first
-    rows: list[Row]  # the learners first
-    untagged: list[str]  # tasks that test no named ability, such as the user's own
+class AbilityTable:
+    """Agents against abilities.
 
-    def name_of(self, row: Row) -> str:
-        """With its track and budget, where those are not the first row's."""
-        if row.track == REFERENCE or (row.track, row.steps) == (
-            self.rows[0].track,
-            self.rows[0].steps,
-        ):
-            return row.label
-        return f"{row.label} ({summary.setting(row.track, row.steps)})"
+    Attributes:
+        abilities: The columns.
+        rows: The learners, and then the reference policies.
+        untagged: The tasks that are left out because they test no named ability, such as a user's.
+    """
+
+    abilities: list[Ability]
+    rows: list[AgentRow]
+    untagged: list[str]
+
+    def setting_of(self, row: AgentRow) -> str:
+        """Describe a learner's track and budget in brackets, if they are not the first row's."""
+        first = self.rows[0]
+        if row.track == REFERENCE or (row.track, row.steps) == (first.track, first.steps):
+            return ""
+        return f" ({summary.setting(row.track, row.steps)})"
 
 
-def profile(results: Results) -> Profile:
-    """Unranked runs and the oracle are left out."""
+def ability_table(results: Results) -> AbilityTable:
+    """Build the table from all runs, except unranked ones and the oracle's."""
     runs = [run for run in results.runs if run.label != "oracle" and not run.unranked]
-    ran = {run.task for run in runs}
-    ours = {
+    all_tasks = {run.task for run in runs}
+    # A user's own problem may have the name of a built-in task, so the digests must match too.
+    tagged = {
         name
-        for name in ran & set().union(*ABILITIES.values())
-        if results.tasks[name].problem == task(name).in_words()  # and no namesake
+        for name in all_tasks & set().union(*ABILITIES.values())
+        if results.tasks[name].digest == digest_of(task(name))
     }
-    found = [(name, [one for one in tasks if one in ours]) for name, tasks in ABILITIES.items()]
-    abilities = [Ability(name, own, results.tasks[own[0]].against) for name, own in found if own]
-    rows = [
-        Row(*key, _least_seeds(own), [_cell(one, own) for one in abilities])
-        for key, own in summary.series(run for run in runs if run.task in ours).items()
-    ]
-    rows.sort(key=lambda row: (row.track == REFERENCE, row.track, -row.steps, _order(row)))
-    return Profile(abilities, rows, sorted(ran - ours))
+    abilities = []
+    for name, tasks in ABILITIES.items():
+        for against in ("optimum", "bound"):  # The two kinds of gap are never pooled.
+            present = [
+                one for one in tasks if one in tagged and results.tasks[one].against == against
+            ]
+            if present:
+                abilities.append(Ability(name, present, against))
+    rows = []
+    for key, group in summary.series(run for run in runs if run.task in tagged).items():
+        scores = [_score(ability, group) for ability in abilities]
+        rows.append(AgentRow(*key, summary.fewest_seeds(group), scores))
+    return AbilityTable(abilities, sorted(rows, key=_row_order), sorted(all_tasks - tagged))
 
 
-def _least_seeds(runs: list[Result]) -> int:
-    return min(map(len, summary.grouped(runs, lambda run: run.task).values()))
-
-
-def _cell(ability: Ability, runs: list[Result]) -> Cell | None:
-    own = [run for run in runs if run.task in ability.tasks]
-    if not own:
+def _score(ability: Ability, agent_runs: list[Result]) -> AbilityScore | None:
+    runs = [run for run in agent_runs if run.task in ability.tasks]
+    if not runs:
         return None
-    missing = [name for name in ability.tasks if all(run.task != name for run in own)]
-    return Cell(stats.interquartile_mean(summary.table(own)).value, missing)
+    missing = [name for name in ability.tasks if all(run.task != name for run in runs)]
+    return AbilityScore(stats.interquartile_mean(summary.table(runs)).value, missing)
 
 
-def _order(row: Row) -> tuple[list[bool], float]:
-    """Agents that ran the same abilities stand together, the best first."""
-    gaps = sorted(cell.gap for cell in row.cells if cell)
-    return [cell is None for cell in row.cells], gaps[len(gaps) // 2]
+def _row_order(row: AgentRow) -> tuple[object, ...]:
+    """Keep together the agents of one setting that have the same columns, with the best first."""
+    gaps = sorted(score.gap for score in row.scores if score)
+    empty_columns = [score is None for score in row.scores]
+    return row.track == REFERENCE, row.track, -row.steps, empty_columns, gaps[len(gaps) // 2]
