@@ -4,12 +4,17 @@ import json
 import math
 import re
 import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 from pytest import approx
 
+from aoi_agents import TrainingEnv
 from aoi_gym import Problem, Scheduling, evaluate, load_policy, solve
 from aoi_training import bench, evaluate_run, load_results, train
+from aoi_training.run.folder import RunFolder
+from aoi_training.run.job import plan
 
 
 @pytest.fixture(params=["version-1", "version-2", "version-3"])
@@ -31,6 +36,38 @@ def test_a_checkpoint_whose_price_has_a_fixed_part_resumes(root, here):
     old = shutil.copytree(root / "tests/data/version-3/unfinished-sac", here / "old")
     _, run = train("RateCap", "sac", steps=300, settings={"net_arch": [4]}, out=old)
     assert (run.resumed, run.steps_used) == (True, 300)
+
+
+CHECKPOINTS = Path(__file__).parents[1] / "data/version-3/checkpoints"
+
+
+@pytest.mark.parametrize("name", sorted(path.name for path in CHECKPOINTS.iterdir()))
+def test_a_checkpoint_of_each_kind_of_learner_and_scaling_resumes(name, here):
+    folder = shutil.copytree(CHECKPOINTS / name, here / name)
+    stored, problem = json.loads((folder / "run.json").read_text()), RunFolder(folder).problem()
+    saved = RunFolder(folder).load_checkpoint()["state"]
+    (job,) = plan(problem, stored["agent"], [100], 200, None, stored["overrides"])
+    env = TrainingEnv(problem, 200, track=stored["track"])
+    learner = job.recipe.build_learner(env, 200, 100)
+    env.resume(saved["env"])
+    learner.restore(saved["learner"])
+    assert_holds(learner.state(), saved["learner"])
+
+    same = {"steps": 200, "seed": 100, "settings": stored["overrides"]}
+    _, run = train(problem, stored["agent"], out=folder, curve=False, **same)
+    assert run.resumed and saved["env"]["steps_used"] < run.steps_used <= 200
+
+
+def assert_holds(state, saved):
+    """Every saved value is in the state, which may have gained keys since."""
+    if isinstance(saved, dict):
+        for key, value in saved.items():
+            assert_holds(state[key], value)
+    elif isinstance(saved, list | tuple):
+        for now, before in zip(state, saved, strict=True):
+            assert_holds(now, before)
+    else:
+        assert np.array_equal(state, saved)
 
 
 def test_problems_and_policies_open(old):
