@@ -1,20 +1,20 @@
-"""Agents by name: our presets, the reference policies, and the user's own `module:function`."""
+"""Agents by name: the built-in learners, the reference policies, and a user's `module:function`."""
 
 import importlib
 import inspect
 import os
 import pkgutil
 import sys
-import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from importlib.resources import files
 from typing import Any
 
-from aoi_agents.kinds import kind_of
+from aoi_agents.families import FAMILIES, describe_mismatch, families_of
 from aoi_agents.learner import Learner
-from aoi_agents.references.table import NO_OPTIMUM, REFERENCES, oracle
-from aoi_gym import InputError, Problem, Scheduling
+from aoi_agents.presets import TABLES, presets_of, released_of
+from aoi_agents.references.table import REFERENCES
+from aoi_agents.training_env import TrainingEnv
+from aoi_gym import InputError
 from aoi_gym.agent_api import (
     BaseProblem,
     Json,
@@ -25,153 +25,222 @@ from aoi_gym.agent_api import (
 )
 
 REFERENCE = "reference"
-"""The track of a policy that reads the problem's law and takes no steps."""
-
-_BY_KIND = "by kind"
-_ONLY_WAITS = "it chooses the waits of one source"
+"""The track of a policy that is computed from the true model, and takes no steps."""
 
 
 @dataclass(frozen=True)
 class AgentSpec:
-    """An agent with its settings. `source` is a function, or names a `Learner` to import."""
+    """An agent and its settings.
+
+    Attributes:
+        name: The name under which its runs are stored.
+        source: A function, or the "module:class" of a `Learner`.
+        about: A line that describes it.
+        track: The track that it runs on, unless the user picks another.
+        preset: Its settings before the user's changes.
+        overrides: The settings that the user gave.
+        space: The ranges of settings that `tune` searches by default.
+        variant: The name of `preset`. It is "" if that equals the preset for the paper's link.
+        built_in_name: Its key in `AGENTS`, even if the user renames it, or "" for a user's agent.
+    """
 
     name: str
     source: str | Callable[..., Any]
     about: str = ""
-    track: str = "blind"  # unless the user picks another
+    track: str = "blind"
     preset: Json = field(default_factory=dict)
     overrides: Json = field(default_factory=dict)
-    presets: dict[str, Json] | None = None  # for each kind of problem that it fits; None for all
-    space: Json = field(default_factory=dict)  # that `tune` searches by default
-    variant: str = ""  # which of those `preset` is
-    kind: str = "paper"  # of the problem
-
-    def on(self, problem: BaseProblem) -> "AgentSpec":
-        """With the preset for this kind of problem."""
-        name, variant = problem.dynamics.name, kind_of(problem.dynamics.name).preset
-        preset = (self.presets or {}).get(variant, self.preset)
-        is_own = preset != (self.presets or {}).get("", preset)
-        return replace(self, preset=preset, variant=variant if is_own else "", kind=name)
-
-    def why_unfit(self, problem: BaseProblem) -> str | None:
-        """None if the agent can run on the problem."""
-        kind = kind_of(problem.dynamics.name)
-        if self.presets is not None and kind.preset not in self.presets:
-            return "it schedules several sources" if "" not in self.presets else _ONLY_WAITS
-        if self.source == _BY_KIND and kind.structured is None:
-            return "it cannot estimate this kind of link"
-        if self.on(problem).preset.get("algorithm") == "DQN" and problem.spec["channels"] > 1:
-            return "it takes one discrete action, which cannot fill several channels"
-        if self.source is oracle and not cached_solution(problem).exact:
-            return NO_OPTIMUM
-        return None
+    space: Json = field(default_factory=dict)
+    variant: str = ""
+    built_in_name: str = ""
 
     @property
     def settings(self) -> Json:
+        """The preset with the user's changes."""
         return self.preset | self.overrides
 
+    def why_unfit(self, problem: BaseProblem) -> str | None:
+        """Say why the agent is left out of a problem, or return None if it can run there."""
+        return None
+
+    def on(self, problem: BaseProblem) -> "AgentSpec":
+        """Return the agent as it runs on a problem."""
+        return self
+
     def learner(self) -> type[Learner] | None:
-        """Imported only now, as it may bring torch."""
-        if self.source == _BY_KIND:
-            return kind_of(self.kind).structured
+        """Import the agent's class, which may load torch. A function has none."""
         return pkgutil.resolve_name(self.source) if isinstance(self.source, str) else None
 
+    def build_learner(self, env: TrainingEnv, steps: int, seed: int) -> Learner:
+        """Construct the learner, with released values for any keys that a stored preset lacks."""
+        learner_class = self.learner()
+        assert learner_class is not None
+        settings = with_released_values(self.built_in_name, self.variant, self.settings)
+        return learner_class(env, steps, seed, settings, self.overrides)
+
     def accepts(self) -> set[str]:
-        """The settings to override: for a function, its parameters that have a default."""
-        if learner := self.learner():
-            return learner.accepts(self.preset)
+        """Return the settings that a user may give. A function's are those with a default."""
+        if learner_class := self.learner():
+            return learner_class.accepts(self.preset)
         assert callable(self.source)
         parameters = inspect.signature(self.source).parameters
         return {key for key, one in parameters.items() if one.default is not one.empty}
 
 
-def _built_in() -> dict[str, AgentSpec]:
-    tables = tomllib.loads((files("aoi_agents") / "presets.toml").read_text("utf-8"))
+@dataclass(frozen=True, kw_only=True)
+class ReferenceSpec(AgentSpec):
+    """A reference policy, whose `source` is a function from a problem to a policy."""
 
-    def merged(entry: Json) -> Json:
-        parts = [tables["common"][name] for name in entry.get("common", [])]
-        return {key: v for part in [*parts, entry.get("settings", {})] for key, v in part.items()}
-
-    recipes = {}
-    for name, entry in tables["agents"].items():
-        presets = {}
-        if "settings" in entry:
-            presets[""] = merged(entry)
-            presets["stateful"] = presets[""] | merged(entry.get("stateful", {}))
-        if "scheduling" in entry:
-            presets["scheduling"] = merged(entry["scheduling"])
-        first = next(iter(presets.values()))
-        space = {key: values for key, values in tables["space"].items() if key in first}
-        recipes[name] = AgentSpec(
-            name,
-            entry["learner"],
-            entry["about"],
-            entry.get("track", "blind"),
-            first,
-            presets=presets,
-            space=entry.get("space", space),
-        )
-    fits = {Problem: ["", "stateful"], Scheduling: ["scheduling"]}
-    for name, (function, model) in REFERENCES.items():
-        presets = {kind: {} for one in fits if issubclass(one, model) for kind in fits[one]}
-        about = (function.__doc__ or "").rstrip(".")
-        recipes[name] = AgentSpec(name, function, about, REFERENCE, presets=presets)
-    return recipes
+    def why_unfit(self, problem: BaseProblem) -> str | None:
+        fits: Any = REFERENCES[self.built_in_name][1]
+        if not isinstance(fits, type):
+            return fits(problem)
+        if not isinstance(problem, fits):
+            return f"it is for a {fits.__name__}"
+        if self.built_in_name == "oracle" and not cached_solution(problem).exact:
+            return "the problem is too large for the exact optimum"
+        return None
 
 
-AGENTS = _built_in()
+@dataclass(frozen=True, kw_only=True)
+class LearnerSpec(AgentSpec):
+    """A learner of `presets.toml`.
+
+    Attributes:
+        learners: The "module:class" of its learner for each family of problems that it fits.
+        presets: Its presets by name, of which `on` selects one.
+        released: The released values that underlie each preset.
+        needs_one_channel: Whether it can take only a discrete action.
+    """
+
+    learners: dict[str, str]
+    presets: dict[str, Json]
+    released: dict[str, Json]
+    needs_one_channel: bool
+
+    def why_unfit(self, problem: BaseProblem) -> str | None:
+        if self._family_for(problem) is None:
+            return f"it {describe_mismatch(self.learners, families_of(problem))}"
+        if self.needs_one_channel and problem.spec["channels"] > 1:
+            return "it takes one discrete action, which cannot fill several channels"
+        return None
+
+    def on(self, problem: BaseProblem) -> "LearnerSpec":
+        """Select the learner and the preset for a problem, if the agent fits it."""
+        family = self._family_for(problem)
+        if family is None:
+            return self
+        name = FAMILIES[family].preset
+        preset = self.presets[name]
+        variant = name if preset != self.presets.get("", preset) else ""
+        return replace(self, source=self.learners[family], preset=preset, variant=variant)
+
+    def _family_for(self, problem: BaseProblem) -> str | None:
+        return next((name for name in families_of(problem) if name in self.learners), None)
+
+
+def _learner_spec(name: str, entry: Json) -> LearnerSpec:
+    """Build an agent from its entry in `presets.toml`."""
+    learners = entry.get("learners") or dict.fromkeys(entry["fits"], entry["learner"])
+    presets = presets_of(entry)
+    first_preset = next(iter(presets.values()))
+    space = {key: values for key, values in TABLES["space"].items() if key in first_preset}
+    return LearnerSpec(
+        name=name,
+        built_in_name=name,
+        source=next(iter(learners.values())),
+        about=entry["about"],
+        track=entry.get("track", "blind"),
+        preset=first_preset,
+        space=entry.get("space", space),
+        learners=learners,
+        presets=presets,
+        released=released_of(entry),
+        needs_one_channel=entry.get("needs_one_channel", False),
+    )
+
+
+def _reference_spec(name: str) -> ReferenceSpec:
+    function = REFERENCES[name][0]
+    summary = (inspect.getdoc(function) or "").partition("\n")[0].rstrip(".")
+    return ReferenceSpec(name, function, summary, REFERENCE, built_in_name=name)
+
+
+AGENTS: dict[str, AgentSpec] = {
+    **{name: _learner_spec(name, entry) for name, entry in TABLES["agents"].items()},
+    **{name: _reference_spec(name) for name in REFERENCES},
+}
+
+
+def with_released_values(agent: str, variant: str, settings: Json) -> Json:
+    """Complete the stored settings of a run with the released values of the keys that they lack."""
+    spec = AGENTS.get(agent)
+    if not isinstance(spec, LearnerSpec):
+        return settings
+    first = next(iter(spec.released.values()))  # An agent with a single preset stores no name.
+    return spec.released.get(variant, first) | settings
 
 
 def find(agent: Any, name: str | None = None) -> AgentSpec:
-    """The recipe of a name, a `module:function` or a function, perhaps under a name of its own."""
+    """Look up a built-in agent's name, a "module:function" or a function, and perhaps rename it."""
     if isinstance(agent, str) and ":" not in agent:
-        recipe = look_up("agent", agent.strip().lower(), AGENTS)
-        return replace(recipe, name=name or recipe.name)
-    function = _imported(agent) if isinstance(agent, str) else agent
+        spec = look_up("agent", agent.strip().lower(), AGENTS)
+        return replace(spec, name=name or spec.name)
+    function = _import_function(agent) if isinstance(agent, str) else agent
     try:
         inspect.signature(function).bind("env", "steps", "seed")
     except (TypeError, ValueError):
         raise InputError(
             f"the agent {short_repr(agent)} must be a function (env, steps, seed)"
         ) from None
-    own = agent if isinstance(agent, str) else getattr(agent, "__name__", type(agent).__name__)
-    return AgentSpec(name or own, function)
+    if not isinstance(agent, str):
+        agent = getattr(agent, "__name__", type(agent).__name__)
+    return AgentSpec(name or agent, function)
 
 
-def _imported(path: str) -> Any:
-    module, _, attribute = path.strip().rpartition(":")
-    module = module.removesuffix(".py").removeprefix("./").replace("/", ".")
+def _import_function(path: str) -> Any:
+    """Import a "module:function" or a "folder/file.py:function" from the current folder."""
+    module_name, _, attribute = path.strip().rpartition(":")
+    module_name = module_name.removesuffix(".py").removeprefix("./").replace("/", ".")
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
     try:
-        found = importlib.import_module(module)
-    except Exception as error:  # the user's module may raise anything
+        module = importlib.import_module(module_name)
+    except Exception as error:  # The user's module may raise anything.
         raise InputError(
-            f"cannot import {short_repr(module)} from this folder: {type(error).__name__}: {error}"
+            f"cannot import {short_repr(module_name)} from this folder: "
+            f"{type(error).__name__}: {error}"
         ) from None
-    if not hasattr(found, attribute):
-        functions = [key for key, value in vars(found).items() if inspect.isfunction(value)]
-        raise unknown_name_error(f"function of {module}", attribute, functions)
-    return getattr(found, attribute)
+    if not hasattr(module, attribute):
+        functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+        raise unknown_name_error(f"function of {module_name}", attribute, functions)
+    return getattr(module, attribute)
 
 
-def with_settings(recipes: Sequence[AgentSpec], settings: Json) -> list[AgentSpec]:
-    """Gives each setting to the agents that take it, or with a key like `ppo.gamma` to one."""
+def with_settings(specs: Sequence[AgentSpec], settings: Json) -> list[AgentSpec]:
+    """Give each setting to the agents that accept it, or with a key like "ppo.gamma" to one.
+
+    An agent appears in `specs` once for each problem, since its presets accept different keys.
+    """
     if not settings:
-        return list(recipes)
-    accepted: dict[str, set[str]] = {recipe.name: set() for recipe in recipes}
-    for recipe in recipes:  # an agent comes once for each preset that it will use
-        accepted[recipe.name] |= recipe.accepts()
+        return list(specs)
+    accepted: dict[str, set[str]] = {spec.name: set() for spec in specs}
+    for spec in specs:
+        accepted[spec.name] |= spec.accepts()
+
     overrides: dict[str, Json] = {name: {} for name in accepted}
     for full_key, value in settings.items():
-        only, _, key = full_key.rpartition(".")
-        offered = {only: look_up("agent", only, accepted)} if only else accepted
-        takers = [name for name, keys in offered.items() if key in keys]
-        if not takers:
-            raise unknown_name_error("setting", key, sorted(set().union(*offered.values())))
-        for name in takers:
+        agent, _, key = full_key.rpartition(".")
+        candidates = {agent: look_up("agent", agent, accepted)} if agent else accepted
+        receivers = [name for name, keys in candidates.items() if key in keys]
+        if not receivers:
+            raise unknown_name_error("setting", key, sorted(set().union(*candidates.values())))
+        for name in receivers:
             overrides[name][key] = value
-    return [
-        replace(one, overrides={k: v for k, v in overrides[one.name].items() if k in one.accepts()})
-        for one in recipes
-    ]
+
+    def with_overrides(spec: AgentSpec) -> AgentSpec:
+        keys = spec.accepts()
+        given = {key: value for key, value in overrides[spec.name].items() if key in keys}
+        return replace(spec, overrides=given)
+
+    return [with_overrides(spec) for spec in specs]

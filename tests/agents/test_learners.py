@@ -30,7 +30,9 @@ from aoi_training.run.learning import learn
 pytestmark = pytest.mark.filterwarnings("ignore:n_steps is cut")
 
 BLIND = [
-    name for name, recipe in AGENTS.items() if recipe.track == "blind" and "" in recipe.presets
+    name
+    for name, spec in AGENTS.items()
+    if spec.track == "blind" and not spec.why_unfit(task("TwoState"))
 ]
 PROBE = np.linspace(0, 5, 20)[:, None]
 
