@@ -16,6 +16,7 @@ FOLDER = Path(__file__).parent / "generated"
 
 
 def commands_page() -> str:
+    """Return a page with the `--help` of every command."""
     group: Any = typer.main.get_command(app)
     parts = ["# Commands"]
     for name in group.commands:
@@ -25,20 +26,23 @@ def commands_page() -> str:
 
 
 def task_section(name: str) -> str:
+    """Draw a task's best known policy beside a simple one, and return the text that shows it."""
     problem = aoi_gym.task(name)
     if isinstance(problem, aoi_gym.Scheduling):
-        simple = {"the oldest first": aoi_agents.max_age(problem)}
+        simple = {"myopic": aoi_agents.myopic(problem)}
     else:
-        simple = {"no wait": aoi_agents.zero_wait(problem)}
+        simple = {"zero-wait": aoi_agents.zero_wait(problem)}
     plot_policies(problem, simple).savefig(FOLDER / f"{name}.png", dpi=90)
     abilities = " and ".join(ability for ability, tasks in ABILITIES.items() if name in tasks)
+    purpose = f" It tests {abilities}." if abilities else ""
     return (
-        f"### {name}\n\n`aoi_gym/{name}-v0` tests {abilities}.\n\n"
+        f"### {name}\n\nThe environment's id is `aoi_gym/{name}-v0`.{purpose}\n\n"
         f"![The best policy on {name}, and a simple one]({name}.png)"
     )
 
 
 def tasks_page() -> str:
+    """Return a page with a section for each task, grouped by suite."""
     parts = ["# The tasks", "Each picture shows the best policy that is known, and a simple one."]
     for suite, names in OWN_SUITES.items():
         parts += [f"## The suite `{suite}`", *map(task_section, names)]
@@ -46,6 +50,7 @@ def tasks_page() -> str:
 
 
 def setup(sphinx: Any) -> None:
+    """Write the pages. Sphinx calls this before it reads any."""
     FOLDER.mkdir(exist_ok=True)
     (FOLDER / "commands.md").write_text(commands_page(), encoding="utf-8")
     (FOLDER / "tasks.md").write_text(tasks_page(), encoding="utf-8")

@@ -31,7 +31,7 @@ def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
         highest = median.max(initial=highest, where=median < 0.99 * style.MAX_GAP)
         if group[0].track == REFERENCE:
             ends = [0, max(run.steps for run in runs)]
-            axes.plot(ends, [median[0]] * 2, **{"markersize": 3.5, "markevery": [1]} | look)
+            axes.plot(ends, [median[0]] * 2, **{"markersize": 5, "markevery": [1]} | look)
         else:
             offset = (position + 1) / len(agents)
             _draw_curve(axes, steps, band, look, whiskers.spread_of(group), offset)

@@ -21,7 +21,7 @@ _SENDING_COLOURS = ("#9CC7E4", "#F5CE87", "#A8D8C0", "#E3B5D0", "#EFA07C", "#B9A
 _DIFFERS: Json = {"color": "black", "marker": "x", "linestyle": "none"}
 _VISITS: Json = {"color": "#444444", "marker": "o", "linestyle": "none", "alpha": 0.55}
 _BAR_WIDTH = 0.8
-_MAX_BARS = 16  # More sources than this are sorted, and drawn as curves.
+_MAX_BARS = 8
 _MAX_TICKS = 8
 
 
@@ -68,44 +68,53 @@ def mean_name(task: TaskRecord) -> str:
 def draw_sources(
     axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks, field: str
 ) -> None:
-    """Draw each agent's median "ages" or "shares" for each source, over the best policy's bars."""
-    best = np.array(getattr(task, field))
-    x = np.arange(len(best))
-    is_crowded = len(best) > _MAX_BARS
-    order = np.argsort(best, kind="stable") if is_crowded else x
-    if is_crowded:
-        axes.stairs(best[order], np.arange(len(x) + 1) - 0.5, fill=True, color=style.SAND)
-    else:
-        axes.bar(x, best, _BAR_WIDTH, color=style.SAND)
+    """Draw each agent's median "ages" or "shares" for each source, over the best policy's bars.
 
+    If there are too many sources to tell apart, each bar is the mean of a group of similar ones.
+    """
+    groups = _source_groups(task)
+
+    def group_means(sketch: TaskRecord | Result) -> Array:
+        values = np.array(getattr(sketch, field))
+        return np.array([values[members].mean() for members in groups])
+
+    x, best = np.arange(len(groups)), group_means(task)
+    axes.bar(x, best, _BAR_WIDTH, color=style.SAND)
     agents = summary.series(run for run in runs if run.ages and run.agent != "oracle")
     medians = [best]
-    for position, ((label, *_), group) in enumerate(agents.items()):
-        values = np.array([getattr(run, field) for run in group])[:, order]
-        median, low, high = stats.median_band(values)
+    for position, ((label, *_), seeds) in enumerate(agents.items()):
+        median, low, high = stats.median_band(np.array([group_means(run) for run in seeds]))
         medians.append(median)
-        if is_crowded:
-            at, marked = x, slice(3 * position % _MAX_TICKS, None, _MAX_TICKS)
-            look = {"linewidth": 1.1, "markersize": 4} | looks[label]
-        else:  # The agents stand side by side within each bar.
-            at, marked = x + 0.8 * _BAR_WIDTH * ((position + 0.5) / len(agents) - 0.5), slice(None)
-            look = {"markersize": 5 if len(x) <= _MAX_TICKS else 3.5} | looks[label]
-            look["linestyle"] = "none"
-        whiskers.draw(axes, at[marked], low[marked], high[marked], look, whiskers.spread_of(group))
-        axes.plot(at, median, markevery=marked, **look)
+        # The agents stand side by side within each bar.
+        at = x + 0.8 * _BAR_WIDTH * ((position + 0.5) / len(agents) - 0.5)
+        look = {"markersize": 5} | looks[label] | {"linestyle": "none"}
+        whiskers.draw(axes, at, low, high, look, whiskers.spread_of(seeds))
+        axes.plot(at, median, **look)
 
     _scale_values(axes, field, best, np.array(medians))
     axes.set_ylabel(mean_name(task) if field == "ages" else "share of the slots")
     axes.grid(axis="x", visible=False)
-    if is_crowded:
-        axes.set(xticks=[], xlim=(-0.5, len(x) - 0.5), xlabel=f"{len(x)} sources, sorted")
-        return
-    names = [str(source) for source in task.sources]
-    if field == "ages" and len(set(task.components)) > 1 and len(x) <= _MAX_TICKS // 2:
-        names = [f"{n}: {style.text(c, 8)}" for n, c in zip(names, task.components, strict=True)]
-    stride = math.ceil(len(x) / _MAX_TICKS)
-    axes.set_xticks(x[::stride], names[::stride])
-    axes.set_xlabel("source")
+    is_grouped = len(groups) < len(task.sources)
+    names = ["" if is_grouped else str(task.sources[first]) for first, *_ in groups]
+    if len(set(task.components)) > 1:  # The bars then measure different things.
+        components = [style.text(task.components[first], 7) for first, *_ in groups]
+        names = [f"{name} {component}" for name, component in zip(names, components, strict=True)]
+        axes.tick_params("x", labelsize=7, labelrotation=30 if len(names) > 4 else 0, pad=0)
+    axes.set_xticks(x, names)
+    axes.set_xlabel("groups of similar sources" if is_grouped else "source")
+
+
+def _source_groups(task: TaskRecord) -> list[Any]:
+    """Split the sketched sources into groups, each with one component and similar means of it."""
+    count = len(task.sources)
+    if count <= _MAX_BARS:
+        return [[position] for position in range(count)]
+    components = task.components or ["age"] * count
+    groups: list[Any] = []
+    for name in dict.fromkeys(components):
+        members = [n for n in np.argsort(task.ages, kind="stable") if components[n] == name]
+        groups += np.array_split(members, max(round(_MAX_BARS * len(members) / count), 1))
+    return groups
 
 
 def _choice_colours(task: TaskRecord) -> list[str]:

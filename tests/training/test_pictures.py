@@ -1,0 +1,58 @@
+"""What the pictures of one task show."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.colors import to_rgb
+from pytest import approx
+
+from aoi_training import load_results, plot_policies
+from aoi_training.pictures import comparison, style
+
+
+@pytest.fixture(scope="module")
+def published():
+    return load_results(baselines=True)
+
+
+def picture_of(published, task, agents, **changes):
+    runs = [run for run in published.runs if run.task == task and run.agent in agents]
+    runs = [replace(run, **changes) if run.seed > 3 else run for run in runs]
+    return comparison.picture(task, published.tasks[task], runs, style.looks(agents))
+
+
+def test_a_step_is_drawn_upright_and_in_its_place_and_a_slope_stays_a_slope():
+    policies = {
+        "step": lambda delays: np.where(delays[:, -1] < 1.03, 3.0, 0.0),
+        "slope": lambda delays: np.maximum(3 - 2 * delays[:, -1], 0),
+    }
+    _, step, slope = plot_policies("Exponential", policies).axes[0].lines
+    assert np.interp([1.028, 1.032], *step.get_data()) == approx([3, 0], abs=0.01)
+    assert len(slope.get_xdata()) == len(step.get_xdata()) - 2
+
+
+def test_references_alone_get_no_axis_of_steps_and_a_gap_of_zero_is_labelled(published):
+    axes = picture_of(published, "Trio", ["whittle", "oracle"]).axes[-1]
+    assert axes.get_xlabel() == "gap"
+    assert {text.get_text() for text in axes.texts} == {"oracle", "0.000%", "whittle", "1.08%"}
+    assert "\u22640.001%" in [text.get_text() for text in axes.get_xticklabels()]
+
+
+def test_a_crowd_of_sources_is_drawn_as_a_few_groups(published):
+    bars = picture_of(published, "City", ["whittle"]).axes[0].patches
+    expected = np.sort(published.tasks["City"].ages).reshape(8, 8).mean(axis=1)
+    assert [bar.get_height() for bar in bars] == approx(expected)
+
+
+def test_failed_runs_count_against_a_learning_curve(published):
+    failure = {"error": "crashed", "gap": np.nan, "curve_steps": [], "curve_gaps": [], "waits": []}
+    (curve,) = picture_of(published, "Stair", ["ppo"], **failure).axes[1].lines
+    assert curve.get_ydata() == approx(style.MAX_GAP)  # Six of its ten runs failed.
+
+
+def test_users_agents_differ_in_marker_and_colour_from_each_other_and_from_structured():
+    looks = style.looks(f"mine {n}" for n in range(7)).values()
+    assert len({look["marker"] for look in looks}) == len({look["color"] for look in looks}) == 7
+    colours = np.array([to_rgb(look["color"]) for look in looks])
+    assert np.linalg.norm(colours - to_rgb(style.GREEN), axis=1).min() > 0.4
