@@ -1,4 +1,4 @@
-"""The published baselines are whole, are today's agents', and are what the manual says."""
+"""The published baselines are complete, come from today's presets, and match the manual."""
 
 import itertools
 import re
@@ -11,7 +11,7 @@ import pytest
 from pytest import approx
 from scipy import stats
 
-from aoi_agents.registry import AGENTS
+from aoi_agents.registry import AGENTS, with_released_values
 from aoi_gym import task
 from aoi_gym.problems.tasks import SUITES
 from aoi_training import load_results, train
@@ -42,12 +42,13 @@ def values(published, agent, task, field="gap"):
 def test_every_agent_ran_every_seed_with_todays_preset(published):
     assert not published.failed and not any(run.unranked for run in published.runs)
     for run in {run.settings_key: run for run in published.runs}.values():
-        assert published.settings[run.settings_key] == AGENTS[run.agent].on(task(run.task)).settings
+        stored = with_released_values(run.agent, run.preset, published.settings[run.settings_key])
+        assert stored == AGENTS[run.agent].on(task(run.task)).settings
     expected = {}
     for agents, suites, seeds in PUBLISHED:
         tasks = [name for suite in suites.split() for name in SUITES[suite]]
         expected |= dict.fromkeys(itertools.product(agents.split(), tasks, range(seeds)), 1)
-    expected |= {("dqn", "Crowd", seed): 1 for seed in range(10)}  # City's action is no Discrete
+    expected |= {("dqn", "Crowd", seed): 1 for seed in range(10)}  # It cannot act on City.
     assert Counter((run.agent, run.task, run.seed) for run in published.runs) == expected
 
 
@@ -86,7 +87,7 @@ def test_the_presets_meet_their_targets_on_the_stateful_suite(published):
     assert stats.trim_mean(gaps("structured").ravel(), 0.25) <= 0.0005
     assert np.median(gaps("structured"), axis=1).max() <= 0.005
     deep = [gaps(agent) for agent in ("ppo", "sac", "apo", "rvi-sac")]
-    assert max(stats.trim_mean(own.ravel(), 0.25) for own in deep) <= 0.02
+    assert max(stats.trim_mean(one.ravel(), 0.25) for one in deep) <= 0.02
     assert np.median(deep, axis=2).min(axis=0).max() <= 0.03
 
 

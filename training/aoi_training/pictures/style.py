@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ FONT_SIZE = 9.5
 """The usual size of text in points. The margins below, which are in inches, grow with it."""
 
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.97, 0.15, 0.6, 0.35  # These are the margins of each panel.
-_CHARACTER, _LEGEND_ROW, _LEGEND_HANDLE, _TITLE = 0.075, 0.21, 0.75, 0.35
+_CHARACTER, _LEGEND_ROW, _LEGEND_HANDLE, _TITLE = 0.075, 0.21, 0.65, 0.35
 
 # Learners are coloured and references are grey. Agents that can share a picture also differ in
 # their line or their marker, so that they can be told apart in print.
@@ -187,8 +188,7 @@ def panels(
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     width = columns * size[0] + indent
-    entry_width = _LEGEND_HANDLE * scale + text_width(max(map(len, entries), default=0))
-    legend_columns = max(min(int(width / entry_width), len(entries)), 1)
+    legend_columns = _legend_columns(list(entries), width)
     legend_height = scale * (0.15 + _LEGEND_ROW * math.ceil(len(entries) / legend_columns))
     height = rows * size[1] + legend_height + (_TITLE if title else 0)
 
@@ -208,9 +208,8 @@ def panels(
             Line2D([], [], **{"markersize": 4.5} | entry) if isinstance(entry, dict) else entry
             for entry in entries.values()
         ]
-        figure.legend(
-            handles, list(entries), loc="lower center", ncols=legend_columns, handlelength=2.8
-        )
+        spacing: Json = {"ncols": legend_columns, "handlelength": 2.8, "columnspacing": 1.2}
+        figure.legend(handles, list(entries), loc="lower center", **spacing)
     return figure, grid
 
 
@@ -262,6 +261,16 @@ def render(figure: Figure, kind: str) -> bytes:
 
 def _font_scale() -> float:
     return float(matplotlib.rcParams["font.size"]) / FONT_SIZE
+
+
+def _legend_columns(texts: list[str], width: float) -> int:
+    """Return the most columns in which a legend fits a width. Matplotlib fills each in turn."""
+    for count in range(len(texts), 1, -1):
+        columns = np.array_split([len(text) for text in texts], count)
+        characters = sum(column.max() for column in columns)
+        if count * _LEGEND_HANDLE * _font_scale() + text_width(characters) <= width:
+            return count
+    return 1
 
 
 def _add_axes(figure: Any, box: tuple[float, ...], **options: Any) -> Axes:
