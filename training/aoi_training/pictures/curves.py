@@ -31,7 +31,7 @@ def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
         highest = median.max(initial=highest, where=median < 0.99 * style.MAX_GAP)
         if group[0].track == REFERENCE:
             ends = [0, max(run.steps for run in runs)]
-            axes.plot(ends, [median[0]] * 2, **{"markersize": 5, "markevery": [1]} | look)
+            style.plot(axes, ends, [median[0]] * 2, look, markersize=5, markevery=[1])
         else:
             offset = (position + 1) / len(agents)
             _draw_curve(axes, steps, band, look, whiskers.spread_of(group), offset)
@@ -84,8 +84,7 @@ def _draw_curve(
     targets = steps[-1] * (np.arange(_WHISKERS) + offset) / _WHISKERS
     marked = np.unique(abs(steps[:, None] - targets).argmin(axis=0))
     whiskers.draw(axes, steps[marked], low[marked], high[marked], look, spread)
-    defaults = {"linewidth": 1.3, "markersize": 4, "markevery": marked.tolist()}
-    axes.plot(steps, median, **defaults | look)
+    style.plot(axes, steps, median, look, linewidth=1.3, markersize=4, markevery=marked.tolist())
 
 
 def _steps_axis(axes: Axes, runs: list[Result]) -> None:

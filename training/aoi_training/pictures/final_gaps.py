@@ -18,8 +18,8 @@ def draw(axes: Axes, rows: list[str], gaps: Mapping[str, Estimate], looks: style
         gap, look = gaps[label], looks[label]
         value, low, high = np.clip([gap.value, gap.low, gap.high], style.MIN_GAP, style.MAX_GAP)
         line = whiskers.LINE_STYLES[gap.spread]
-        axes.hlines(row, low, high, look["color"], linestyles=[line], linewidth=1.6)
-        axes.plot(value, row, **{"markersize": 5} | look | {"linestyle": "none"})
+        axes.hlines(row, low, high, look["color"], linestyles=line, linewidth=1.6)
+        style.plot_markers(axes, value, row, look)
         figure = summary.percent(gap.value)
         axes.annotate(figure, (high, row), (6, 0), textcoords="offset points", va="center")
     style.gap_axis(axes, "x")

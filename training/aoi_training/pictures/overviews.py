@@ -6,6 +6,7 @@ Each function draws the agents in the order in which it is given them, and must 
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -45,7 +46,9 @@ class Overviews:
 
     def learning_curves(self, runs: list[Result]) -> Figure:
         """Draw the gap against training steps, with a panel for each task."""
-        return self._by_task(runs, {}, lambda axes, _, own: curves.draw_gaps(axes, own, self.looks))
+        return self._by_task(
+            runs, {}, lambda axes, _, task_runs: curves.draw_gaps(axes, task_runs, self.looks)
+        )
 
     def logged_values(self, runs: list[Result], name: str) -> Figure:
         """Draw a logged value against training steps, with a panel for each task."""
@@ -64,11 +67,11 @@ class Overviews:
         """Draw the policies beside the best known one, with a panel for each task of one model."""
         records = [self.tasks[run.task] for run in runs]
         if records[0].model == "waiting":
-            return self._by_task(runs, waits.LEGEND, lambda *panel: waits.draw(*panel, self.looks))
+            return self._by_task(runs, waits.LEGEND, partial(waits.draw, looks=self.looks))
         best = " or ".join(dict.fromkeys(record.best_policy_name for record in records))
         legend = {best: Patch(color=style.SAND)}
         return self._by_task(
-            runs, legend, lambda *panel: schedules.draw_sources(*panel, self.looks, "ages")
+            runs, legend, partial(schedules.draw_sources, looks=self.looks, field="ages")
         )
 
     def profiles(self, gaps: Mapping[str, stats.Gaps], gap_name: str) -> Figure:
@@ -81,10 +84,10 @@ class Overviews:
                 continue
             shares, low, high = stats.profile(by_task, _PROFILE_GAPS)
             marked = slice(7 * position % _PROFILE_MARKER_SPACING, None, _PROFILE_MARKER_SPACING)
-            look = {"markersize": 4, "markevery": marked} | self.looks[label]
+            look = self.looks[label] | {"drawstyle": "steps-post"}
             at = _PROFILE_GAPS[marked]
             whiskers.draw(axes, at, low[marked], high[marked], look, spreads[label])
-            axes.plot(_PROFILE_GAPS, shares, drawstyle="steps-post", **look)
+            style.plot(axes, _PROFILE_GAPS, shares, look, markersize=4, markevery=marked)
         style.gap_axis(axes, "x")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set(xlabel=gap_name, ylabel="runs within this gap")

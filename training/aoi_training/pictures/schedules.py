@@ -87,9 +87,8 @@ def draw_sources(
         medians.append(median)
         # The agents stand side by side within each bar.
         at = x + 0.8 * _BAR_WIDTH * ((position + 0.5) / len(agents) - 0.5)
-        look = {"markersize": 5} | looks[label] | {"linestyle": "none"}
-        whiskers.draw(axes, at, low, high, look, whiskers.spread_of(seeds))
-        axes.plot(at, median, **look)
+        whiskers.draw(axes, at, low, high, looks[label], whiskers.spread_of(seeds))
+        style.plot_markers(axes, at, median, looks[label])
 
     _scale_values(axes, field, best, np.array(medians))
     axes.set_ylabel(mean_name(task) if field == "ages" else "share of the slots")

@@ -127,7 +127,8 @@ def looks(labels: Iterable[str]) -> dict[str, Json]:
     so that it too keeps that look from one picture to the next, unless another has taken it.
     """
     labels = sorted(set(labels))
-    count, taken, chosen = len(_USER_COLOURS), set[int](), {}
+    count, taken = len(_USER_COLOURS), set[int]()
+    chosen: dict[str, Json] = {}
     for label in labels:
         built_in = _BUILT_IN_LOOKS.get(label.removesuffix(_PUBLISHED))
         if built_in and label + _PUBLISHED not in labels:
@@ -146,6 +147,16 @@ def looks(labels: Iterable[str]) -> dict[str, Json]:
         }
         taken.add(slot)
     return chosen
+
+
+def plot(axes: Axes, x: Any, y: Any, look: Json, **defaults: Any) -> None:
+    """Draw a line with an agent's look, which takes precedence over the defaults."""
+    axes.plot(x, y, **defaults | look)
+
+
+def plot_markers(axes: Axes, x: Any, y: Any, look: Json, size: float = 5) -> None:
+    """Draw an agent's markers, with no line between them."""
+    plot(axes, x, y, look | {"linestyle": "none"}, markersize=size)
 
 
 def text(name: str, width: int = 40) -> str:
@@ -204,8 +215,9 @@ def panels(
         box = (left / width, bottom / height, inner_width / width, inner_height / height)
         grid.append(_add_axes(figure, box))
     if entries:
+        defaults: Json = {"markersize": 4.5}
         handles = [
-            Line2D([], [], **{"markersize": 4.5} | entry) if isinstance(entry, dict) else entry
+            Line2D([], [], **defaults | entry) if isinstance(entry, dict) else entry
             for entry in entries.values()
         ]
         spacing: Json = {"ncols": legend_columns, "handlelength": 2.8, "columnspacing": 1.2}

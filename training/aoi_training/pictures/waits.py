@@ -31,19 +31,19 @@ def draw(axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks) -
         x = np.unique(np.concatenate([points for points, _ in curves]))
         median, low, high = stats.median_band([np.interp(x, *curve) for curve in curves])
         longest_wait = max(longest_wait, median.max())
-        look = {"markersize": 4.5 if task.discrete else 3.5} | looks[label]
+        look = looks[label]
         if task.discrete:  # The agents stand side by side within each state.
             x = x + 0.7 * _BAR_WIDTH * ((position + 0.5) / len(agents) - 0.5)
             marked = np.arange(len(x))
-            look["linestyle"] = "none"
+            look = look | {"linestyle": "none"}
         else:
             marked = x.searchsorted(grid[position % _MARKER_SPACING :: _MARKER_SPACING])
         whiskers.draw(axes, x[marked], low[marked], high[marked], look, whiskers.spread_of(group))
-        axes.plot(x, median, markevery=marked.tolist(), **look)
+        style.plot(axes, x, median, look, markersize=4, markevery=marked.tolist())
         if all(run.visits for run in group):
             visits = np.mean([run.visits for run in group], axis=0)
             thin = {"linewidth": 1, "markersize": 3 if task.discrete else 0}
-            strip.plot(x if task.discrete else grid, visits, **look | thin)
+            style.plot(strip, x if task.discrete else grid, visits, look | thin)
 
     top = longest_wait or observations[:, -1].max() or 1
     axes.set(ylim=(-0.04 * top, 1.15 * top), ylabel="wait")

@@ -28,7 +28,7 @@ def spread_of(runs: list[Result]) -> stats.Spread:
 def draw(axes: Axes, x: Any, low: Any, high: Any, look: Json, spread: stats.Spread) -> None:
     """Draw a vertical whisker at each `x`, in an agent's colour."""
     if spread != "none":
-        axes.vlines(x, low, high, look["color"], linestyles=[LINE_STYLES[spread]], linewidth=1.1)
+        axes.vlines(x, low, high, look["color"], linestyles=LINE_STYLES[spread], linewidth=1.1)
 
 
 def legend(spreads: Iterable[stats.Spread]) -> dict[str, Json]:

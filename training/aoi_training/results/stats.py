@@ -94,7 +94,7 @@ def mean_over_seeds(values: Iterable[float], *, learns: bool = True) -> Estimate
     return Estimate(mean, float(ends.min()), float(ends.max()), spread)
 
 
-def median_band(values: Sequence[Sequence[float]] | Array) -> tuple[Array, Array, Array]:
+def median_band(values: Sequence[Array] | Array) -> tuple[Array, Array, Array]:
     """Return the median over seeds at each point of a curve, and the low and high ends around it.
 
     `values` has a row for each seed. The ends are the order statistics that hold the true median
@@ -120,7 +120,7 @@ def median(gaps: Gaps) -> Estimate:
 
 def profile(gaps: Gaps, thresholds: Array) -> tuple[Array, Array, Array]:
     """Return the share of runs within each threshold, and the low and high ends around it."""
-    within = [_values(task)[:, None] <= thresholds for task in gaps]
+    within = [(_values(task)[:, None] <= thresholds).astype(float) for task in gaps]
     shares = [weights @ runs for weights, runs in zip(_weights(gaps), within, strict=True)]
     return _probability(np.array(shares), within, gaps)
 
