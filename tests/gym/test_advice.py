@@ -75,17 +75,15 @@ def probed(low, high, fast, slow, pace, count, seed):
 
 
 @pytest.mark.parametrize(
-    ("channel", "pace", "least_share"),
+    ("channel", "pace", "min_share"),
     [((10, 300, 1600, 1600), 10, 0), ((0.1, 3, 4, 1), 0.1, 0), ((0.1, 10, 8, 0.25), 0.1, 0.5)],
 )
 @pytest.mark.parametrize("seed", [0, 1])
-def test_advice_on_a_fading_link_does_no_harm_and_finds_a_real_gain(
-    channel, pace, least_share, seed
-):
+def test_advice_on_a_fading_link_does_no_harm_and_finds_a_real_gain(channel, pace, min_share, seed):
     best = solve(Problem("fading:low={},high={},fast={},slow={}".format(*channel)))
     advice = advise(probed(*channel, pace, 30_000, seed), interval=pace)
     saved = best.zero_wait_penalty - evaluate(best.problem, advice.policy).average_penalty
-    assert saved >= least_share * (best.zero_wait_penalty - best.average_penalty) - 1e-9
+    assert saved >= min_share * (best.zero_wait_penalty - best.average_penalty) - 1e-9
     assert advice.conclusive
     assert advice.zero_wait_penalty == approx(best.zero_wait_penalty, rel=0.15)
 

@@ -144,7 +144,7 @@ def test_the_column_and_the_unit_can_be_chosen(read):
     ],
     ids=lambda value: str(value)[:30],
 )
-def test_a_doubtful_file_gets_a_message_with_the_cause(read, content, message):
+def test_an_ambiguous_or_broken_file_gets_a_message_with_the_cause(read, content, message):
     with pytest.raises(InputError, match=message):
         read(content)
 
@@ -306,3 +306,35 @@ def test_a_counter_is_no_delay_with_a_decimal_point_or_on_its_own(here):
     (here / "alone.csv").write_text("Ping #\n1\n2\n3\n")
     with pytest.raises(InputError, match="no column looks like a delay"):
         read_trace("alone.csv")
+
+
+RESPONSES = [31, 35, 30, 48, 29, 33, 120, 31, 36, 30, 34, 32]
+
+
+@pytest.mark.parametrize("title", ["Response (ms)", "reply_ms", "End-to-end [ms]", "Request (ms)"])
+@pytest.mark.parametrize("attempts", [range(1, 13), [1, 1, 2, 1] * 3], ids=["counter", "retries"])
+@pytest.mark.parametrize("rows", [3, 12])
+def test_the_only_column_with_a_unit_of_time_holds_the_delays(read, title, attempts, rows):
+    lines = [f"{n},{delay}" for n, delay in zip(attempts, RESPONSES, strict=True)]
+    trace = read("\n".join([f"Attempt,{title}", *lines[:rows]]))
+    assert (trace.delays.tolist(), trace.unit) == (RESPONSES[:rows], "ms")
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Attempt,Response", "{n},{delay} ms"),
+        ("Workers,Response (ms)", "{cycle},{delay}"),
+        ("Start (ms),Response (ms)", "{n}000,{delay}"),
+    ],
+)
+def test_a_response_time_is_told_from_the_numbers_beside_it(read, header, row):
+    lines = [row.format(n=n, cycle=n % 3, delay=delay) for n, delay in enumerate(RESPONSES)]
+    assert read("\n".join([header, *lines])).delays.tolist() == RESPONSES
+
+
+def test_arrival_times_that_are_out_of_order_are_not_taken_for_delays(read):
+    arrivals = [f"{20 * n},{20 * n + delay}" for n, delay in enumerate(RESPONSES * 3)]
+    assert read("\n".join(["sent_ms,response_ms", *arrivals])).delays.tolist() == RESPONSES * 3
+    with pytest.raises(InputError, match="no column looks like a delay"):
+        read("\n".join(["id,response_ms", *arrivals]))

@@ -39,6 +39,7 @@ _NUMBER = re.compile(
     rf"(?:e[+-]?\d{{1,3}})?)\s*({'|'.join(UNITS)})?",
     re.I,
 )
+_LEADING_NUMBER = re.compile(r"-?\d{1,30}(?:[.,]\d{1,30})?")
 # The groups are the date, the time of day, the fraction of a second, and the time zone.
 _CLOCK = re.compile(
     r"(?:(\d{4}[-/.]\d\d[-/.]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4})(?:T|,? ))?"
@@ -69,6 +70,12 @@ def is_number(cell: str) -> bool:
 def is_clock(cell: str) -> bool:
     """Return whether a cell is a time of day, with or without a numeric date before it."""
     return bool(_CLOCK.fullmatch(cell))
+
+
+def leading_number(cell: str) -> float:
+    """Return the number that a cell starts with, or NaN. This is a quick and rough reading."""
+    found = _LEADING_NUMBER.match(cell)
+    return float(found[0].replace(",", ".")) if found else np.nan
 
 
 def parse_delays(

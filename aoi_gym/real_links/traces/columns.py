@@ -9,6 +9,8 @@ import re
 from collections.abc import Callable
 from itertools import pairwise
 
+import numpy as np
+
 from aoi_gym.common.errors import InputError, short_repr, unknown_name_error
 from aoi_gym.real_links.traces import cells, clocks
 from aoi_gym.real_links.traces.layout import Layout
@@ -24,6 +26,8 @@ _NOT_A_TIME = re.compile(
     r"\b(id|index|seq\w*|no|nr|num\w*|count|size|bytes?|len(gth)?|ttl|port|jitter|loss|lost|code"
     r"|status|unnamed|rssi|snr)\b"
 )
+_ATTEMPT = re.compile(r"(attempts?|(re)?tr(y|ies))")
+_RESPONSE = re.compile(r"(response|reply)( [^ ]+)?")
 _TIME = re.compile(r"time|duration|elapsed|zeit|temps")
 _WHEN = re.compile(r"time|stamp|date|epoch|zeit|\b(t|ts|at|when|clock)\b")
 _SEQUENCE = re.compile(
@@ -31,6 +35,8 @@ _SEQUENCE = re.compile(
 )
 # Real delays do not rise this many times in a row, mostly by exactly one.
 _MIN_COUNTER_STEPS = 8
+# Timestamps correlate with the row number at least this strongly, even if some are out of order.
+_MIN_TREND = 0.8
 
 
 def words(name: str) -> str:
@@ -106,7 +112,9 @@ def guess(layout: Layout) -> list[int]:
     titles = names(layout)
     keys = [words(title) for title in titles]
     samples = [_sample(layout, i) for i in range(len(keys))]
-    possible = [i for i, key in enumerate(keys) if not _NOT_A_TIME.search(key)]
+    possible = [
+        i for i, key in enumerate(keys) if not (_NOT_A_TIME.search(key) or _ATTEMPT.fullmatch(key))
+    ]
     numeric = [i for i in possible if _mostly(cells.is_number, samples[i])]
     clock_times = [i for i in possible if _mostly(cells.is_clock, samples[i])]
     # These need not be numeric, since a column's first cells may all be lost or misspelled.
@@ -130,15 +138,21 @@ def guess(layout: Layout) -> list[int]:
 
     stamps = sorted({*numeric, *clock_times})
     sends, receives = _sends_and_receives(keys, stamps)
+    # A title such as "Response (ms)" may stand above moments or above durations.
+    durations = [
+        i for i in sends + receives if i in numeric and _holds_durations(titles[i], samples[i])
+    ]
     if len(sends) == len(receives) == 1:
-        return sends + receives
+        pair = sends + receives
+        if len(durations) != 1 or not _mostly_before(layout, receives[0], sends[0]):
+            return pair
 
     chosen = [i for i in numeric if not _is_epoch(samples[i])]
     if len(keys) > 1:
         chosen = [i for i in chosen if not _is_increasing(samples[i]) and i not in sends + receives]
-    if chosen:
+    if chosen or durations:
         time_titled = [i for i in chosen if unit_of(titles[i]) or _TIME.search(keys[i])]
-        return _only_candidate(time_titled or chosen, titles)
+        return _only_candidate(time_titled or durations or chosen, titles)
 
     if not layout.header and len(stamps) == len(keys) == 2:
         return stamps
@@ -155,6 +169,28 @@ def _only_candidate(candidates: list[int], titles: list[str]) -> list[int]:
     listed = ", ".join(short_repr(titles[i], 30) for i in (candidates or range(len(titles)))[:12])
     problem = "several columns could be the delay" if candidates else "no column looks like a delay"
     raise InputError(f"{problem} ({listed}); choose with --column NAME, or --column SEND,RECEIVE")
+
+
+def _holds_durations(title: str, sample: list[str]) -> bool:
+    """Return whether a column has a unit of time, and does not advance as timestamps do."""
+    has_unit = unit_of(title) or _mostly(lambda cell: cell[-1].isalpha(), sample)
+    if not has_unit or _is_epoch(sample):
+        return False
+    values = np.array([cells.leading_number(cell) for cell in sample if cells.is_number(cell)])
+    if len(values) <= _MIN_COUNTER_STEPS:  # So few delays may rise by chance, so the title decides.
+        is_monotonic = (np.diff(values) >= 0).all() or (np.diff(values) <= 0).all()
+        return bool(_RESPONSE.fullmatch(words(title))) or not is_monotonic
+    if values.min() == values.max():
+        return True
+    return bool(abs(np.corrcoef(values, np.arange(len(values)))[0, 1]) < _MIN_TREND)
+
+
+def _mostly_before(layout: Layout, one: int, other: int) -> bool:
+    """Return whether the column `one` has the smaller number in most of the first rows."""
+    pairs = [
+        (cells.leading_number(row[one]), cells.leading_number(row[other])) for row in layout.sample
+    ]
+    return sum(a < b for a, b in pairs) > sum(a >= b for a, b in pairs)
 
 
 def _sample(layout: Layout, index: int) -> list[str]:

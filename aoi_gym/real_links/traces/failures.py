@@ -5,6 +5,7 @@ up. Reading it as a real delay would distort the advice. A status column usually
 and where its words are unknown, the placeholders themselves show what they mean.
 """
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -37,7 +38,6 @@ _STATUS_TITLE = re.compile(
     r"(.* )?(status|result|outcome)( code)?|(response |http |exit |return )?code|rc"
 )
 
-_DIGITS = re.compile(r"-?\d{1,30}(?:[.,]\d{1,30})?")
 # A column with an unknown title and unknown words is no status if it has more values than this.
 _MAX_STATUS_VALUES = 4
 # At most this many unknown values of a column are checked for placeholders, to bound the work.
@@ -104,8 +104,8 @@ def _values_with_placeholders(
         return []
     logged: dict[str, list[float]] = {value: [] for value in means_failure}
     for value, delay in zip(column, delays, strict=True):
-        digits = _DIGITS.match(delay)
-        logged[value].append(float(digits[0].replace(",", ".")) if digits else -1.0)
+        number = cells.leading_number(delay)
+        logged[value].append(-1.0 if math.isnan(number) else number)
     found = []
     for value in unknown[:_MAX_UNKNOWN_VALUES]:
         these = logged[value]
