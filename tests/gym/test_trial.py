@@ -115,7 +115,7 @@ def test_within_one_ordered_stream_a_timeout_gains_nothing():
     assert senders["timeout"].mean_age > 0.9 * senders["zero-wait"].mean_age
 
 
-def test_links_that_answer_to_the_senders_pace_are_seen_as_they_are():
+def test_links_that_react_to_the_senders_pace_are_seen_as_they_are():
     _, asleep = trial_on(sleepy(), 600, wait=wait_function(water_filling(60, 60), "ms"))
     assert asleep["wait"].mean_age > 1.2 * asleep["zero-wait"].mean_age
     _, limited = trial_on(policed())
@@ -133,7 +133,7 @@ def test_a_wifi_scan_gives_waiting_no_gain():
     assert senders["wait"].mean_age > senders["zero-wait"].mean_age == approx(10.2, rel=0.2)
 
 
-def test_the_intervals_cover_and_like_senders_are_not_told_apart_despite_a_drift():
+def test_the_intervals_cover_and_equal_senders_are_not_told_apart_despite_a_drift():
     def drifting(now):
         return [(1 + now / 20_000) * random.uniform(1, 3)]
 
@@ -147,7 +147,7 @@ def test_the_intervals_cover_and_like_senders_are_not_told_apart_despite_a_drift
     assert "cannot tell the senders apart" in found.verdict and "run it for about" in found.verdict
 
 
-def test_doubled_and_late_replies_change_nothing_and_no_sender_passes_the_rate():
+def test_duplicate_and_late_replies_change_nothing_and_no_sender_passes_the_rate():
     plain, _ = trial_on(lambda now: [7.0], 20, per_second=40, penalty=Power(2))
     random.seed(0)
     link = Simulated(lambda now: [7.0, 7.5, 900.0])
@@ -168,6 +168,29 @@ def test_ctrl_c_and_silence_report_what_there_is(tmp_path):
     assert (trace.delays.mean(), trace.unit, len(trace.send_times)) == (20, "ms", len(gone.probes))
     with pytest.raises(InputError, match="nothing answered within 3 s"):
         trial_on(lambda now: [])
+
+
+@pytest.mark.parametrize("last_answer", [100, 3000, 12_000, 19_700])
+@pytest.mark.parametrize("ctrl_c_at", [np.inf, 19_900])
+def test_a_server_that_stops_answering_is_named_and_spoils_no_age(last_answer, ctrl_c_at):
+    connection = Simulated(lambda now: [20.0] if now < last_answer else [], ctrl_c_at)
+    found = run_trial(connection, 20, Linear(), 100)
+    assert f"fell silent after {last_answer / 1000:.1f} s" in found.notes[0]
+    assert all(age < 50 for sender in found.senders for age in sender.block_ages)
+    assert found.conclusive or "stopped answering" in found.verdict
+
+
+def test_an_outage_that_ends_is_reported_and_counted():
+    found, _ = trial_on(lambda now: [] if 8000 < now < 12_000 else [20.0], 20)
+    assert "fell silent from 8.0 s to 12.0 s" in found.notes[0]
+    assert max(sender.mean_age for sender in found.senders) > 200
+
+
+@pytest.mark.parametrize("per_second", [2, 100])
+def test_heavy_independent_loss_is_no_outage(per_second):
+    for seed in range(5):
+        found, _ = trial_on(lambda now: [20.0] * (random.random() < 0.5), 30, seed, per_second)
+        assert not any("silent" in note for note in found.notes)
 
 
 @pytest.mark.parametrize(

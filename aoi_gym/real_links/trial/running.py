@@ -15,6 +15,7 @@ from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.penalties import Penalty, PenaltyLike, make_penalty
 from aoi_gym.real_links.trial import verdict
+from aoi_gym.real_links.trial.outages import describe_recovered, find_outages
 from aoi_gym.real_links.trial.probing import Connection, Prober, Sender, Silence, mean_penalties
 from aoi_gym.real_links.trial.senders import (
     CALIBRATION,
@@ -54,7 +55,9 @@ def trial(
     for lost after twice the longest delay in that phase. The senders then take turns in short
     blocks, whose first quarter is not measured. Ages are those of the round trip, in ms.
 
-    Ctrl-C, or ten seconds without a reply, ends the trial early with the results so far.
+    Ctrl-C, or ten seconds without a reply, ends the trial early with the results so far. If the
+    server stops answering for good, the time after its last reply is left out. An outage that ends
+    again stays in the results. `Trial.notes` reports both.
 
     Args:
         address: The server, as "HOST:PORT" or "[IPV6]:PORT". `echo` starts one.
@@ -104,7 +107,7 @@ def run_trial(
     senders: list[Sender] = []
     spans: dict[str, list[tuple[float, float]]] = {}  # The measured part of each sender's blocks.
     notes: list[str] = []
-    interrupted = False
+    interrupted = fell_silent = False
     try:
         _await_first_reply(prober)
         senders = fit_senders(prober, _CALIBRATION_SHARE * total, penalty, wait)
@@ -121,8 +124,19 @@ def run_trial(
     except KeyboardInterrupt:
         interrupted = True
     except Silence:
-        notes.append("the other end fell silent, so the trial stopped early")
-        spans = {name: [s for s in own if s[1] <= prober.last_heard] for name, own in spans.items()}
+        fell_silent = True
+
+    outages = find_outages(*prober.probes(), prober.now())
+    fell_silent = fell_silent or any(outage.is_final for outage in outages)
+    notes = describe_recovered(outages) + notes
+    if fell_silent:
+        notes.insert(
+            0,
+            f"the other end fell silent after {prober.last_heard / 1000:.1f} s and did not answer "
+            "again, so the results cover only the time before that",
+        )
+        for name, blocks in spans.items():
+            spans[name] = [(start, end) for start, end in blocks if end <= prober.last_heard]
 
     results, penalties = [], []
     for sender in senders:
@@ -131,9 +145,15 @@ def run_trial(
         results.append(verdict.summarise_sender(sender, prober, measured, penalties[-1]))
     taken = prober.now() / 1000
     probes = list(zip(prober.sent, prober.delays, prober.senders, strict=False))
-    while interrupted and probes and np.isnan(probes[-1][1]):  # These may still be on their way.
-        probes.pop()
+    if interrupted and not fell_silent:
+        while probes and np.isnan(probes[-1][1]):  # These may still be on their way.
+            probes.pop()
     best, conclusive, sentence = verdict.judge(results, penalties, taken, penalty)
+    if fell_silent and not conclusive:
+        sentence = (
+            "The other end stopped answering before the senders could be told apart; check the "
+            "echo server and the connection, and run the trial again."
+        )
     return Trial(results, best, conclusive, sentence, taken, interrupted, notes, probes)
 
 
