@@ -1,4 +1,15 @@
-"""The blind track's price, learned from experience alone."""
+"""Learning the price in the reward from experience alone, as the blind track does.
+
+The optimal price is the optimal average penalty, plus a Lagrange multiplier if a rate cap binds.
+Without the solver, it is estimated as the larger of two numbers.
+
+The first is the ratio of the mean penalty to the mean interval so far. As the agent improves at
+that price the ratio falls, which is Dinkelbach's iteration in an online form.
+
+The second is found by dual ascent: it rises while the agent breaks the rate cap, and falls while it
+does not. It is a whole price, and not a multiplier on top of the ratio, so that a binding cap also
+shields the price from the ratio's heavy-tailed noise.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,113 +19,59 @@ from typing import Any, Self
 import gymnasium as gym
 
 from aoi_gym.common.aliases import Array, Json
+from aoi_gym.envs.running_means import RunningMeans
 from aoi_gym.envs.shared import reward
 
-# Dual ascent alone overshoots, since a learner answers a new price late. A term proportional to
-# the recent shortfall damps it.
-_PROPORTIONAL = 2.0
-_RECENT_STEPS = 1000
-_ASCENT_STEPS = 6000  # a shortfall of 100% takes this long to raise the price e-fold
+_SHORTFALL_STEPS = 1000  # The shortfall is averaged over about this many recent steps.
+_ASCENT_STEPS = 6000  # A shortfall of 100% takes this many steps to multiply the price by e.
 
-# A long run meets delays so rare that one alone would move the price for the rest of it.
-_SETTLED_STEPS = 100_000
-_LARGEST_RISE = 0.02
+# Dual ascent alone overshoots, since an agent responds to a new price only after some time. A term
+# that is proportional to the shortfall damps it, as in a PI controller.
+_PROPORTIONAL_GAIN = 2.0
 
-_MOST_DISCOUNTED = 0.4  # freaks may also be real, so they never lose more of the mean than this
-_MOST_FREAKS = 15  # penalties that come more often than this are no freaks
-
-
-@dataclass
-class _Means:
-    """Running means of a penalty and an interval, in which step t weighs t^forgetting.
-
-    A few freak penalties would lift the mean for good. So the largest count only up to where the
-    tail of the next ones points: from rank 4^(depth + 1) to rank 4^depth is one step of that tail,
-    and `depth` more such steps reach rank 1.
-    """
-
-    forgetting: int
-    depth: int
-    calm_after: float = math.inf  # steps, from when on no one step may more than double the mean
-    steps: int = 0
-    penalty: float = 0.0
-    interval: float = 0.0
-    largest: list[tuple[float, float]] = field(default_factory=list)  # penalties, with weights
-    freaks: float = 0.0  # their weighted excess over the tail, not yet divided by `_all_weights`
-
-    @property
-    def usual_penalty(self) -> float:
-        """Without the freaks' excess."""
-        excess = self.freaks / self._all_weights if self.steps else 0.0
-        return self.penalty - min(excess, _MOST_DISCOUNTED * self.penalty)
-
-    @property
-    def _all_weights(self) -> float:
-        return self.steps ** (self.forgetting + 1)
-
-    def add(self, penalty: float, interval: float, count: int, whole: float) -> None:
-        """`whole` is the mean penalty of which this one is a part."""
-        self.steps += count
-        weight = 1 - (1 - count / self.steps) ** (self.forgetting + 1)
-        change = weight * (penalty - self.penalty)
-        if self.steps > _SETTLED_STEPS and whole:
-            change = min(change, max(_LARGEST_RISE, weight) * whole)
-        elif self.steps > self.calm_after and whole:
-            change = min(change, whole)
-        self._rank(count * (self.penalty + change / weight), weight * self._all_weights / count)
-        self.penalty += change
-        self.interval += weight * (interval - self.interval)
-
-    def _rank(self, penalty: float, weight: float) -> None:
-        kept = 4 ** (self.depth + 1)
-        if len(self.largest) == kept and penalty <= self.largest[-1][0]:
-            return
-        self.largest = sorted([*self.largest, (penalty, weight)], reverse=True)[:kept]
-        if len(self.largest) == kept and (far := self.largest[-1][0]) > 0:
-            near = self.largest[kept // 4 - 1][0]
-            limit = math.prod([near] + [near / far] * self.depth)
-            limit = max(limit, self.largest[_MOST_FREAKS][0])
-            self.freaks = sum(own * (size - limit) for size, own in self.largest if size > limit)
+# The key under which a checkpoint stores each attribute, where that is not the attribute's name.
+_STORED_KEYS = {
+    "zero_wait": "fixed",
+    "cap_price": "level",
+    "recency": "forgetting",
+    "tail_depth": "depth",
+    "limit_after": "calm_after",
+    "outlier_excess": "freaks",
+}
+_ATTRIBUTE_NAMES = {key: name for name, key in _STORED_KEYS.items()}
 
 
 @dataclass
 class PriceLearner:
-    """The running ratio of penalty to time, raised by dual ascent while the rate cap binds.
+    """Estimates the price from the `info` of the steps so far.
 
-    Early blunders must be forgotten, so recent steps weigh most. But the part of a step that no
-    policy changes holds no blunders, and most of the noise. Where it is known, it is averaged
-    evenly over the whole run, and more of its tail is trusted.
+    An agent's early mistakes must be forgotten, so recent steps have the most weight. But what a
+    step would have cost with no wait contains none of those mistakes, and most of the noise. Where
+    that part is known, it is averaged separately and evenly over the whole run.
 
-    The ascent moves the whole price, not a multiplier on top of the ratio, so that a binding cap
-    shields the price from the ratio's heavy-tailed noise.
+    Attributes:
+        recent: The means of what the waits add, or of whole steps if that is not known.
+        zero_wait: The means of what the steps would have given with no wait.
+        cap_price: The price that dual ascent has reached.
+        shortfall: The fraction by which recent intervals fall short of the rate cap's minimum.
     """
 
-    recent: _Means = field(default_factory=lambda: _Means(forgetting=2, depth=2))
-    fixed: _Means = field(default_factory=lambda: _Means(forgetting=0, depth=3, calm_after=1000))
-    level: float = 0.0  # the price that the cap calls for
-    shortfall: float = 0.0  # the recent relative shortfall of the interval
-
-    @classmethod
-    def restored(cls, fields: Json) -> Self:
-        """From `asdict` of one. Older checkpoints hold the recent means alone, among the rest."""
-        ascent = {key: fields[key] for key in ("level", "shortfall")}
-        recent = fields.get("recent") or {key: fields[key] for key in fields.keys() - ascent}
-        new = cls()
-        fixed = replace(new.fixed, **fields.get("fixed", {}))
-        return cls(replace(new.recent, **recent), fixed, **ascent)
-
-    def to_checkpoint(self) -> Json:
-        """Return the learner's state, from which `restored` rebuilds it."""
-        return asdict(self)
+    recent: RunningMeans = field(default_factory=lambda: RunningMeans(recency=2, tail_depth=2))
+    zero_wait: RunningMeans = field(
+        default_factory=lambda: RunningMeans(recency=0, tail_depth=3, limit_after=1000)
+    )
+    cap_price: float = 0.0
+    shortfall: float = 0.0
 
     @property
     def price(self) -> float:
-        return max(self._ratio, self.level * math.exp(_PROPORTIONAL * self.shortfall))
+        """The current estimate of the optimal price."""
+        return max(self._ratio, self.cap_price * math.exp(_PROPORTIONAL_GAIN * self.shortfall))
 
     @property
     def _ratio(self) -> float:
-        penalty = self.recent.usual_penalty + self.fixed.usual_penalty
-        interval = self.recent.interval + self.fixed.interval
+        penalty = self.recent.robust_penalty + self.zero_wait.robust_penalty
+        interval = self.recent.interval + self.zero_wait.interval
         return penalty / interval if interval else 0.0
 
     def update(
@@ -125,27 +82,83 @@ class PriceLearner:
         count: int = 1,
         fixed: Sequence[float] = (),
     ) -> None:
-        """Takes the means of `info` over `count` steps, and of any zero-wait outcome."""
-        whole, luck = self.recent.penalty + self.fixed.penalty, 0.0
-        if fixed and self.fixed.steps == self.recent.steps:  # both must cover the same steps
-            self.fixed.add(fixed[0], fixed[1], count, whole)
-            self.recent.add(penalty - fixed[0], interval - fixed[1], count, whole)
-            luck = fixed[1] - self.fixed.interval  # delays that happened to be long meet no cap
+        """Learn from `count` steps.
+
+        Args:
+            penalty: The mean of their `info["penalty"]`.
+            interval: The mean of their `info["interval"]`.
+            cost: The mean of their `info["cost"]`, which is 0 if there is no rate cap.
+            count: The number of steps.
+            fixed: The mean penalty and the mean interval that the same delays would have given with
+                no wait, if those are known.
+        """
+        whole_penalty = self.recent.penalty + self.zero_wait.penalty
+        excess_delay = 0.0
+        # The two parts add up to whole steps only if both have been kept from the start.
+        if fixed and self.zero_wait.steps == self.recent.steps:
+            zero_wait_penalty, delay = fixed
+            self.zero_wait.add(zero_wait_penalty, delay, count, whole_penalty)
+            self.recent.add(penalty - zero_wait_penalty, interval - delay, count, whole_penalty)
+            excess_delay = delay - self.zero_wait.interval
         else:
-            self.recent.add(penalty, interval, count, whole)
+            self.recent.add(penalty, interval, count, whole_penalty)
         if cost:
-            shortfall = (cost + luck) / (cost + interval)
-            self.shortfall += min(count / _RECENT_STEPS, 1) * (shortfall - self.shortfall)
-            rise = math.exp(min(count / _ASCENT_STEPS, 1) * self.shortfall)
-            self.level = min(max(self.level * rise, self._ratio / 2), 1e4 * self._ratio)
+            # Delays that happened to be longer than usual do not count towards meeting the cap.
+            min_interval = cost + interval
+            self._ascend((cost + excess_delay) / min_interval, count)
+
+    def _ascend(self, shortfall: float, count: int) -> None:
+        """Take one step of dual ascent, and keep its price within reach of the ratio."""
+        self.shortfall += min(count / _SHORTFALL_STEPS, 1) * (shortfall - self.shortfall)
+        factor = math.exp(min(count / _ASCENT_STEPS, 1) * self.shortfall)
+        self.cap_price = min(max(self.cap_price * factor, self._ratio / 2), 1e4 * self._ratio)
+
+    def to_checkpoint(self) -> Json:
+        """Return the learner's state, from which `restored` rebuilds it."""
+        return _rename_keys(asdict(self), _STORED_KEYS)
+
+    @classmethod
+    def restored(cls, checkpoint: Json) -> Self:
+        """Rebuild a learner from what `to_checkpoint` returned, in this or an earlier release."""
+        stored = _rename_keys(checkpoint, _ATTRIBUTE_NAMES)
+        cap_price, shortfall = stored.pop("cap_price"), stored.pop("shortfall")
+        new = cls()
+        # The oldest checkpoints have only the recent means, whose keys are at the top level.
+        recent = replace(new.recent, **stored.get("recent", stored))
+        zero_wait = replace(new.zero_wait, **stored.get("zero_wait", {}))
+        return cls(recent, zero_wait, cap_price, shortfall)
+
+
+def _rename_keys(values: Json, new_names: dict[str, str]) -> Json:
+    """Rename some keys of a dictionary, and of the dictionaries within it."""
+    return {
+        new_names.get(key, key): _rename_keys(value, new_names)
+        if isinstance(value, dict)
+        else value
+        for key, value in values.items()
+    }
 
 
 class LearnedPrice(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
-    """Recomputes the reward at a price that it learns from the steps so far, across episodes.
+    """A wrapper that recomputes the reward at a price which it learns from the steps so far.
 
-    Make the inner environment with `price=0`, and the oracle is never called at all. A few freak
-    penalties count only as much as the tail of the others suggests, and after 100,000 steps no one
-    step raises the price by more than 2%.
+    The price is the running ratio of penalty to time, in which recent steps have the most weight.
+    It rises further while a rate cap is broken. It starts at 0, and is kept across episodes.
+
+    Rare and huge penalties are reduced to what the tail of the other penalties suggests. After
+    100,000 steps, no single step raises the ratio by more than 2%.
+
+    Args:
+        env: One of our single environments, whose own price is then not used. If it is made with
+            `price=0`, the solver is never called.
+
+    Example:
+        >>> inner = gym.make("aoi_gym/UpdateOrWait-v0", delay="constant:value=1", price=0)
+        >>> env = aoi_gym.LearnedPrice(inner)
+        >>> observation, info = env.reset(seed=0)
+        >>> observation, reward, _, _, info = env.step(np.array([0.0]))
+        >>> reward, env.price
+        (-1.5, 1.5)
     """
 
     def __init__(self, env: gym.Env[Array, Array]) -> None:
@@ -155,11 +168,19 @@ class LearnedPrice(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordCons
 
     @property
     def price(self) -> float:
-        """The price of the next step."""
+        """The price that the next step's reward will use. It cannot be assigned."""
         return self._learner.price
 
     def step(self, action: Array) -> tuple[Array, Any, bool, bool, Json]:
+        """Take a step, compute its reward at the current price, and then update the price.
+
+        Args:
+            action: An action of the wrapped environment.
+
+        Returns:
+            What the wrapped environment's `step` returns, with the new reward.
+        """
         observation, _, terminated, truncated, info = self.env.step(action)
-        earned = reward(info, self.price)
+        step_reward = reward(info, self.price)
         self._learner.update(info["penalty"], info["interval"], info["cost"])
-        return observation, earned, terminated, truncated, info
+        return observation, step_reward, terminated, truncated, info

@@ -1,4 +1,4 @@
-"""The environment ids."""
+"""Registering the environments' ids with Gymnasium."""
 
 import gymnasium as gym
 
@@ -8,17 +8,18 @@ from aoi_gym.problems.tasks import TASKS
 
 
 def register() -> None:
+    """Register a general environment for each model, and one with fixed keywords for each task."""
     _register("UpdateOrWait", "UpdateOrWait", {})
     _register("Scheduling", "Scheduling", {})
     for name, keywords in TASKS.items():
         _register(name, "Scheduling" if "sources" in keywords else "UpdateOrWait", keywords)
 
 
-def _register(name: str, model: str, keywords: Json) -> None:
+def _register(name: str, class_prefix: str, keywords: Json) -> None:
     gym.register(
         f"aoi_gym/{name}-v0",
-        entry_point=f"aoi_gym.envs.single:{model}Env",
-        vector_entry_point=f"aoi_gym.envs.vector:{model}VectorEnv",
+        entry_point=f"aoi_gym.envs.single:{class_prefix}Env",
+        vector_entry_point=f"aoi_gym.envs.vector:{class_prefix}VectorEnv",
         max_episode_steps=EPISODE_STEPS,
         kwargs=dict(keywords),
     )

@@ -1,11 +1,15 @@
-"""A waiting policy from logged delays alone, with no family of distributions assumed.
+"""Fitting a waiting policy to logged delays, without assuming any family of distributions.
 
-Waits do not change delays, so a logged pair (y, y') scores every wait z at once: its cost has the
-slope g(y + z + y') - price. Within a bin of similar observations, the best age to send at is where
-that slope averages zero. Held-out pairs decide how many bins the data can support.
+On the paper's link, waits do not change delays. So one logged pair of successive delays (y, y')
+shows what every possible wait z would have cost, and that cost has the slope g(y + z + y') - price.
+
+The pairs are grouped into bins of similar observations. In each bin, the best age at which to send
+is the one where the mean slope is zero, which is eq. 17 of the paper with the bin's empirical
+distribution. Cross-validation decides how many bins the data can support.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,24 +21,33 @@ from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays.sums import Nodes
 from aoi_gym.waiting.policies import Lookup, Table
 
-_BINS = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
-_PAIRS_A_BIN = 50
-_LEVELS = 256
+_BIN_COUNTS = (1, 2, 4, 8, 16, 32, 64, 256, 1024)
+_MIN_PAIRS_PER_BIN = 50
+_NEXT_DELAY_LEVELS = 256  # Within a bin, the next delays are merged into at most this many values.
+_VALIDATION_BLOCKS = 8
+_MAX_PAIRS_PER_FOLD = 100_000
 
 
 @dataclass(frozen=True)
 class Pairs:
-    """Observations, shape (n, memory), and the delay that followed each."""
+    """Logged observations, each paired with the delay that came next.
+
+    Attributes:
+        observations: The last delays, in an array of shape (n, memory) with the newest last.
+        following: The delay that followed each observation.
+    """
 
     observations: Array
     following: Array
 
     @classmethod
     def of(cls, delays: Array) -> "Pairs":
+        """Pair each delay of a sequence with the next."""
         return cls(delays[:-1, None], delays[1:])
 
     @property
     def last(self) -> Array:
+        """The newest delay of each observation."""
         return self.observations[:, -1]
 
     def __len__(self) -> int:
@@ -46,120 +59,149 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Goal:
-    """A problem without its delay law: all that a blind learner may know."""
+    """A waiting problem without the distribution of its delays, which is what a learner knows.
+
+    Attributes:
+        penalty: The penalty g of the age.
+        max_wait: The longest wait.
+        min_interval: The shortest mean interval that a rate cap allows, or 0 with no cap.
+    """
 
     penalty: Penalty
     max_wait: float
     min_interval: float
 
     def costs(self, pairs: Pairs, waits: Array | float) -> Array:
-        """q for each pair."""
+        """Return the penalty q (eq. 5) of each pair with its wait, or infinity on an overflow."""
         with np.errstate(over="ignore", invalid="ignore"):
-            peak = self.penalty.area(pairs.last + waits + pairs.following)
-            return np.nan_to_num(peak - self.penalty.area(pairs.last), nan=np.inf, posinf=np.inf)
+            peak_areas = self.penalty.area(pairs.last + waits + pairs.following)
+            costs = peak_areas - self.penalty.area(pairs.last)
+            return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
 
 
 def fit(pairs: Pairs, goal: Goal) -> tuple[StoredPolicy, int]:
-    """The best policy for the pairs, and its number of bins: 1 treats the delays as i.i.d."""
-    bins = _choose_bins(pairs, goal)
-    model = _Model(pairs, goal, bins)
-    return model.policy(model.search()), len(model.centres)
+    """Return the best policy for the pairs, and its number of bins. One bin means i.i.d. delays."""
+    model = _BinnedModel(pairs, goal, _choose_bin_count(pairs, goal))
+    return model.policy(model.search_price()), len(model.centres)
 
 
-def _choose_bins(pairs: Pairs, goal: Goal) -> int:
-    """Two-fold validation of E[q] - price E[Y + Z], in blocks, since neighbours are correlated."""
-    fold = np.arange(len(pairs)) * 8 // len(pairs) % 2
-    halves = [pairs[np.flatnonzero(fold == side)] for side in (0, 1)]
-    halves = [half[:: len(half) // 100_000 + 1] for half in halves]
-    distinct = len(np.unique(halves[0].last))
-    memory = pairs.observations.shape[1]
+def _choose_bin_count(pairs: Pairs, goal: Goal) -> int:
+    """Choose the number of bins by two-fold cross-validation of E[q] - price * E[Z]."""
+    # Neighbouring pairs are correlated, so the folds take turns at long blocks of them.
+    block = np.arange(len(pairs)) * _VALIDATION_BLOCKS // len(pairs)
+    folds = [pairs[np.flatnonzero(block % 2 == side)] for side in (0, 1)]
+    folds = [fold[:: len(fold) // _MAX_PAIRS_PER_FOLD + 1] for fold in folds]
+
+    distinct_delays = len(np.unique(folds[0].last))
+    dimensions = min(pairs.observations.shape[1], 2)
     candidates = [
         bins
-        for bins, fewer in zip(_BINS[1:], _BINS, strict=False)
-        if fewer < distinct
-        and min(bins, distinct) ** min(memory, 2) * _PAIRS_A_BIN <= len(pairs) / 2
+        for fewer_bins, bins in pairwise(_BIN_COUNTS)
+        if fewer_bins < distinct_delays
+        and min(bins, distinct_delays) ** dimensions * _MIN_PAIRS_PER_BIN <= len(pairs) / 2
     ]
     if not candidates:
         return 1
-    price = _Model(halves[0], goal, candidates[min(2, len(candidates) - 1)]).search().price
+    # All the candidates are compared at the price of one model with a moderate number of bins.
+    price = _BinnedModel(folds[0], goal, candidates[:3][-1]).search_price().price
 
-    def loss(bins: int) -> float:
+    def validation_loss(bins: int) -> float:
         total = 0.0
-        for seen, held_out in (halves, halves[::-1]):
-            model = _Model(seen, goal, bins)
-            # Under a stair the price itself is a jump, at which very different policies tie.
-            for near in (0.95 * price, 1.05 * price):
-                waits = model.at(near)(held_out.observations)
-                total += float(np.mean(goal.costs(held_out, waits) - near * waits))
+        for training, held_out in (folds, folds[::-1]):
+            model = _BinnedModel(training, goal, bins)
+            # Under a stair penalty, very different policies can tie at exactly the optimal price.
+            for nearby_price in (0.95 * price, 1.05 * price):
+                waits = model.best_response(nearby_price)(held_out.observations)
+                total += float(np.mean(goal.costs(held_out, waits) - nearby_price * waits))
         return total
 
-    return min([1, *candidates], key=loss)
+    return min([1, *candidates], key=validation_loss)
 
 
-class _Model:
-    """The next delay's empirical law in each bin."""
+class _BinnedModel:
+    """The empirical distribution of the next delay, in each bin of the observations.
+
+    Each column of the observations is cut into `bins` quantiles, and a bin is one combination of
+    those. `centres` holds the mean observation of each bin that is not empty.
+    """
 
     def __init__(self, pairs: Pairs, goal: Goal, bins: int) -> None:
-        self._pairs, self._goal = pairs, goal
-        cell = np.zeros(len(pairs), dtype=np.intp)
-        for column in pairs.observations.T:
-            cell = np.unique(cell * bins + quantile_bins(column, bins), return_inverse=True)[1]
-        sizes = np.bincount(cell)
-        self.centres = np.stack([np.bincount(cell, c) / sizes for c in pairs.observations.T], 1)
+        self._pairs = pairs
+        self._goal = goal
+        columns = pairs.observations.T
+        bin_of = np.zeros(len(pairs), dtype=np.intp)
+        for column in columns:
+            _, bin_of = np.unique(bin_of * bins + quantile_bins(column, bins), return_inverse=True)
+        sizes = np.bincount(bin_of)
+        self.centres = np.stack([np.bincount(bin_of, column) / sizes for column in columns], axis=1)
 
-        level = round_to_levels(pairs.following, _LEVELS)
-        shape = (len(sizes), int(level.max()) + 1)
-        slot = cell * shape[1] + level
-        counts = np.bincount(slot, minlength=shape[0] * shape[1]).reshape(shape)
-        sums = np.bincount(slot, pairs.following, shape[0] * shape[1]).reshape(shape)
-        values, weights = sums / np.maximum(counts, 1), counts / sizes[:, None]
-        self._next = Nodes(goal.penalty, self.centres, values, weights)
+        # This is a histogram with a row for each bin, and a column for each level of next delay.
+        level_of = round_to_levels(pairs.following, _NEXT_DELAY_LEVELS)
+        shape = (len(sizes), int(level_of.max()) + 1)
+        cell_of = bin_of * shape[1] + level_of
+        counts = np.bincount(cell_of, minlength=shape[0] * shape[1]).reshape(shape)
+        sums = np.bincount(cell_of, pairs.following, shape[0] * shape[1]).reshape(shape)
+        mean_delays = sums / np.maximum(counts, 1)
+        self._next_delay = Nodes(goal.penalty, self.centres, mean_delays, counts / sizes[:, None])
 
-    def at(self, price: float) -> StoredPolicy:
-        """The best response to a price."""
-        max_wait, last = self._goal.max_wait, self.centres[:, -1]
-        longest = self._pairs.last.max()
+    def best_response(self, price: float) -> StoredPolicy:
+        """Return the policy that minimises E[q] - price * E[Y + Z] under this model."""
+        max_wait, last_delays = self._goal.max_wait, self.centres[:, -1]
+        max_age = self._pairs.last.max() + max_wait
         resolution = 1e-10 * min(max_wait, self._pairs.last.mean() or max_wait)
-        send_at = pricing.waits_at_price(
-            self._next.mean_rate, 0 * last, price, longest + max_wait, resolution
+        # The best wait from the age 0 is the age at which to send.
+        send_ages = pricing.waits_at_price(
+            self._next_delay.mean_rate, np.zeros(len(last_delays)), price, max_age, resolution
         )
         if self.centres.shape[1] > 1:
-            return Lookup(self.centres, (send_at - last).clip(0, max_wait))
-        return sending_at(last, send_at, max_wait)
+            return Lookup(self.centres, (send_ages - last_delays).clip(0, max_wait))
+        return sending_at(last_delays, send_ages, max_wait)
 
-    def search(self) -> pricing.Blend:
+    def search_price(self) -> pricing.Blend:
+        """Find the optimal price as the solver does, with means over the pairs for integrals."""
         pairs, goal = self._pairs, self._goal
 
-        def point(price: float, waits: Array | float) -> pricing.PolicyValue:
+        def value(price: float, waits: Array | float) -> pricing.PolicyValue:
             interval = max(float(np.mean(pairs.last + waits)), 1e-300)
             return pricing.PolicyValue(price, float(goal.costs(pairs, waits).mean()), interval)
 
         def respond(price: float) -> pricing.PolicyValue:
-            return point(price, self.at(price)(pairs.observations))
+            return value(price, self.best_response(price)(pairs.observations))
 
-        return pricing.search(respond, point(0, 0.0).ratio, goal.min_interval, 1e-5)
+        zero_wait = value(price=0, waits=0.0)
+        return pricing.search(respond, zero_wait.ratio, goal.min_interval, 1e-5)
 
     def policy(self, blend: pricing.Blend) -> StoredPolicy:
-        low, high = self.at(blend.low.price), self.at(blend.high.price)
+        """Return the policy that a search found, which may mix the waits at two prices."""
+
+        def waits(observations: Array) -> Array:
+            return blend.mix(lambda price: self.best_response(price)(observations))
+
+        low, high = self.best_response(blend.low.price), self.best_response(blend.high.price)
         if isinstance(low, Table) and isinstance(high, Table):
             delays = np.union1d(low.delays, high.delays)
-            return Table(delays, blend.mix(lambda price: self.at(price)(delays[:, None])))
-        return Lookup(self.centres, blend.mix(lambda price: self.at(price)(self.centres)))
+            return Table(delays, waits(delays[:, None]))
+        return Lookup(self.centres, waits(self.centres))
 
 
-def sending_at(delays: Array, ages: Array, max_wait: float) -> Table:
-    """The policy that waits for these ages after these delays, and interpolates between them."""
-    knots = np.concatenate([[0], delays, [max(delays[-1], ages[-1])]])
-    return _clipped_table(knots, np.pad(ages, 1, "edge") - knots, max_wait)
+def sending_at(delays: Array, send_ages: Array, max_wait: float) -> Table:
+    """Return the policy that waits after each of some ascending delays until the given age.
+
+    Between those delays the age is interpolated, and beyond them it is constant.
+    """
+    points = np.concatenate([[0], delays, [max(delays[-1], send_ages[-1])]])
+    return _clipped_table(points, np.pad(send_ages, 1, "edge") - points, max_wait)
 
 
 def _clipped_table(delays: Array, waits: Array, max_wait: float) -> Table:
-    """The table of a broken line after it is clipped to [0, max_wait], new corners included."""
-    corners = [delays]
+    """Clip a piecewise linear policy to [0, max_wait], adding a point where it crosses a limit."""
+    points = [delays]
     for limit in (0, max_wait):
-        over = waits - limit
-        i = np.flatnonzero(np.sign(over[:-1]) * np.sign(over[1:]) < 0)
-        corners.append(delays[i] + (delays[i + 1] - delays[i]) * over[i] / (over[i] - over[i + 1]))
-    knots = np.unique(np.concatenate(corners))
-    clipped = np.interp(knots, delays, waits).clip(0, max_wait)
-    return Table(knots, np.where(clipped < 1e-12 * clipped.max(), 0, clipped))
+        excess = waits - limit
+        i = np.flatnonzero(np.sign(excess[:-1]) * np.sign(excess[1:]) < 0)
+        widths = delays[i + 1] - delays[i]
+        points.append(delays[i] + widths * excess[i] / (excess[i] - excess[i + 1]))
+    all_delays = np.unique(np.concatenate(points))
+    clipped = np.interp(all_delays, delays, waits).clip(0, max_wait)
+    # At a crossing of 0, rounding would otherwise leave a tiny positive wait.
+    return Table(all_delays, np.where(clipped < 1e-12 * clipped.max(), 0, clipped))

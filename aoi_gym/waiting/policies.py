@@ -1,4 +1,7 @@
-"""Waiting policies as data."""
+"""Waiting policies that are plain data, and so can be saved as JSON and run without torch.
+
+A class's `kind` and the names of its fields are the keys of a policy file, so they must not change.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -20,34 +23,68 @@ class WaitPolicy(StoredPolicy):
     """A stored policy that chooses waits."""
 
     memory = 1
-    """How many delays it reads."""
+    """The number of past delays that the policy reads."""
 
     state: Sequence[str] = ()
-    """The names of what it reads before the delays, such as "charge"."""
+    """The name of any link's state that the policy reads before the delays, such as "charge"."""
 
     def __call__(self, observations: Any) -> Array:
-        """Waits, shape (n,), from observations: a link's state, then the delays, newest last."""
-        seen, named = np.asarray(observations, dtype=float), len(self.state)
-        if seen.ndim != 2 or seen.shape[1] < named + self.memory:
+        """Return the wait for each of a batch of observations.
+
+        Args:
+            observations: An array of shape (n, columns). A row holds any state of the link, and
+                then the delays with the newest last. Columns between those that the policy reads
+                are ignored.
+
+        Returns:
+            The waits, in an array of shape (n,).
+
+        Raises:
+            InputError: If the array does not have two dimensions, or has too few columns.
+        """
+        batch = np.asarray(observations, dtype=float)
+        columns = len(self.state) + self.memory
+        if batch.ndim != 2 or batch.shape[1] < columns:
             raise InputError(
-                f"observations must have shape (n, {named + self.memory}), not {seen.shape}; "
+                f"observations must have shape (n, {columns}), not {batch.shape}; "
                 f"for a single step call .wait({', '.join([*self.state, 'delay'])})"
             )
-        if seen.shape[1] > named + self.memory:
-            seen = np.hstack([seen[:, :named], seen[:, -self.memory :]])
-        return self._waits(seen)
+        if batch.shape[1] > columns:
+            batch = np.hstack([batch[:, : len(self.state)], batch[:, -self.memory :]])
+        return self._waits(batch)
 
     def wait(self, *delays: float) -> float:
-        """The wait after any state and the delays, newest last: the call for a sender's loop."""
+        """Return the wait for one observation. This is the call to use in a sender's loop.
+
+        Args:
+            *delays: Any state of the link, and then the last delays with the newest last.
+
+        Returns:
+            The time to wait before the next update is sent.
+
+        Raises:
+            InputError: If there are too few values, or one is negative or not finite.
+
+        Example:
+            >>> round(aoi_gym.solve("TwoState").policy.wait(0.0), 4)
+            1.3466
+        """
         return float(self(check_non_negative("delays", [delays]))[0])
 
     @abstractmethod
-    def _waits(self, observations: Array) -> Array: ...
+    def _waits(self, observations: Array) -> Array:
+        """Return the waits for observations that have exactly the columns which are read."""
 
 
 @dataclass(eq=False)
 class Table(WaitPolicy):
-    """The wait against the last delay: linear between the points, and level beyond them."""
+    """A function of the last delay, which is linear between some points and constant beyond them.
+
+    Attributes:
+        delays: The delays of the points, in ascending order.
+        waits: The wait after each of those delays.
+        unit: The unit of both, such as "ms", if it is known.
+    """
 
     kind = "table"
 
@@ -56,10 +93,8 @@ class Table(WaitPolicy):
     unit: str | None = None
 
     def __post_init__(self) -> None:
-        self.delays, self.waits = (
-            check_non_negative("delays", self.delays),
-            check_non_negative("waits", self.waits),
-        )
+        self.delays = check_non_negative("delays", self.delays)
+        self.waits = check_non_negative("waits", self.waits)
         if self.waits.ndim > 1 or self.delays.shape != self.waits.shape:
             raise InputError("a table needs one wait for each delay")
         if (np.diff(self.delays) < 0).any():
@@ -70,18 +105,24 @@ class Table(WaitPolicy):
 
 
 def constant_policy(wait: float, unit: str | None = None) -> Table:
-    """The same wait after any delay."""
+    """Return the policy that waits for the same time after every delay."""
     return Table(np.zeros(1), np.array([wait]), unit)
 
 
 def water_filling(level: float, max_wait: float) -> Table:
-    """Eq. 21: wait until the age reaches `level`, or for `max_wait` if that comes first."""
+    """Return the policy of eq. 21, which waits until the age is `level`, or at most `max_wait`."""
     return Table(np.array([max(level - max_wait, 0), level]), np.array([min(level, max_wait), 0]))
 
 
 @dataclass(eq=False)
 class Lookup(WaitPolicy):
-    """The wait of the nearest of some observations."""
+    """A policy that takes the wait of the nearest observation in a list.
+
+    Attributes:
+        states: The listed observations, one in each row.
+        waits: The wait for each of them.
+        state: The name of the link's state in the first column, if there is one.
+    """
 
     kind = "lookup"
 
@@ -90,10 +131,8 @@ class Lookup(WaitPolicy):
     state: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self.states, self.waits = (
-            check_non_negative("states", self.states),
-            check_non_negative("waits", self.waits),
-        )
+        self.states = check_non_negative("states", self.states)
+        self.waits = check_non_negative("waits", self.waits)
         if self.states.ndim != 2 or self.states.shape[:1] != self.waits.shape:
             raise InputError("a lookup needs one wait for each list of delays")
         self.memory = self.states.shape[1] - len(self.state)
@@ -104,23 +143,31 @@ class Lookup(WaitPolicy):
 
     @cached_property
     def _units(self) -> Array:
-        """Delays are in a unit of their own, and must not drown a state or be drowned by it."""
-        named = len(self.state)
-        return np.array([1.0] * named + [self.states[:, named:].max() or 1.0] * self.memory)
+        """The divisor of each column, so that distances do not depend on the unit of time."""
+        longest_delay = self.states[:, len(self.state) :].max() or 1.0
+        return np.array([1.0] * len(self.state) + [longest_delay] * self.memory)
 
     def _waits(self, observations: Array) -> Array:
-        return self.waits[self._tree.query(observations / self._units)[1]]
+        _, nearest = self._tree.query(observations / self._units)
+        return self.waits[nearest]
 
 
 @dataclass(eq=False)
 class Grid(WaitPolicy):
-    """The wait against a link's state and the last delay: bilinear, and level beyond the grid."""
+    """A bilinear function of a link's state and the last delay, which is constant beyond its grid.
+
+    Attributes:
+        levels: The grid's values of the state, in ascending order.
+        delays: The grid's delays, in ascending order.
+        waits: The waits, with a row for each level and a column for each delay.
+        state: The name of the state.
+    """
 
     kind = "grid"
 
-    levels: Array  # of the state
+    levels: Array
     delays: Array
-    waits: Array  # a row for each level
+    waits: Array
     state: Sequence[str] = ("state",)
 
     def __post_init__(self) -> None:
@@ -133,26 +180,30 @@ class Grid(WaitPolicy):
             raise InputError("a grid's levels and delays must ascend")
 
     def _waits(self, observations: Array) -> Array:
-        below, above, up = _between(observations[:, 0], self.levels)
-        left, right, across = _between(observations[:, 1], self.delays)
+        below, above, up = _neighbours(observations[:, 0], self.levels)
+        left, right, across = _neighbours(observations[:, 1], self.delays)
         lower = (1 - across) * self.waits[below, left] + across * self.waits[below, right]
         upper = (1 - across) * self.waits[above, left] + across * self.waits[above, right]
         return (1 - up) * lower + up * upper
 
 
-def _between(values: Array, knots: Array) -> tuple[Indices, Indices, Array]:
-    """Each value's two neighbours, and how far it is from the first to the second."""
-    place = np.interp(values, knots, np.arange(len(knots)))
-    first = place.astype(np.intp)
-    return first, np.minimum(first + 1, len(knots) - 1), place - first
+def _neighbours(values: Array, grid: Array) -> tuple[Indices, Indices, Array]:
+    """Return the indices of the grid points around each value, and its fraction of the way."""
+    position = np.interp(values, grid, np.arange(len(grid)))
+    first = position.astype(np.intp)
+    return first, np.minimum(first + 1, len(grid) - 1), position - first
 
 
 @dataclass(eq=False)
 class Network(WaitPolicy):
-    """A perceptron.
+    """A multilayer perceptron whose output is the wait.
 
-    Its input is log(1 + delay / scale), or with no scale the delay itself. A list gives each
-    column its own scale. Its output is the wait, clipped to [0, max_wait].
+    Attributes:
+        layers: The weight, the bias and the activation of each layer.
+        scale: The network's input is log(1 + observation / scale), or with None the observation
+            itself. A list gives each column its own scale.
+        max_wait: The output is clipped to lie between 0 and this.
+        state: The name of the link's state in the first column, if there is one.
     """
 
     kind = "network"
@@ -175,5 +226,5 @@ class Network(WaitPolicy):
             raise InputError("a network needs one scale, or one for each of its inputs")
 
     def _waits(self, observations: Array) -> Array:
-        signal = observations if self.scale is None else np.log1p(observations / self.scale)
-        return self._perceptron(signal)[:, 0].clip(0, self.max_wait)
+        inputs = observations if self.scale is None else np.log1p(observations / self.scale)
+        return self._perceptron(inputs)[:, 0].clip(0, self.max_wait)

@@ -1,4 +1,4 @@
-"""The problem: delays, a penalty, a limit on waits, and the kind of link."""
+"""The waiting problem, which combines delays, a penalty, some limits and a kind of link."""
 
 import hashlib
 import math
@@ -18,21 +18,45 @@ from aoi_gym.waiting.links.registry import link_keywords, make_link
 
 
 class Problem(BaseProblem):
-    """Minimise E[q] / E[interval] over waits Z in [0, M], subject to E[interval] >= 1 / f_max.
+    """The problem of one source that chooses how long to wait before each update.
 
-    `delay` and `penalty` are specs or objects. `max_wait` is M, by default ten mean delays.
-    `max_rate` is f_max, by default no cap. With no more, this is the paper's problem (eq. 13).
-    `battery` with `harvest_rate`, `loss` or `feedback`, or a `fading:` delay, each make a link on
-    which a wait matters later.
+    The aim is the lowest long-run average penalty of the receiver's age. With only the first four
+    arguments this is the paper's problem (eq. 13): minimise E[q] / E[Y + Z] over the waits Z in
+    [0, M], subject to E[Y + Z] >= 1 / f_max.
 
-    These raise `InputError`:
+    A battery, losses or feedback, or a `fading:` delay each select another kind of link, on which a
+    wait also changes later steps. These cannot be combined with each other, or with `max_rate`.
 
-    - A mean penalty that is infinite, or too near that to compute: `exp` on uncapped log-normal
-      delays, or `linear` on delays of infinite variance.
-    - A rate cap that even waits of M cannot meet.
-    - A chain that is reducible or not stochastic, or has two states that look the same as float32.
-    - Delays that are negative, or always zero with no battery or feedback.
-    - A penalty that is negative or decreases.
+    A problem cannot be changed once it is made. Each argument is also an attribute, with `delay`
+    as a `DelayProcess` and `penalty` as a `Penalty`.
+
+    Args:
+        delay: The delays of the updates, as a spec such as "lognormal:sigma=1.5", a frozen SciPy
+            distribution or a `DelayProcess`.
+        penalty: The penalty g of the age, as a spec such as "power:alpha=2", a function or a
+            `Penalty`.
+        max_wait: The longest wait M. The default is ten mean delays.
+        max_rate: The rate cap f_max, which limits the long-run number of updates per unit of time.
+            By default there is none.
+        battery: The number of units of energy that the source can store. An update spends one.
+        harvest_rate: The mean number of units that reach the battery per unit of time.
+        loss: The probability that an update is lost.
+        feedback: The time after which the source hears of a delivery or a loss, as a number or in
+            any form that `delay` takes.
+        **link: The keywords of any further kind of link that has been added to the registry.
+
+    Raises:
+        InputError: If the problem is ill-posed. The mean penalty may be infinite, or too near that
+            to compute, as with `exp` on uncapped log-normal delays, or `linear` on delays of
+            infinite variance. Even waits of M may not meet the rate cap. A chain of delays may be
+            reducible, not stochastic, or have two states that are equal as float32. The delays may
+            be negative, or always zero with no battery or feedback. The penalty may be negative,
+            or decrease.
+
+    Example:
+        >>> problem = aoi_gym.Problem("exponential:mean=2", "power:alpha=2", max_rate=0.25)
+        >>> problem.max_wait, problem.min_interval
+        (20.0, 4.0)
     """
 
     key = "delay"
@@ -48,7 +72,7 @@ class Problem(BaseProblem):
         harvest_rate: float | None = None,
         loss: float | None = None,
         feedback: float | DelayLike | None = None,
-        **link: Any,  # the keywords of any further kind of link
+        **link: Any,
     ) -> None:
         self._require_known("Problem", link)
         link |= {
@@ -73,20 +97,30 @@ class Problem(BaseProblem):
 
     @classmethod
     def keywords(cls) -> list[str]:
+        """List the constructor's keywords.
+
+        Returns:
+            Their names, which are also the keys of a problem file.
+        """
         return ["delay", "penalty", "max_wait", "max_rate", *link_keywords()]
 
     @property
     def spec(self) -> Json:
-        """The JSON form: `Problem(**problem.spec)` is the same problem."""
+        """The problem as JSON, from which `Problem(**problem.spec)` builds it again."""
         limits = {"max_wait": self.max_wait, "max_rate": self.max_rate}
         return {"delay": self.delay.spec, "penalty": self.penalty.spec} | limits | self.link.options
 
     @property
     def min_interval(self) -> float:
-        """1 / f_max, or 0 with no cap."""
+        """The shortest mean interval that the rate cap allows (1 / f_max), or 0 with no cap."""
         return self.link.min_interval
 
     def in_words(self) -> str:
+        """Describe the problem for a person.
+
+        Returns:
+            One line, such as "two-state:rho=0.4, linear, max wait 10".
+        """
         delay = "measured delays" if self.delay.spec["name"] == "binned" else self.delay
         words = f"{delay}, {self.penalty}, max wait {self.max_wait:g}"
         words += f", max rate {self.max_rate:g}" if self.max_rate else ""
@@ -96,6 +130,12 @@ class Problem(BaseProblem):
         return words
 
     def known_to_agents(self) -> Json:
+        """Collect what even a blind agent may know about the problem.
+
+        Returns:
+            The penalty, the limits, the battery's size and the name of the link's state. There is
+            nothing about the distribution of the delays, the losses or the energy.
+        """
         names = ("penalty", "max_wait", "max_rate", "battery")
         return {name: getattr(self, name) for name in names} | {"state": self.link.state}
 
@@ -106,6 +146,7 @@ class Problem(BaseProblem):
         return [part for part in self.spec.values() if isinstance(part, dict)]
 
     def _behaviour(self) -> bytes:
+        """Hash what a user's own penalty or delay process computes at some fixed points."""
         answers: list[Any] = []
         if not is_built_in(self.penalty) or isinstance(self.penalty, NumericPenalty):
             ages = self.link.scale * np.geomspace(1e-3, 1e3, 60)
@@ -117,6 +158,7 @@ class Problem(BaseProblem):
         return hashlib.sha256(b"".join(np.asarray(a, float).tobytes() for a in answers)).digest()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle only the constructor's arguments, and not the link's tables."""
         make = partial(Problem, **self._options)
         return make, (self.delay, self.penalty, self.max_wait, self.max_rate)
 

@@ -1,4 +1,4 @@
-"""One of the paper's figures."""
+"""Drawing one of the paper's figures from its data."""
 
 from matplotlib.figure import Figure
 
@@ -6,7 +6,7 @@ from aoi_gym.agent_api import Json
 from aoi_training.paper.charts import Chart
 from aoi_training.pictures import style
 
-_LINES: tuple[Json, ...] = (
+_LINE_STYLES: tuple[Json, ...] = (
     {"color": style.BLUE, "linewidth": 2.2},
     {"color": style.RED, "linestyle": "--"},
     {"color": style.GREEN, "linestyle": "-."},
@@ -16,12 +16,14 @@ _LINES: tuple[Json, ...] = (
 
 @style.themed()
 def draw(chart: Chart) -> Figure:
-    (across, places), *lines = chart.columns.items()
-    key = {name: look for (name, _), look in zip(lines, _LINES, strict=False)}
-    figure, (axes,) = style.panels(1, 1, (6, 3.6), key if len(key) > 1 else {})
-    for name, values in lines:
-        axes.plot(places, values, **key[name])
+    """Draw each column of a chart against the first, with a legend if there are several."""
+    (x_label, x_values), *lines = chart.columns.items()
+    styles = {name: look for (name, _), look in zip(lines, _LINE_STYLES, strict=False)}
+    legend = styles if len(styles) > 1 else {}
+    figure, (axes,) = style.panels(1, 1, (6, 3.6), legend)
+    for name, y_values in lines:
+        axes.plot(x_values, y_values, **styles[name])
     if chart.logarithmic:
         style.log_axis(axes, "y", "{:g}".format, ticks=(1, 2, 5))
-    axes.set(title=f"Figure {chart.number}: {chart.title}", xlabel=across, ylabel=chart.quantity)
+    axes.set(title=f"Figure {chart.number}: {chart.title}", xlabel=x_label, ylabel=chart.quantity)
     return figure
