@@ -35,15 +35,15 @@ _LARGE_GAIN = 0.1  # An unconfirmed gain of this size calls for a longer log.
 _OWN_SENDER = "the log's own sender"
 _ONE_WAY = "A round trip is not a one-way delay."
 _REACTS_TO_SENDER = (
-    "A link may answer to a slower sender as well as to a quicker one, as a radio that sleeps or a "
-    "policer does, and no log shows that."
+    "A real connection may react to a slower or faster sender, as a sleeping radio or a rate "
+    "limiter does, and no log shows that."
 )
 # What each kind of replay cannot show. The command prints these with its advice.
 LIMITS = {
     "clock": (_REACTS_TO_SENDER, _ONE_WAY),
     "sequence": (
         _REACTS_TO_SENDER,
-        "Each long delay is taken for one slow packet, and not for a slow time.",
+        "Each long delay is taken for one slow packet, and not for a slow period.",
         "Losses are counted but not modelled.",
         _ONE_WAY,
         "A sender that awaits each reply may meet other correlation than probes at a fixed pace.",
