@@ -270,6 +270,7 @@ def test_json_is_read_in_its_usual_shapes_and_has_limits(read, monkeypatch):
         '{"host": "a", "rtt_ms": [5, null, 6]}',
         '{"seq": [0, 1, 2], "rtt_ms": [5, null, 6]}',
         '[{"probe": {"rtt_ms": 5}}, {"error": "timeout"}, {"probe": {"rtt_ms": 6}}]',
+        '{"rtt_ms": 5,}\n{"rtt_ms": null},\n{"rtt_ms": 6, }',
         '{"event": "start"}\n{"rtt_ms": 5}\n{"rtt_ms": null}\n{"rtt_ms": 6}\n{"rtt_',
     ):
         trace = read(text)

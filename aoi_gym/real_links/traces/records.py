@@ -22,6 +22,7 @@ _START = re.compile(
     r'\s*(?:\{\s*["}]|' r'\[\s*(?:[\[{"\]]|(?:null|NaN|-?[\d.eE+-]+)\s*(?:,|\]\s*\Z)))'
 )
 _PREAMBLE = re.compile(r"(?:\s*+(?:#|//|```).*+)*+")
+_TRAILING_COMMAS = re.compile(r"(?<![,\s])[,\s]++(?=[}\]])|(?<=[}\]])[,\s]++$")
 _UNSAFE = re.compile(r'[\t\r\n"]')
 # Numbers stay text, because a float cannot hold all the digits of a timestamp in nanoseconds.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -86,13 +87,14 @@ def from_document(text: str) -> Sheet:
 
 
 def _decode_line(line: str) -> Any:
-    """Decode one line, or return None if it is not valid JSON."""
+    """Decode one line, allowing trailing commas, or return None if it is not valid JSON."""
     try:
         return _DECODER.decode(line)
     except RecursionError:
         raise _too_deep_error() from None
     except ValueError:
-        return None
+        repaired = _TRAILING_COMMAS.sub("", line)
+        return _decode_line(repaired) if repaired != line else None
 
 
 def _find_lists(value: Any, key: str, depth: int) -> Iterator[tuple[str, list[Any]]]:
