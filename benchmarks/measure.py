@@ -1,4 +1,4 @@
-"""What the benchmarks share: a clock, a memory gauge, and a verdict on each target."""
+"""What the benchmarks share: measuring time and memory, and checking figures against targets."""
 
 import resource
 import sys
@@ -9,7 +9,7 @@ _missed: list[str] = []
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
-    """The best of some repeats, which is the one that the rest of the machine disturbed least."""
+    """Time a function. The shortest of the repeats is the one that was disturbed least."""
     times = []
     for _ in range(repeats):
         started = time.perf_counter()
@@ -19,19 +19,24 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
 
 
 def peak_megabytes() -> float:
-    """Of this process so far."""
+    """Return the most memory that this process has used so far."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)  # macOS counts bytes, Linux KB.
 
 
 def show(name: str, value: float, *, least: float | None = None, most: float | None = None) -> None:
-    target = f"at least {least:g}" if least else f"at most {most:g}" if most else ""
-    met = (least is None or value >= least) and (most is None or value <= most)
-    verdict = f"{'met' if met else 'MISSED'}: {target}" if target else ""
-    print(f"{name:62}{value:>14,.{0 if value >= 100 else 2}f}  {verdict}", flush=True)
-    if not met:
-        _missed.append(name)
+    """Print a figure, and say whether it meets its target if it has one."""
+    verdict = ""
+    if least is not None or most is not None:
+        is_met = (least is None or value >= least) and (most is None or value <= most)
+        target = f"at least {least:g}" if least is not None else f"at most {most:g}"
+        verdict = f"{'met' if is_met else 'MISSED'}: {target}"
+        if not is_met:
+            _missed.append(name)
+    decimals = 0 if value >= 100 else 2
+    print(f"{name:62}{value:>14,.{decimals}f}  {verdict}", flush=True)
 
 
 def finish() -> None:
+    """Exit, with an error that lists the missed targets if there were any."""
     sys.exit(f"missed: {'; '.join(_missed)}" if _missed else 0)

@@ -8,7 +8,7 @@ import typer
 from aoi_agents.learner import Diverged
 from aoi_gym import InputError
 from aoi_training.cli import catalogue, experiments, oracle, output, trace, trial, tune
-from aoi_training.run.learning import AGENTS_OWN
+from aoi_training.run.learning import RAISED_BY_AGENT
 
 app = typer.Typer(
     help="Learn when to send updates, and whose, and see exactly how far from optimal you are.",
@@ -44,7 +44,7 @@ def main() -> None:
             output.note(f"the run failed: {error}")
             sys.exit(1)
         except (InputError, OSError, MemoryError) as error:
-            if AGENTS_OWN in getattr(error, "__notes__", ()):
+            if RAISED_BY_AGENT in getattr(error, "__notes__", ()):
                 raise  # a fault in the user's code, whose traceback they need
             output.note(f"error: {error}" if str(error) else "error: out of memory")
             sys.exit(2)

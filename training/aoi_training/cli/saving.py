@@ -1,4 +1,4 @@
-"""Single files that a command saves where the user points, without losing what was there."""
+"""Saving a single file where the user asks, without losing what was there before."""
 
 import os
 from itertools import count
@@ -12,17 +12,18 @@ from aoi_training.cli import output
 
 
 def keeping_earlier(path: Path, content: bytes) -> Path:
+    """Write a file and return its path. Any different file there is kept, as in NAME.1.json."""
     if path.is_file() and (earlier := path.read_bytes()) != content:
-        names = (path.with_name(f"{path.stem}.{n}{path.suffix}") for n in count(1))
-        kept = next(name for name in names if not name.exists())
-        write_atomically(kept, earlier)
-        output.note(f"the earlier {path} is kept as {kept}")
+        candidates = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
+        backup = next(candidate for candidate in candidates if not candidate.exists())
+        write_atomically(backup, earlier)
+        output.note(f"the earlier {path} is kept as {backup}")
     write_atomically(path, content)
     return path
 
 
 def policy_path(path: Path) -> Path:
-    """Where `--out` points, if a policy may be written there."""
+    """Return the file that `--out` means for a policy, and refuse one that holds anything else."""
     path = path / "policy.json" if path.is_dir() else path
     if path.is_file() and path.stat().st_size:
         try:
@@ -33,14 +34,16 @@ def policy_path(path: Path) -> Path:
 
 
 def policy(chosen: StoredPolicy, path: Path) -> Path:
+    """Save a policy and return its path, keeping any earlier policy that was there."""
     with TemporaryDirectory() as folder:
-        save_policy(chosen, Path(folder) / "new")
-        return keeping_earlier(path, (Path(folder) / "new").read_bytes())
+        draft = Path(folder) / "policy.json"
+        save_policy(chosen, draft)
+        return keeping_earlier(path, draft.read_bytes())
 
 
 def require_writable(paths: list[Path]) -> None:
-    """Before a measurement that could not be had again."""
+    """Check that files can be written, before a measurement that could not be repeated."""
     for path in paths:
-        folder = next(one for one in path.absolute().parents if one.exists())
+        folder = next(parent for parent in path.absolute().parents if parent.exists())
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
-            raise InputError(f"cannot write {path}: {folder} is no folder that may be written to")
+            raise InputError(f"cannot write {path}: {folder} is not a writable folder")

@@ -1,1 +1,5 @@
-"""One run: its plan, its training, its score and its folder."""
+"""One run, which trains one agent on one task with one seed.
+
+`job` plans runs, `learning` trains, `execution` adds the scoring, and `folder` stores the result.
+`training` puts these together for `aoi_training.train`.
+"""

@@ -1,4 +1,4 @@
-"""One job from start to result: training, with each pause and each step scored from outside."""
+"""Carrying out one job: training the agent, and measuring it from the outside as it learns."""
 
 import math
 from collections.abc import Callable
@@ -14,27 +14,43 @@ from aoi_training.run.job import Job
 from aoi_training.run.learning import Pause, learn
 from aoi_training.run.scoring import curve_gap, final_score
 
-_IDLE_SHARE, _IDLE_STARTS = 0.1, 100  # of the budget, and at least, that may be started in vain
+# A reset shows a delay without costing a step. An agent may start this share of its budget in
+# environments that it never steps, or this many if that is more, and still be ranked.
+_IDLE_START_SHARE = 0.1
+_IDLE_START_COUNT = 100
 
 
 @dataclass
-class Progress:
-    """What has been measured of a run, from outside."""
+class Measurements:
+    """What has been measured of a run so far. The fields are stored in its checkpoints.
 
-    curve: dict[int, float] = field(default_factory=dict)  # the gap at each number of steps
+    Attributes:
+        curve: The learning curve, as the gap at each step count.
+        regret: The total regret of the steps taken.
+    """
+
+    curve: dict[int, float] = field(default_factory=dict)
     regret: float = 0.0
 
     @classmethod
-    def of(cls, checkpoint: Json | None) -> "Progress":
-        if checkpoint is None:
-            return cls()
+    def from_checkpoint(cls, checkpoint: Json) -> "Measurements":
+        """Read them from a checkpoint. Those of the first release have no regret."""
         return cls(dict(checkpoint["curve"]), checkpoint.get("regret", math.nan))
 
 
 @dataclass(frozen=True)
 class RunOutput:
-    results: Results  # of one run
-    policy: StoredPolicy | None = None  # None if it is random or keeps state, or the run failed
+    """Everything that a run leaves in its folder when it ends.
+
+    Attributes:
+        results: The results, which hold this one run.
+        policy: The final policy as data. It is None if the run failed, or if the policy cannot be
+            stored, such as one that is random or has a memory.
+        traceback: The traceback of a run that failed.
+    """
+
+    results: Results
+    policy: StoredPolicy | None = None
     traceback: str = ""
 
 
@@ -43,41 +59,50 @@ def execute(
     *,
     with_curve: bool = True,
     checkpoint: Json | None = None,
-    on_pause: Callable[[Pause, Progress], None] | None = None,
+    on_pause: Callable[[Pause, Measurements], None] | None = None,
 ) -> RunOutput:
-    so_far = Progress.of(checkpoint)
+    """Train a job's agent in this process, and score its final policy.
+
+    Args:
+        job: What to run.
+        with_curve: Whether to score the policy at each pause, and not only at the end.
+        checkpoint: A checkpoint to resume from.
+        on_pause: A function to call at each pause, after any scoring.
+    """
+    measured = Measurements.from_checkpoint(checkpoint) if checkpoint else Measurements()
 
     def add_regret(observations: Array, decisions: Array) -> None:
-        so_far.regret += float(cached_solution(job.problem).regrets(observations, decisions).sum())
+        regrets = cached_solution(job.problem).regrets(observations, decisions)
+        measured.regret += float(regrets.sum())
 
-    last = None
-    for last in learn(job, checkpoint["state"] if checkpoint else None, add_regret):
+    pause = None
+    for pause in learn(job, checkpoint["state"] if checkpoint else None, add_regret):
         if with_curve:
-            so_far.curve[last.steps_used] = curve_gap(job.problem, last.policy)
+            measured.curve[pause.steps_used] = curve_gap(job.problem, pause.policy)
         if on_pause:
-            on_pause(last, so_far)
-    if last is None:
+            on_pause(pause, measured)
+    if pause is None:
         raise InputError("the agent yielded no policy")
 
-    score, steps, policy = final_score(job.problem, last.policy)
-    so_far.curve[last.steps_used] = score.gap
+    score, occupancy, policy = final_score(job.problem, pause.policy)
+    measured.curve[pause.steps_used] = score.gap
     results = job.results(
-        **scored(job.problem, score),
-        **sketch(job.problem, policy, steps),
-        steps_used=last.steps_used,
-        free_delays=last.free_delays,
-        unranked=_unfair(job, last),
-        regret=rounded([so_far.regret])[0] if job.steps else math.nan,
-        seconds=round(last.seconds, 3),
+        **score_fields(job.problem, score),
+        **sketch(job.problem, policy, occupancy),
+        steps_used=pause.steps_used,
+        free_delays=pause.free_delays,
+        unranked=_why_unranked(job, pause),
+        regret=rounded([measured.regret])[0] if job.steps else math.nan,
+        seconds=round(pause.seconds, 3),
         resumed=checkpoint is not None,
-        curve_steps=list(so_far.curve),
-        curve_gaps=rounded(list(so_far.curve.values())),
+        curve_steps=list(measured.curve),
+        curve_gaps=rounded(list(measured.curve.values())),
     )
     return RunOutput(results, policy)
 
 
-def scored(problem: BaseProblem, score: Score) -> dict[str, Any]:
-    """The fields of a `Result` that come from its score."""
+def score_fields(problem: BaseProblem, score: Score) -> dict[str, Any]:
+    """Return the fields of a `Result` that come from the score of its policy."""
     is_exact = score.method == "integration" and score.error <= problem.evaluator.tolerance
     low, high = (score.gap, score.gap) if is_exact else score.confidence_interval
     return {
@@ -93,10 +118,10 @@ def scored(problem: BaseProblem, score: Score) -> dict[str, Any]:
     }
 
 
-def _unfair(job: Job, last: Pause) -> str | None:
-    """Why a run had more to learn from than its budget allows, if it did."""
+def _why_unranked(job: Job, last: Pause) -> str | None:
+    """Say how a run had more to learn from than its budget allows, or return None."""
     if last.steps_used > job.steps:
         return f"copies of its environment took {last.steps_used:,} steps in all"
-    if last.idle_starts > max(_IDLE_SHARE * job.steps, _IDLE_STARTS):
+    if last.idle_starts > max(_IDLE_START_SHARE * job.steps, _IDLE_START_COUNT):
         return f"it saw the delays of {last.idle_starts:,} resets or links that took no step"
     return None

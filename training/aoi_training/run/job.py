@@ -216,3 +216,8 @@ def _try_settings(recipe: AgentSpec, problem: BaseProblem, steps: int) -> None:
         ValueError,
     ) as error:
         raise InputError(f"{recipe.name} cannot use {recipe.overrides}: {error}") from None
+
+
+def is_built_in(agent: AgentSpec) -> bool:
+    """Return whether an agent is one of our learners or references, and not a user's function."""
+    return isinstance(agent.source, str) or agent.track == REFERENCE

@@ -1,4 +1,7 @@
-"""Training alone. Nothing here scores a policy, so nothing from the oracle can reach an agent."""
+"""Training an agent, with pauses at which its policy can be scored and its state saved.
+
+Nothing in this module scores a policy, so that nothing from the oracle can reach an agent.
+"""
 
 import importlib
 import inspect
@@ -18,22 +21,32 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from aoi_agents.budget import Observer, StepBudget
-from aoi_agents.learner import Learner
 from aoi_agents.registry import REFERENCE
 from aoi_agents.training_env import TrainingEnv
 from aoi_gym.agent_api import Array, Json
 from aoi_training.run.job import Job
 
-_PAUSES = (1, 2, 3, 5, 7, 10, 14, 20, 30, 40, 50, 60, 70, 80, 90, 100)  # percent of the budget
+# A built-in learner pauses at these percentages of its budget. They are denser at the start,
+# because a learning curve is drawn on a logarithmic axis.
+_PAUSE_PERCENTAGES = (1, 2, 3, 5, 7, 10, 14, 20, 30, 40, 50, 60, 70, 80, 90, 100)
 
-
-AGENTS_OWN = "raised while the agent was training"
-"""The note on an exception that is the agent's fault, and not that of the command's input."""
+RAISED_BY_AGENT = "raised while the agent was training"
+"""The note that marks an exception from a user's agent, as opposed to one about bad input."""
 
 
 @dataclass(frozen=True)
 class Pause:
-    """Training so far. `state` is valid until training goes on, and None if it cannot resume."""
+    """The state of training at a pause.
+
+    Attributes:
+        policy: The agent's current policy, in whatever form the agent gave it.
+        steps_used: The environment steps taken so far.
+        seconds: The time spent on training so far.
+        free_delays: How many delays the agent has seen at resets, which cost it no step.
+        idle_starts: How many environments it has started and never stepped.
+        state: What is needed to resume from here, or None if the agent cannot be resumed. It may
+            refer to the learner's live arrays, so save it before training continues.
+    """
 
     policy: Any
     steps_used: int
@@ -44,67 +57,84 @@ class Pause:
 
 
 def learn(job: Job, state: Json | None = None, observer: Observer | None = None) -> Iterator[Pause]:
-    """Trains from the start or from a pause's `state`. The last pause is the result.
+    """Train a job's agent, and yield at each pause. The last pause has the final policy.
 
-    `observer` is shown every step, and its time is not counted.
+    Args:
+        job: What to train.
+        state: The `state` of an earlier pause, to resume from it.
+        observer: A function that is shown every step. Its time does not count as training.
     """
-    kind = job.recipe.learner()  # any import is over before the clock starts
-    if kind is None and job.track != REFERENCE:
-        importlib.import_module("torch")  # or an agent that imports it later would be unseeded
+    # Imports come first, so that they are not timed. A user's agent might import torch only once
+    # it runs, and would then find it unseeded.
+    if job.recipe.learner() is None and job.track != REFERENCE:
+        importlib.import_module("torch")
     seconds = state["seconds"] if state else 0.0
 
-    def observe(observations: Array, decisions: Array) -> None:
+    def observe_off_the_clock(observations: Array, decisions: Array) -> None:
         nonlocal seconds
         entered = time.perf_counter()
         if observer:
             observer(observations, decisions)
         seconds -= time.perf_counter() - entered
 
-    with _one_thread(), _spool() as spool:
-        ledger = StepBudget(job.steps, observe, spool)
-        _seed_globals(job.seed)
+    with _one_thread(), _scratch_path() as scratch:
+        budget = StepBudget(job.steps, observe_off_the_clock, scratch)
+        _seed_global_generators(job.seed)
         started = time.perf_counter()
-        for policy, now in _stages(job, ledger, kind, state):
-            ledger.settle()
+        for policy, saved in _policies_and_states(job, budget, state):
+            budget.settle()
             seconds += time.perf_counter() - started
-            if now is not None:
-                now["seconds"] = seconds
-            yield Pause(policy, ledger.steps, seconds, ledger.free_delays, ledger.idle_starts, now)
+            if saved is not None:
+                saved["seconds"] = seconds
+            yield Pause(
+                policy=policy,
+                steps_used=budget.steps,
+                seconds=seconds,
+                free_delays=budget.free_delays,
+                idle_starts=budget.idle_starts,
+                state=saved,
+            )
             started = time.perf_counter()
 
 
-def _stages(
-    job: Job, ledger: StepBudget, kind: type[Learner] | None, state: Json | None
+def _policies_and_states(
+    job: Job, budget: StepBudget, state: Json | None
 ) -> Iterator[tuple[Any, Json | None]]:
-    recipe = job.recipe
-    function: Any = recipe.source
+    """Run a reference, a user's function or a built-in learner, and yield at each of its pauses."""
+    agent = job.recipe
+    function: Any = agent.source
     if job.track == REFERENCE:
-        yield function(job.problem, **recipe.settings), None
+        yield function(job.problem, **agent.settings), None
         return
-    env = TrainingEnv(job.problem, job.steps, job.seed, job.track, ledger=ledger)
-    if kind is None:
+
+    env = TrainingEnv(job.problem, job.steps, job.seed, job.track, ledger=budget)
+    if agent.learner() is None:
         try:
-            answer = function(env, job.steps, job.seed, **recipe.settings)
-            for policy in answer if inspect.isgenerator(answer) else [answer]:
+            returned = function(env, job.steps, job.seed, **agent.settings)
+            for policy in returned if inspect.isgenerator(returned) else [returned]:
                 yield policy, None
         except Exception as error:
-            error.add_note(AGENTS_OWN)
+            error.add_note(RAISED_BY_AGENT)
             raise
         return
-    learner = kind(env, job.steps, job.seed, recipe.settings, recipe.overrides)
+
+    learner = agent.build_learner(env, job.steps, job.seed)
     if state:
         env.resume(state["env"])
         learner.restore(state["learner"])
-    for percent in _PAUSES:
-        until = -(-job.steps * percent // 100)
-        if until > env.steps_used or percent == 100:
+    for percentage in _PAUSE_PERCENTAGES:
+        until = (job.steps * percentage + 99) // 100  # This rounds up.
+        if until > env.steps_used or percentage == 100:
             learner.learn(until)
             yield learner.policy(), {"env": env.checkpoint(), "learner": learner.state()}
 
 
 @contextmanager
-def _spool() -> Iterator[Path]:
-    """A name for the ledger's folder, which is made only if the agent starts other processes."""
+def _scratch_path() -> Iterator[Path]:
+    """Name a temporary folder, in which processes that the agent starts can report their steps.
+
+    The folder is not created here, because most agents never need it.
+    """
     path = Path(gettempdir()) / f"aoi-gym-{uuid.uuid4().hex}"
     try:
         yield path
@@ -114,7 +144,10 @@ def _spool() -> Iterator[Path]:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """More threads slow these small networks down, and change the order of sums."""
+    """Limit torch and NumPy to one thread, and restore torch's global settings afterwards.
+
+    More threads slow these small networks down, and change results by changing the order of sums.
+    """
     with ExitStack() as stack:
         if torch := sys.modules.get("torch"):
             stack.callback(torch.set_num_threads, torch.get_num_threads())
@@ -124,8 +157,8 @@ def _one_thread() -> Iterator[None]:
         yield
 
 
-def _seed_globals(seed: int) -> None:
-    """So that an agent which forgets to seed does not depend on what its worker ran before."""
+def _seed_global_generators(seed: int) -> None:
+    """Seed Python, NumPy and torch, so that even an agent that forgets to is repeatable."""
     random.seed(seed)
     np.random.seed(seed)
     if torch := sys.modules.get("torch"):

@@ -12,7 +12,7 @@ from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import PathLike, ProblemLike
 from aoi_training.results import records
 from aoi_training.results.records import Result
-from aoi_training.run.execution import Progress, execute, scored
+from aoi_training.run.execution import Measurements, execute, score_fields
 from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
 from aoi_training.run.job import STEPS, plan
 from aoi_training.run.learning import Pause
@@ -50,7 +50,7 @@ def train(
     folder = None if out is None else RunFolder(Path(out))
     checkpoint = writer = live = None
 
-    def on_pause(pause: Pause, so_far: Progress) -> None:
+    def on_pause(pause: Pause, so_far: Measurements) -> None:
         nonlocal live
         gap, live = so_far.curve.get(pause.steps_used), pause.policy
         if folder and pause.state:
@@ -101,7 +101,7 @@ def evaluate_run(folder: PathLike) -> Result:
         )
     score = final_score(problem, load_policy(path / POLICY)).score
     notes = list(dict.fromkeys([*run.notes, *score.notes]))  # a copy hides what the original raised
-    return replace(replace(run, **scored(problem, score)), notes=notes)
+    return replace(replace(run, **score_fields(problem, score)), notes=notes)
 
 
 def _summary_writer() -> Any:

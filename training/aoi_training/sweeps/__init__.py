@@ -1,1 +1,1 @@
-"""Many runs, in processes of their own."""
+"""Sweeps, which do many runs in worker processes, and searches over an agent's settings."""

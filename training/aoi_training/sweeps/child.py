@@ -1,7 +1,10 @@
-"""The process in which runs take place, one at a time. It reads jobs and writes outcomes.
+"""The program of a child process, which does a sweep's runs one at a time.
 
-The user's own code may change anything global, such as torch's default type. So it runs in a fork
-that ends with the run; or, where forking is not safe, the process itself ends with the run.
+The child reads pickled jobs from its standard input. For each, it writes `STARTED` and then a
+`RunOutput` to its standard output, or an exception if it has no output to give.
+
+A user's code may change anything global, such as torch's default type. So it runs in a fork that
+ends with the run. Where forking is not safe, the child itself is stopped after such a run.
 """
 
 import importlib
@@ -28,45 +31,67 @@ from aoi_training.run.execution import RunOutput, execute
 from aoi_training.run.job import Job
 
 STARTED = "started"
-"""Is written once a job's imports are done, which is when its time starts."""
+"""The reply that says that a job's imports are done. Its timeout is counted from then."""
 
 CAN_FORK = sys.platform == "linux"
+
+POLL_SECONDS = 0.2
+"""How often a parent and its child check that the other is still alive."""
+
+_MAX_ERROR_LENGTH = 300
 
 
 @dataclass(frozen=True)
 class SerialisedJob:
-    """A job, with what a child needs in order to import its agent."""
+    """A job, with what a child needs in order to unpickle it.
+
+    Attributes:
+        job: The pickled `Job`. It is unpickled only after the user's modules can be imported.
+        has_users_code: Whether the agent or the problem includes any of the user's code.
+        problem: The problem, unless it includes the user's code. The child solves it before
+            forking, so that all its forks share the solution.
+        paths: The folders to search for modules, if the child is on the user's machine.
+        sources: The user's modules by relative path, if the child is on a cluster.
+    """
 
     job: bytes
     has_users_code: bool
-    problem: BaseProblem | None  # unless it is the user's code, so that all forks share its optimum
-    paths: list[str]  # to search for modules, on this machine
-    sources: dict[str, bytes]  # the user's own modules, for a machine that lacks them
+    problem: BaseProblem | None
+    paths: list[str]
+    sources: dict[str, bytes]
 
 
 def failure(job: Job, error: BaseException) -> RunOutput:
-    summary = f"{type(error).__name__}: {error}".strip()[:300]
+    """Return the output of a run that ended with an exception."""
+    summary = f"{type(error).__name__}: {error}".strip()[:_MAX_ERROR_LENGTH]
     if isinstance(error, pickle.PicklingError) and "__main__" in str(error):
         summary += "; put what the agent sends to its own processes in a module, and import that"
     lines = [summary + "\n"] if isinstance(error, Diverged) else traceback.format_exception(error)
-    return RunOutput(job.results(error=summary), None, "".join(lines))
+    return RunOutput(job.results(error=summary), traceback="".join(lines))
 
 
-def death(code: int) -> ChildProcessError:
-    cause = signal.Signals(-code).name if code < 0 else f"with exit status {code}"
+def exit_error(status: int) -> ChildProcessError:
+    """Return the error for a process that ended during a run. A negative status is a signal."""
+    cause = signal.Signals(-status).name if status < 0 else f"with exit status {status}"
     return ChildProcessError(f"the run killed its worker {cause}")
 
 
-def main(parent: int, scratch: str) -> None:
-    """`scratch` holds all temporary files, and whoever ends this process removes it."""
-    # An agent's own reading and printing must meet neither these pipes nor `--json`.
+def main(parent_id: int, scratch: str) -> None:
+    """Run jobs until the parent closes standard input.
+
+    Args:
+        parent_id: The id of the parent process. If that dies, so does this one.
+        scratch: The folder for all temporary files. Whichever side ends this process removes it.
+    """
+    # Move the pipes to private descriptors. What an agent prints then goes to standard error, where
+    # it can corrupt neither the replies nor the output of `--json`.
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent handles Ctrl-C.
     warnings.showwarning = lambda message, *_, **__: print(f"warning: {printable(str(message))}")
     if os.name == "posix":
-        threading.Thread(target=_leave_with, args=(parent, scratch), daemon=True).start()
+        threading.Thread(target=_exit_with_parent, args=(parent_id, scratch), daemon=True).start()
 
     def reply(message: object) -> None:
         sys.stdout.flush()
@@ -74,64 +99,72 @@ def main(parent: int, scratch: str) -> None:
         replies.flush()
 
     while requests.peek(1):
-        parcel, seed = pickle.load(requests)
-        if parcel.problem:
-            with warnings.catch_warnings(action="ignore"):  # the parent has given them
-                record_of(parcel.problem)
-        if parcel.has_users_code:
-            importlib.import_module("torch")  # once for all forks, before the user's folder counts
-        if parcel.has_users_code and CAN_FORK:
-            reply(_in_fork(partial(_run, parcel, seed, Path(scratch), reply), Path(scratch)))
+        serialised, seed = pickle.load(requests)
+        if serialised.problem:
+            with warnings.catch_warnings(action="ignore"):  # The parent has shown the same ones.
+                record_of(serialised.problem)
+        run = partial(_run, serialised, seed, Path(scratch), reply)
+        if serialised.has_users_code:
+            # Import torch once for all forks, and before a user's module could shadow one of its.
+            importlib.import_module("torch")
+            reply(_in_fork(run, Path(scratch)) if CAN_FORK else run())
         else:
-            reply(_run(parcel, seed, Path(scratch), reply))
+            reply(run())
     shutil.rmtree(scratch, ignore_errors=True)
-    os._exit(0)  # unloading torch would keep the parent waiting
+    os._exit(0)  # A normal exit would keep the parent waiting while torch is unloaded.
 
 
 def _run(
-    parcel: SerialisedJob, seed: int, scratch: Path, reply: Callable[[object], None]
-) -> object:
+    serialised: SerialisedJob, seed: int, scratch: Path, reply: Callable[[object], None]
+) -> RunOutput | ChildProcessError:
+    """Load a job, tell the parent that it has started, and run it."""
     try:
-        job = replace(_unpack(parcel, scratch / "modules"), seed=seed)
-        job.recipe.learner()
+        job = replace(_load(serialised, scratch / "modules"), seed=seed)
+        job.recipe.learner()  # This imports the learner's module.
     except Exception as error:
         return ChildProcessError(f"a worker cannot load the job: {error!r}")
     reply(STARTED)
     try:
         return execute(job)
-    except BaseException as error:  # an agent may raise anything, SystemExit included
+    except BaseException as error:  # An agent may raise anything, even SystemExit.
         return failure(job, error)
 
 
 def _in_fork(work: Callable[[], object], scratch: Path) -> object:
-    answer = scratch / "answer"
-    answer.unlink(missing_ok=True)
-    with warnings.catch_warnings(action="ignore"):  # of the one other thread, which only sleeps
-        fork = os.fork()
-    if not fork:
+    """Call a function in a fork, and return its result, or an error if the fork died."""
+    result_file = scratch / "result"
+    result_file.unlink(missing_ok=True)
+    # Python warns against forking a process that has threads. Our only other one just sleeps.
+    with warnings.catch_warnings(action="ignore"):
+        fork_id = os.fork()
+    if fork_id == 0:
         try:
-            write_atomically(answer, pickle.dumps(work()))
+            write_atomically(result_file, pickle.dumps(work()))
             sys.stdout.flush()
-            for process in multiprocessing.active_children():  # that the agent left running
+            for process in multiprocessing.active_children():  # The agent left these running.
                 process.kill()
         finally:
-            os._exit(0 if answer.exists() else 1)
-    code = os.waitstatus_to_exitcode(os.waitpid(fork, 0)[1])
-    return pickle.loads(answer.read_bytes()) if answer.exists() else death(code)
+            os._exit(0 if result_file.exists() else 1)
+    _, wait_status = os.waitpid(fork_id, 0)
+    if result_file.exists():
+        return pickle.loads(result_file.read_bytes())
+    return exit_error(os.waitstatus_to_exitcode(wait_status))
 
 
-def _unpack(parcel: SerialisedJob, modules: Path) -> Job:
-    for name, source in parcel.sources.items():
+def _load(serialised: SerialisedJob, modules: Path) -> Job:
+    """Make the user's modules importable, writing any that were sent, and unpickle the job."""
+    for name, source in serialised.sources.items():
         (modules / name).parent.mkdir(parents=True, exist_ok=True)
         (modules / name).write_bytes(source)
-    if parcel.has_users_code:
-        sys.path[:] = dict.fromkeys([str(modules), *parcel.paths, *sys.path])
+    if serialised.has_users_code:
+        sys.path[:] = dict.fromkeys([str(modules), *serialised.paths, *sys.path])
         importlib.invalidate_caches()
-    return pickle.loads(parcel.job)
+    return pickle.loads(serialised.job)
 
 
-def _leave_with(parent: int, scratch: str) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.2)
+def _exit_with_parent(parent_id: int, scratch: str) -> None:
+    """Wait for the parent to die, and then kill this process and any that its agent started."""
+    while os.getppid() == parent_id:
+        time.sleep(POLL_SECONDS)
     shutil.rmtree(scratch, ignore_errors=True)
-    os.killpg(0, signal.SIGKILL)  # with any processes that the agent started
+    os.killpg(0, signal.SIGKILL)

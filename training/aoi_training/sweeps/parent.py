@@ -1,4 +1,4 @@
-"""A child process, as the thread that feeds it sees it."""
+"""The parent's handle on a child process: starting it, giving it jobs, and stopping it."""
 
 import os
 import pickle
@@ -18,57 +18,71 @@ from aoi_training.run.execution import RunOutput
 from aoi_training.sweeps import child
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-_IMPORT_SECONDS = 120  # that a child has to load a job in, on top of any timeout
-_PULSE = 0.2  # seconds between looks at a running child
+_LOAD_SECONDS = 120  # A child has this long to load a job, in addition to the job's timeout.
+_EXIT_SECONDS = 0.3  # A child has this long to exit by itself before it is killed.
 
 
-class Child:
-    """A plain subprocess, so that an agent is free to start processes of its own."""
+class ChildProcess:
+    """A process that runs `child.main`.
 
-    def __init__(self, sweep: str) -> None:
-        self.sweep = sweep
+    It is a plain subprocess and not one of a pool, so an agent may start processes of its own.
+
+    Args:
+        sweep_id: The id of the sweep that it serves.
+    """
+
+    def __init__(self, sweep_id: str) -> None:
+        self.sweep_id = sweep_id
         self._scratch = tempfile.mkdtemp(prefix="aoi-gym-")
-        # The current folder comes last, so that a random.py there does not hide Python's own.
+        # The current folder is searched last, so that a random.py there does not hide Python's.
         paths = [path for path in sys.path if os.path.abspath(path) != os.getcwd()]
-        places = {"PYTHONPATH": os.pathsep.join(paths), "TMPDIR": self._scratch}
-        start = (
+        folders = {"PYTHONPATH": os.pathsep.join(paths), "TMPDIR": self._scratch}
+        program = (
             f"import os, sys; sys.path.append(os.getcwd()); import {child.__name__} as child; "
             f"child.main({os.getpid()}, {self._scratch!r})"
         )
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", start],
+            [sys.executable, "-P", "-c", program],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | _ONE_THREAD | places,
+            env=os.environ | _ONE_THREAD | folders,
             start_new_session=True,
         )
+        assert self._process.stdin
+        self._requests = self._process.stdin
         self._replies: queue.Queue[Any] = queue.Queue()
-        threading.Thread(target=self._listen, daemon=True).start()
+        threading.Thread(target=self._read_replies, daemon=True).start()
 
     @property
     def is_alive(self) -> bool:
+        """Whether the process is still running."""
         return self._process.poll() is None
 
     def run(
         self,
-        parcel: child.SerialisedJob,
+        serialised: child.SerialisedJob,
         seed: int,
         timeout: float,
-        is_unwanted: Callable[[], bool],
+        is_cancelled: Callable[[], bool],
     ) -> RunOutput:
-        assert self._process.stdin
-        with suppress(OSError):  # its death shows below
-            self._process.stdin.write(pickle.dumps((parcel, seed)))
-            self._process.stdin.flush()
-        deadline = time.monotonic() + _IMPORT_SECONDS + timeout
+        """Run a job in the child, and wait for its output.
+
+        Raises:
+            ChildProcessError: If the child dies or cannot load the job, or the job is cancelled.
+            TimeoutError: If the run takes more than `timeout` seconds.
+        """
+        with suppress(OSError):  # If the child has died, the loop below reports that.
+            self._requests.write(pickle.dumps((serialised, seed)))
+            self._requests.flush()
+        deadline = time.monotonic() + _LOAD_SECONDS + timeout
         while time.monotonic() < deadline:
             try:
-                reply = self._replies.get(timeout=_PULSE)
+                reply = self._replies.get(timeout=child.POLL_SECONDS)
             except queue.Empty:
-                if is_unwanted():
+                if is_cancelled():
                     raise ChildProcessError("the sweep was stopped") from None
-                if (code := self._process.poll()) is not None:
-                    raise child.death(code) from None
+                if (status := self._process.poll()) is not None:
+                    raise child.exit_error(status) from None
                 continue
             if isinstance(reply, Exception):
                 raise reply
@@ -78,15 +92,14 @@ class Child:
         raise TimeoutError(f"the run was stopped at its timeout of {timeout:g} seconds")
 
     def stop(self) -> None:
-        """Gives it a moment to tidy up."""
+        """Ask the child to exit, and kill it if it does not do so at once."""
         with suppress(OSError, subprocess.TimeoutExpired):
-            assert self._process.stdin
-            self._process.stdin.close()
-            self._process.wait(0.3)
+            self._requests.close()
+            self._process.wait(_EXIT_SECONDS)
         self.kill()
 
     def kill(self) -> None:
-        """With any processes that the agent started."""
+        """Kill the child and any processes that its agent started, and remove its files."""
         with suppress(OSError):
             if os.name == "posix":
                 os.killpg(self._process.pid, signal.SIGKILL)
@@ -94,11 +107,11 @@ class Child:
         self._process.wait()
         shutil.rmtree(self._scratch, ignore_errors=True)
         with suppress(OSError):
-            assert self._process.stdin
-            self._process.stdin.close()
+            self._requests.close()
 
-    def _listen(self) -> None:
+    def _read_replies(self) -> None:
+        """Move replies from the pipe to a queue, which unlike a pipe can be read with a timeout."""
         assert self._process.stdout
-        with self._process.stdout as replies, suppress(EOFError, OSError, pickle.UnpicklingError):
+        with self._process.stdout as pipe, suppress(EOFError, OSError, pickle.UnpicklingError):
             while True:
-                self._replies.put(pickle.load(replies))
+                self._replies.put(pickle.load(pipe))

@@ -99,7 +99,7 @@ def run_sweep(
     count = len(planned) - len(missing)
     if progress:
         progress(count, len(planned), None)
-    for job, outcome in workers.outcomes(missing):
+    for job, outcome in workers.run(missing):
         folder_of(job).claim(job)
         folder_of(job).finish(outcome)
         done[folder_of(job)], count = outcome.results, count + 1

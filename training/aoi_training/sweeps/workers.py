@@ -1,8 +1,8 @@
-"""Jobs in processes of their own, on this machine or on a cluster.
+"""Running jobs in parallel, on this machine or on a Dask cluster.
 
-Either way a thread hands each job to a child process that runs nothing else meanwhile. So a crash
-or a hang is pinned on the job that caused it, and no two jobs share torch's threads or its random
-state. Outcomes go back to the one process that holds the folder's lock.
+Either way, a thread hands each job to a child process that runs nothing else in the meantime. So a
+crash or a hang is blamed on the job that caused it, and no two jobs share torch's threads or its
+random state. The outputs come back to the one process that holds the lock on the sweep's folder.
 """
 
 import math
@@ -21,60 +21,79 @@ from typing import Any
 
 import cloudpickle
 
-from aoi_agents.registry import REFERENCE
 from aoi_gym import InputError
 from aoi_gym.agent_api import check_integer, check_number
 from aoi_training.run.execution import RunOutput
-from aoi_training.run.job import Job
+from aoi_training.run.job import Job, is_built_in
 from aoi_training.sweeps import child, own_modules
-from aoi_training.sweeps.parent import Child
+from aoi_training.sweeps.parent import ChildProcess
 
-_children: dict[int, Child] = {}  # by the thread that feeds each
-_stopped: set[str] = set()  # the local sweeps that are over
+_MAX_PROCESSES = 1024
+_CONNECT_SECONDS = 10
+_CLUSTER_CHECK_SECONDS = 2
+
+# These are global because on a cluster only the function `_run_in_child` reaches a worker.
+_idle_children: dict[int, ChildProcess] = {}  # The keys are the ids of the threads that use them.
+_stopped_sweeps: set[str] = set()
+
+_Finished = queue.Queue[tuple[Job, futures.Future[RunOutput]]]
 
 
 class Workers(ExitStack):
-    """`jobs` processes here, or a Dask `cluster`. They start with the first job."""
+    """A pool of workers, which starts with its first job and stops when its `with` block ends.
+
+    Args:
+        jobs: How many runs to do at a time on this machine. With None there is one for each core.
+        cluster: The address of a Dask scheduler to use instead, or None.
+        timeout: The seconds after which a run is stopped, or None.
+    """
 
     def __init__(self, jobs: int | None, cluster: str | None, timeout: float | None) -> None:
-        from joblib import cpu_count  # slow to import, and knows of containers' limits
+        # Unlike os.cpu_count, this knows the limits of a container. It is slow to import.
+        from joblib import cpu_count
 
         super().__init__()
-        self._count = cpu_count() if jobs is None else check_integer("jobs", jobs, at_most=1024)
+        self._count = (
+            cpu_count() if jobs is None else check_integer("jobs", jobs, at_most=_MAX_PROCESSES)
+        )
         self._timeout = math.inf if timeout is None else check_number("timeout", timeout, above=0)
-        self._cluster, self._sweep = cluster, uuid.uuid4().hex
-        self._pool: futures.Executor | None = None
-        self._client: Any = None
+        self._cluster = cluster
+        self._sweep_id = uuid.uuid4().hex
+        self._executor: futures.Executor | None = None
+        self._dask_client: Any = None
 
-    def outcomes(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, RunOutput]]:
-        """Runs the jobs, and yields each as it ends. A job that fails has an outcome too."""
-        one_each = {(job.task, job.recipe.name): job for job in jobs}  # the seeds share a parcel
-        parcels = {key: self._pack(job) for key, job in one_each.items()}
-        ended: queue.Queue[tuple[Job, futures.Future[RunOutput]]] = queue.Queue()
+    def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, RunOutput]]:
+        """Run the jobs, and yield each with its output as soon as it ends, even if it failed."""
+        # Jobs that differ only in their seed are pickled once.
+        distinct = {(job.task, job.recipe.name): job for job in jobs}
+        serialised = {key: self._serialise(job) for key, job in distinct.items()}
+        finished: _Finished = queue.Queue()
         for job in jobs:
-            self._pool = self._pool or (self._threads() if self._cluster is None else self._dask())
-            parcel = parcels[job.task, job.recipe.name]
-            future = self._pool.submit(_in_child, self._sweep, parcel, job.seed, self._timeout)
-            future.add_done_callback(partial(_enqueue, ended, job))
+            if self._executor is None:
+                self._executor = self._start_threads() if self._cluster is None else self._connect()
+            arguments = serialised[job.task, job.recipe.name], job.seed, self._timeout
+            future = self._executor.submit(_run_in_child, self._sweep_id, *arguments)
+            future.add_done_callback(partial(_enqueue, finished, job))
         for _ in jobs:
-            job, future = self._next(ended)
+            job, future = self._next_finished(finished)
             if future.cancelled():
                 raise self._cluster_is_gone()
             error = future.exception()
             yield job, child.failure(job, error) if error else future.result()
 
-    def _next(self, ended: queue.Queue[Any]) -> Any:
-        has_told = False
+    def _next_finished(self, finished: _Finished) -> tuple[Job, futures.Future[RunOutput]]:
+        """Wait for a job to end, and meanwhile check that any cluster can still run it."""
+        has_warned = False
         while True:
             with suppress(queue.Empty):
-                return ended.get(timeout=2)
-            if self._client is None:
+                return finished.get(timeout=_CLUSTER_CHECK_SECONDS)
+            if self._dask_client is None:
                 continue
-            if self._client.status == "closed":
+            if self._dask_client.status == "closed":
                 raise self._cluster_is_gone()
             with suppress(OSError):
-                if not has_told and not self._client.nthreads():
-                    has_told = True
+                if not has_warned and not self._dask_client.nthreads():
+                    has_warned = True
                     warnings.warn(
                         f"the scheduler at {self._cluster} has no workers; waiting for one, as "
                         f"started by: dask worker {self._cluster}",
@@ -84,33 +103,41 @@ class Workers(ExitStack):
     def _cluster_is_gone(self) -> InputError:
         return InputError(f"the cluster at {self._cluster} is gone; repeat the command to go on")
 
-    def _pack(self, job: Job) -> child.SerialisedJob:
+    def _serialise(self, job: Job) -> child.SerialisedJob:
+        """Pickle a job, and add what a child needs in order to import the user's code."""
         try:
             pickled = cloudpickle.dumps(job)
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(f"{job.recipe.name} cannot be sent to a worker: {error}") from None
-        is_ours = isinstance(job.recipe.source, str) or job.track == REFERENCE
-        problem = None if job.problem.is_code else job.problem
-        about = pickled, not is_ours or problem is None, problem
         if self._cluster is None:
-            return child.SerialisedJob(*about, [os.path.abspath(path) for path in sys.path], {})
-        code = cloudpickle.dumps((job.recipe.source, job.problem))
-        return child.SerialisedJob(*about, [], own_modules.sources(code))
+            paths, sources = [os.path.abspath(path) for path in sys.path], {}
+        else:
+            users_code = cloudpickle.dumps((job.recipe.source, job.problem))
+            paths, sources = [], own_modules.sources(users_code)
+        return child.SerialisedJob(
+            job=pickled,
+            has_users_code=job.problem.is_code or not is_built_in(job.recipe),
+            problem=None if job.problem.is_code else job.problem,
+            paths=paths,
+            sources=sources,
+        )
 
-    def _threads(self) -> futures.Executor:
-        pool = futures.ThreadPoolExecutor(self._count)
+    def _start_threads(self) -> futures.Executor:
+        """Start a thread for each child process on this machine."""
+        threads = futures.ThreadPoolExecutor(self._count)
 
         def stop() -> None:
-            _stopped.add(self._sweep)
-            pool.shutdown(cancel_futures=True)
-            for feeder, own in list(_children.items()):
-                if own.sweep == self._sweep:
-                    _children.pop(feeder).stop()
+            _stopped_sweeps.add(self._sweep_id)
+            threads.shutdown(cancel_futures=True)
+            for thread_id, process in list(_idle_children.items()):
+                if process.sweep_id == self._sweep_id:
+                    _idle_children.pop(thread_id).stop()
 
         self.callback(stop)
-        return pool
+        return threads
 
-    def _dask(self) -> futures.Executor:
+    def _connect(self) -> futures.Executor:
+        """Connect to the Dask scheduler."""
         try:
             from distributed import Client
         except ImportError:
@@ -118,48 +145,63 @@ class Workers(ExitStack):
                 '--cluster is an extra; add it with pip install "dask[distributed]"'
             ) from None
         try:
-            self._client = Client(self._cluster, timeout=10, set_as_default=False)
+            client = Client(self._cluster, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot reach a Dask scheduler at {self._cluster}: {error}") from None
-        return self.enter_context(self._client).get_executor(pure=False)
+        self._dask_client = self.enter_context(client)
+        return client.get_executor(pure=False)
 
 
-def _enqueue(ended: queue.Queue[Any], job: Job, future: futures.Future[RunOutput]) -> None:
-    ended.put((job, future))
+def _enqueue(finished: _Finished, job: Job, future: futures.Future[RunOutput]) -> None:
+    finished.put((job, future))
 
 
-def _in_child(sweep: str, parcel: child.SerialisedJob, seed: int, timeout: float) -> RunOutput:
-    """A child serves one sweep, since it keeps the modules that it has imported."""
-    feeder = threading.get_ident()
-    own = _children.pop(feeder, None)
-    if own and (own.sweep != sweep or not own.is_alive):
-        own.stop()
-    if own is None or not own.is_alive:
-        own = Child(sweep)
-    gave_up = _watch_dask()
+def _run_in_child(
+    sweep_id: str, serialised: child.SerialisedJob, seed: int, timeout: float
+) -> RunOutput:
+    """Run a job in the calling thread's child process, starting one if necessary.
+
+    A child serves only one sweep, because it keeps the modules that it has imported.
+    """
+    thread_id = threading.get_ident()
+    process = _idle_children.pop(thread_id, None)
+    if process and (process.sweep_id != sweep_id or not process.is_alive):
+        process.stop()
+        process = None
+    process = process or ChildProcess(sweep_id)
+
+    dask_has_cancelled = _dask_cancellation_check()
+
+    def is_cancelled() -> bool:
+        return sweep_id in _stopped_sweeps or dask_has_cancelled()
+
     try:
-        outcome = own.run(parcel, seed, timeout, lambda: sweep in _stopped or gave_up())
+        output = process.run(serialised, seed, timeout, is_cancelled)
     except BaseException:
-        own.kill()
+        process.kill()
         raise
-    if parcel.has_users_code and not child.CAN_FORK:
-        own.stop()
+    if serialised.has_users_code and not child.CAN_FORK:
+        process.stop()
     else:
-        _children[feeder] = own
-    return outcome
+        _idle_children[thread_id] = process
+    return output
 
 
-def _watch_dask() -> Callable[[], bool]:
-    """Tells whether this thread's Dask task has lost its client, or its worker its scheduler."""
+def _dask_cancellation_check() -> Callable[[], bool]:
+    """Return a function that says whether nobody is waiting for this thread's Dask task any more.
+
+    That happens when the client disconnects, or the worker loses its scheduler. Outside Dask, the
+    function always says no.
+    """
     try:
         worker = sys.modules["distributed"].get_worker()
         key = worker.get_current_task()
     except (KeyError, ValueError, AttributeError):
         return lambda: False
 
-    def gave_up() -> bool:
+    def has_cancelled() -> bool:
         task = worker.state.tasks.get(key)
         is_closing = worker.status.name in ("closing", "closed", "failed")
         return is_closing or task is None or task.state == "cancelled"
 
-    return gave_up
+    return has_cancelled
