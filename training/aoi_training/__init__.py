@@ -8,6 +8,7 @@ from aoi_training.pictures.policies import plot_policies
 from aoi_training.reporting import report
 from aoi_training.results.merging import load_results
 from aoi_training.results.records import Result, Results
+from aoi_training.run.rerunning import rerun
 from aoi_training.run.training import evaluate_run, train
 from aoi_training.sweeps.sweep import bench, compare
 from aoi_training.sweeps.tuning import tune
@@ -22,6 +23,7 @@ __all__ = [
     "load_results",
     "plot_policies",
     "report",
+    "rerun",
     "train",
     "tune",
 ]

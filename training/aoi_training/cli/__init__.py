@@ -1,5 +1,6 @@
-"""The `aoi-gym` command. Each command parses, calls one library function and prints."""
+"""The `aoi-gym` command. Each subcommand parses its flags, calls the library and prints."""
 
+import io
 import sys
 import warnings
 
@@ -7,7 +8,7 @@ import typer
 
 from aoi_agents.learner import Diverged
 from aoi_gym import InputError
-from aoi_training.cli import catalogue, experiments, oracle, output, trace, trial, tune
+from aoi_training.cli import catalogue, oracle, output, report, runs, sweeps, trace, trial, tune
 from aoi_training.run.learning import RAISED_BY_AGENT
 
 app = typer.Typer(
@@ -15,16 +16,17 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,  # which also keeps a user's brackets as text in usage errors
+    rich_markup_mode=None,  # Otherwise brackets in a user's text would be read as markup.
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command()(experiments.compare)
+app.command()(sweeps.compare)
 app.command()(oracle.solve)
-app.command()(experiments.train)
-app.command()(experiments.evaluate)
-app.command()(experiments.bench)
+app.command()(runs.train)
+app.command()(runs.evaluate)
+app.command()(runs.rerun)
+app.command()(sweeps.bench)
 app.command()(tune.tune)
-app.command()(experiments.report)
+app.command()(report.report)
 app.command()(oracle.figures)
 app.command()(trace.trace)
 app.command()(trial.trial)
@@ -33,9 +35,10 @@ app.command("list")(catalogue.catalogue)
 
 
 def main() -> None:
-    """Exits 0 on success, 1 if a run failed, 2 on bad input and 130 on Ctrl-C."""
+    """Run the command. It exits with 0, or 1 if a run failed, 2 on bad input and 130 on Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="replace")  # a pipe may be ASCII
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # A pipe may accept only ASCII.
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: output.note(f"warning: {message}")
         try:
@@ -45,6 +48,6 @@ def main() -> None:
             sys.exit(1)
         except (InputError, OSError, MemoryError) as error:
             if RAISED_BY_AGENT in getattr(error, "__notes__", ()):
-                raise  # a fault in the user's code, whose traceback they need
+                raise  # This is a bug in the user's code, so they need its traceback.
             output.note(f"error: {error}" if str(error) else "error: out of memory")
             sys.exit(2)

@@ -1,4 +1,4 @@
-"""The tune command."""
+"""The `tune` command."""
 
 import json
 import math
@@ -14,18 +14,21 @@ from aoi_training.cli import options as o
 from aoi_training.cli import output
 from aoi_training.results.summary import percent
 from aoi_training.run.job import STEPS
-from aoi_training.sweeps.tuning import TUNING_SEEDS, Trial
+from aoi_training.sweeps.tuning import TUNING_SEEDS, TuningTrial
 
 
 def tune(
-    agent: Annotated[str, Argument(help="A name from `aoi-gym list`, or module:function.")],
+    agent: Annotated[str, Argument(help=o.AGENT_HELP)],
     suite: o.Suite = None,
     tasks: o.Tasks = None,
     space: Annotated[
         list[str] | None,
-        Option(metavar="KEY=RANGE", help="LOW:HIGH, LOW:HIGH:log or A,B,C; may be repeated."),
+        Option(
+            metavar="KEY=RANGE",
+            help="A setting to search, over LOW:HIGH, LOW:HIGH:log or A,B,C. It may be repeated.",
+        ),
     ] = None,
-    trials: Annotated[int, Option(help="How many settings to try.")] = 20,
+    trials: Annotated[int, Option(help="How many choices of settings to try.")] = 20,
     seeds: o.Seeds = 2,
     first_seed: o.FirstSeed = TUNING_SEEDS[0],
     steps: o.Steps = STEPS,
@@ -37,14 +40,17 @@ def tune(
     timeout: o.Timeout = None,
     as_json: o.AsJson = False,
 ) -> None:
-    """Search an agent's settings. Repeat the command to finish or extend the search."""
-    ranges, fixed = dict(map(_range, space or [])), o.settings_of(settings)
+    """Search for the settings that give an agent its smallest gap.
+
+    Repeat the command to finish the search, or with more --trials to extend it.
+    """
+    ranges, fixed = _ranges_of(space or []), o.settings_of(settings)
     out = out or o.default_folder(f"tune-{agent}", steps, track, fixed, ranges, suite, tasks)
     with output.progress("trials") as update:
 
-        def progress(count: int, trial: Trial) -> None:
-            outcome = f"FAILED, {trial.error}" if trial.error else _gap(trial)
-            update(count + 1, trials, f"[{count + 1}/{trials}] {_flags(trial)}: {outcome}")
+        def progress(number: int, trial: TuningTrial) -> None:
+            outcome = f"FAILED, {trial.error}" if trial.error else _gap_text(trial)
+            update(number + 1, trials, f"[{number + 1}/{trials}] {_set_flags(trial)}: {outcome}")
 
         tuning = aoi_training.tune(
             agent,
@@ -62,38 +68,48 @@ def tune(
             progress=progress,
         )
     best = tuning.best
-    has_failed = math.isinf(best.gap)
+    has_succeeded = math.isfinite(best.gap)
     if as_json:
-        found = (
-            {"best": None, "set": None} if has_failed else {"best": vars(best), "set": _flags(best)}
-        )
-        output.document(found | {"trials": list(map(vars, tuning.trials)), "out": str(out)})
-    if has_failed:
+        output.document({
+            "best": vars(best) if has_succeeded else None,
+            "set": _set_flags(best) if has_succeeded else None,
+            "trials": [vars(trial) for trial in tuning.trials],
+            "out": str(out),
+        })  # fmt: skip
+    elif has_succeeded:
+        output.facts([
+            ("best", f"{_gap_text(best)}, the interquartile mean on the tuning seeds"),
+            *(("note", note) for note in best.notes),
+            ("folder", out),
+            ("use", _set_flags(best)),
+        ])  # fmt: skip
+    if not has_succeeded:
         output.note(f"every trial failed; the first with {best.error}")
         raise Exit(1)
-    if as_json:
-        return
-    output.facts([
-        ("best", f"{_gap(best)}, the interquartile mean on the tuning seeds"),
-        ("folder", out),
-        ("use", _flags(best)),
-    ])  # fmt: skip
 
 
-def _gap(trial: Trial) -> str:
+def _ranges_of(pairs: list[str]) -> dict[str, str]:
+    """Read the KEY=RANGE pairs of `--space`."""
+    ranges: dict[str, str] = {}
+    for pair in pairs:
+        key, _, values = (part.strip() for part in pair.partition("="))
+        if not values:
+            raise InputError(
+                f"cannot read --space {short_repr(pair)}; write key=low:high or key=a,b,c"
+            )
+        if ranges.setdefault(key, values) != values:
+            raise InputError(f"--space gives {key} twice; list all its choices as {key}=a,b,c")
+    return ranges
+
+
+def _gap_text(trial: TuningTrial) -> str:
     return f"gap {percent(trial.gap)}" + (" to the bound" if trial.against == "bound" else "")
 
 
-def _range(pair: str) -> tuple[str, str]:
-    key, _, values = (part.strip() for part in pair.partition("="))
-    if not values:
-        raise InputError(f"cannot read --space {short_repr(pair)}; write key=low:high or key=a,b,c")
-    return key, values
-
-
-def _flags(trial: Trial) -> str:
-    pairs = (
-        f"{key}={value if isinstance(value, str) else json.dumps(value, separators=(',', ':'))}"
-        for key, value in trial.settings.items()
-    )
-    return shlex.join(word for pair in pairs for word in ("--set", pair))
+def _set_flags(trial: TuningTrial) -> str:
+    """Return the `--set` flags that give a trial's settings, quoted for a shell."""
+    words = []
+    for key, value in trial.settings.items():
+        text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+        words += ["--set", f"{key}={text}"]
+    return shlex.join(words)

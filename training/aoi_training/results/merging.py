@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 
-from aoi_agents.registry import REFERENCE
+from aoi_agents.registry import REFERENCE, with_released_values
 from aoi_gym import InputError
 from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import PathLike
@@ -113,12 +113,17 @@ def _clashing_labels(merged: Results, runs: list[Result], settings: dict[str, Js
     """Return the labels of new runs that already stand for a different agent in `merged`."""
     known = {_identity(run): run for run in merged.runs}
     users_labels = {run.label for run in merged.runs if not run.published}
+    recorded_labels = {run.label for run in merged.runs if run.code_version}
     clashing = set()
     for run in runs:
         new = settings.get(run.settings_key, {})
         old = merged.settings.get(run.settings_key, new)
-        # A setting that only one version of a user's code has does not make it another agent.
-        keys = old.keys() & new.keys() if run.code_version else old.keys() | new.keys()
+        if run.code_version or run.label in recorded_labels:
+            # A setting that only one version of a user's code has does not make it another agent.
+            keys = old.keys() & new.keys()
+        else:
+            old, new = (with_released_values(run.agent, run.preset, one) for one in (old, new))
+            keys = old.keys() | new.keys()
         if (
             any(old.get(key) != new.get(key) for key in keys)
             or not gaps_agree(run, known.get(_identity(run), run))

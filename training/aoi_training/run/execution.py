@@ -10,6 +10,7 @@ from aoi_gym.agent_api import Array, BaseProblem, Json, StoredPolicy, cached_sol
 from aoi_training.results.records import Results
 from aoi_training.results.sketches.rounding import rounded
 from aoi_training.results.task_record import sketch
+from aoi_training.run.agent_code import AgentCode
 from aoi_training.run.job import Job
 from aoi_training.run.learning import Pause, learn
 from aoi_training.run.scoring import curve_gap, final_score
@@ -18,6 +19,8 @@ from aoi_training.run.scoring import curve_gap, final_score
 # environments that it never steps, or this many if that is more, and still be ranked.
 _IDLE_START_SHARE = 0.1
 _IDLE_START_COUNT = 100
+
+_LOGGED_DIGITS = 7  # Logged values are stored to this many digits, which keeps files small.
 
 
 @dataclass
@@ -47,11 +50,13 @@ class RunOutput:
         policy: The final policy as data. It is None if the run failed, or if the policy cannot be
             stored, such as one that is random or has a memory.
         traceback: The traceback of a run that failed.
+        code: The record of a user's agent, as a worker found it.
     """
 
     results: Results
     policy: StoredPolicy | None = None
     traceback: str = ""
+    code: AgentCode | None = None
 
 
 def execute(
@@ -97,6 +102,10 @@ def execute(
         resumed=checkpoint is not None,
         curve_steps=list(measured.curve),
         curve_gaps=rounded(list(measured.curve.values())),
+        logged={
+            name: [(steps, float(f"{value:.{_LOGGED_DIGITS}g}")) for steps, value in points]
+            for name, points in pause.logged.items()
+        },
     )
     return RunOutput(results, policy)
 

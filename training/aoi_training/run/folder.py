@@ -1,4 +1,4 @@
-"""A run's folder. Its result is written last, so a run that has one is whole."""
+"""The folder in which a run is stored. Its result is written last, so it marks a complete run."""
 
 import hashlib
 import json
@@ -12,43 +12,51 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from aoi_gym import InputError, save_policy
-from aoi_gym.agent_api import BaseProblem, Json, short_repr
+from aoi_gym.agent_api import BaseProblem, Json
 from aoi_gym.experiment_api import files, from_spec
 from aoi_training.results import records
-from aoi_training.results.records import RESULT, Results
-from aoi_training.results.task_record import digest
+from aoi_training.results.records import RESULT, Result, Results
+from aoi_training.results.task_record import digest, record_of
 from aoi_training.run import provenance
+from aoi_training.run.comparing import changed_setting, first_difference
 from aoi_training.run.execution import RunOutput
 from aoi_training.run.job import Job
 
-RUN, POLICY = "run.json", "policy.json"
-CHECKPOINT, TRACEBACK = "checkpoint.pkl", "traceback.txt"
+RUN = "run.json"
+POLICY = "policy.json"
+CHECKPOINT = "checkpoint.pkl"
+TRACEBACK = "traceback.txt"
 
-_RESERVED = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.I)  # on Windows
+_RESERVED_ON_WINDOWS = re.compile(r"con|prn|aux|nul|com\d|lpt\d", re.I)
+_MAX_SLUG_LENGTH = 40
 
 
 def slug(name: str) -> str:
-    """A file name of safe characters, which no other name shares."""
-    safe = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:40]
+    """Turn a name into a safe file name. If that changes it, a digest keeps it unique."""
+    safe = re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_-")[:_MAX_SLUG_LENGTH]
     return name if safe == name else f"{safe}_{digest(name)[:6]}"
 
 
 def folder_names(parent: Path, names: Iterable[str]) -> dict[str, str]:
-    """Each name's folder in `parent`, legal and distinct even where letter case is ignored."""
+    """Choose a folder in `parent` for each name, reusing the one that it already has.
+
+    The folders are legal on Windows, and distinct even where letter case is ignored.
+    """
     taken = {path.name for path in parent.iterdir()} if parent.is_dir() else set()
     folders = {}
     for name in dict.fromkeys(names):
         plain = slug(name)
-        marked = f"{plain}_{digest(name)[:6]}"
-        clashes = _RESERVED.fullmatch(plain) or plain.lower() in map(str.lower, taken)
-        folders[name] = marked if plain not in taken and (marked in taken or clashes) else plain
+        with_digest = f"{plain}_{digest(name)[:6]}"
+        clashes = _RESERVED_ON_WINDOWS.fullmatch(plain) or plain.lower() in map(str.lower, taken)
+        needs_digest = plain not in taken and (with_digest in taken or clashes)
+        folders[name] = with_digest if needs_digest else plain
         taken.add(folders[name])
     return folders
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keeps other commands out. The system frees the lock however this process ends."""
+    """Create a folder, and keep other commands out. The lock is freed even if this process dies."""
     lock = FileLock(folder / ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -67,98 +75,143 @@ def locked(folder: Path) -> Iterator[None]:
 
 @dataclass(frozen=True)
 class RunFolder:
+    """Reads and writes the files of one run.
+
+    Attributes:
+        path: The folder, which need not exist yet.
+    """
+
     path: Path
 
-    def finished(self, job: Job) -> Results | None:
-        """The job's results if it succeeded here. Refuses a folder with another job's work."""
-        earlier = records.read(self.path / RESULT) if (self.path / RESULT).exists() else None
-        if earlier and earlier.failed:
-            return None  # there is nothing to lose, and the cause may be mended
-        if (self.path / RUN).exists():
-            self._require_same(job)
-        elif found := [
-            name for name in (RESULT, POLICY, CHECKPOINT, TRACEBACK) if (self.path / name).exists()
-        ]:
-            raise InputError(f"{self.path} holds {found[0]} but no {RUN}; choose another --out")
-        return earlier
+    def has(self, name: str) -> bool:
+        """Return whether the folder has a file of this name."""
+        return (self.path / name).exists()
 
-    def as_stored(self, job: Job) -> Job:
-        """The job, with the preset that an earlier release stored for its agent here."""
-        if not (self.path / RUN).exists() or not isinstance(job.recipe.source, str):
-            return job
-        with files.read_document(self.path / RUN, "run") as stored:
-            is_older = stored["versions"]["aoi-gym"] != provenance.versions()["aoi-gym"]
-            if not is_older or stored["agent"] != job.recipe.name:
-                return job
-            settings, overrides = stored["settings"], stored.get("overrides")
-        if overrides is None and (self.path / RESULT).exists():  # before version 3, only here
-            overrides = records.read(self.path / RESULT).runs[0].overrides
-        # What its user set is no part of a preset, and must be asked for again.
-        present = job.recipe.preset
-        preset = {key: v for key, v in settings.items() if key not in (overrides or {})}
-        preset |= {key: present[key] for key in overrides or {} if key in present}
-        return replace(job, recipe=replace(job.recipe, preset=preset))
-
-    def _require_same(self, job: Job) -> None:
-        with files.read_document(self.path / RUN, "run") as stored:
-            wanted = json.loads(files.strict_json(job.identity))
-            del wanted["problem"]  # its digest stands for it, however it was spelled
-            key = next((key for key, value in wanted.items() if stored[key] != value), None)
-            if key is None:
-                return
-            old, new = stored[key], wanted[key]
-            if key == "settings":
-                key = next(k for k in old | new if (k in old, old.get(k)) != (k in new, new.get(k)))
-                old, new = old.get(key), new.get(key)
-        change = (
-            "another problem"
-            if key == "digest"
-            else f"{key}={short_repr(old)}, not {short_repr(new)}"
-        )
-        raise InputError(f"{self.path} holds a different run, with {change}; choose another --out")
-
-    def claim(self, job: Job) -> None:
-        made_by = {
+    def write_job(self, job: Job) -> None:
+        """Write run.json, which says what the run is and what made it."""
+        code = None
+        if job.code:
+            code = {name: value for name, value in vars(job.code).items() if name != "settings"}
+        body = {
+            "task": job.task,
+            "problem": job.problem.spec,
+            "digest": record_of(job.problem).digest,
+            **_identity(job),
+            "settings": job.settings,
             "overrides": job.recipe.overrides,
+            "built_in": job.recipe.built_in_name or None,
+            "code": code,
             "command": job.command,
             "versions": provenance.versions(),
         }
-        files.write_document(self.path / RUN, "run", {"task": job.task} | job.identity | made_by)
+        files.write_document(self.path / RUN, "run", body)
 
-    def finish(self, outcome: RunOutput) -> None:
-        if outcome.policy:
-            save_policy(outcome.policy, self.path / POLICY)
-        if outcome.traceback:
-            files.write_atomically(
-                self.path / TRACEBACK, outcome.traceback.encode(errors="replace")
-            )
+    def write_output(self, output: RunOutput) -> None:
+        """Write the policy or the traceback, and then the result."""
+        if output.policy:
+            save_policy(output.policy, self.path / POLICY)
+        if output.traceback:
+            files.write_atomically(self.path / TRACEBACK, output.traceback.encode(errors="replace"))
         else:
             (self.path / TRACEBACK).unlink(missing_ok=True)
-        outcome.results.save(self.path / RESULT)
+        output.results.save(self.path / RESULT)
+
+    def result(self) -> Result:
+        """Return the stored result, or raise an `InputError` that says why there is none."""
+        if not self.has(RUN):
+            inner = next(self.path.rglob(RUN), None) if self.path.is_dir() else None
+            hint = (
+                f"give one run's folder, such as {inner.parent}" if inner else "see aoi-gym train"
+            )
+            raise InputError(f"{self.path} holds no {RUN}; {hint}")
+        if not self.has(RESULT):
+            raise InputError(
+                f"the run in {self.path} is not finished; repeat its command to resume it"
+            )
+        return records.read(self.path / RESULT).runs[0]
 
     def problem(self) -> BaseProblem:
+        """Build the run's problem from run.json."""
         with files.read_document(self.path / RUN, "run") as stored:
             return from_spec(str(self.path / RUN), stored["problem"])
 
+    def finished(self, job: Job) -> Results | None:
+        """Return the job's results if it has succeeded here, or None if it still has to run.
+
+        Raises:
+            InputError: If the folder holds the work of a different job.
+        """
+        earlier = records.read(self.path / RESULT) if self.has(RESULT) else None
+        if earlier and earlier.failed:
+            return None  # There is nothing to lose, and the cause may have been fixed.
+        if self.has(RUN):
+            if change := self._difference_from(job):
+                raise InputError(
+                    f"{self.path} holds a different run, with {change}; choose another --out"
+                )
+        elif found := list(filter(self.has, (RESULT, POLICY, CHECKPOINT, TRACEBACK))):
+            raise InputError(f"{self.path} holds {found[0]} but no {RUN}; choose another --out")
+        return earlier
+
+    def _difference_from(self, job: Job) -> str | None:
+        """Describe how the stored run differs from a job, or return None if they are the same."""
+        digest_now = record_of(job.problem).digest
+        with files.read_document(self.path / RUN, "run") as stored:
+            if stored["digest"] != digest_now:
+                return "another problem"
+            identity = _identity(job)
+            if stored.get("built_in"):  # A dictionary can give one name to different agents.
+                identity["built_in"] = job.recipe.built_in_name
+            if change := first_difference({key: stored[key] for key in identity}, identity):
+                return change
+            if stored.get("code") and not self.has(RESULT):
+                return None  # A user's agent has no checkpoint, so it starts again anyway.
+            return changed_setting(stored["settings"], bool(stored.get("code")), job)
+
+    def earlier_preset(self, job: Job) -> Json | None:
+        """Return the preset that an earlier release stored here for a job's learner, or None."""
+        if not self.has(RUN) or not isinstance(job.recipe.source, str):
+            return None
+        with files.read_document(self.path / RUN, "run") as stored:
+            is_this_release = stored["versions"]["aoi-gym"] == provenance.versions()["aoi-gym"]
+            if (is_this_release and "built_in" in stored) or stored["agent"] != job.recipe.name:
+                return None
+            settings, overrides = dict(stored["settings"]), stored.get("overrides")
+        if overrides is None:  # Before version 3, only the result had them.
+            overrides = self.result().overrides if self.has(RESULT) else {}
+        # An override is not part of the preset. The user must ask for it again.
+        current = job.recipe.preset
+        preset = {key: value for key, value in settings.items() if key not in overrides}
+        return preset | {key: current[key] for key in overrides if key in current}
+
     def save_checkpoint(self, checkpoint: Json) -> None:
-        """A line of JSON and then a pickle, so that damage shows before anything is unpickled."""
+        """Write a line of JSON with a checksum, and then the checkpoint as a pickle."""
         body = pickle.dumps(checkpoint, protocol=5)
         header = files.stamp("checkpoint", {"sha256": hashlib.sha256(body).hexdigest()})
         files.write_atomically(self.path / CHECKPOINT, json.dumps(header).encode() + b"\n" + body)
 
     def load_checkpoint(self) -> Json | None:
+        """Return the checkpoint, or None. Damage is detected before anything is unpickled."""
         path = self.path / CHECKPOINT
         if not path.exists():
             return None
-        line, _, body = path.read_bytes().partition(b"\n")
+        first_line, _, body = path.read_bytes().partition(b"\n")
         damaged = InputError(f"{path} is damaged; delete it to train from the start")
         try:
-            header = json.loads(line)
+            header = json.loads(first_line)
         except ValueError:
             raise damaged from None
-        if (
-            files.unstamp("checkpoint", header, path).get("sha256")
-            != hashlib.sha256(body).hexdigest()
-        ):
+        checksum = files.unstamp("checkpoint", header, path).get("sha256")
+        if checksum != hashlib.sha256(body).hexdigest():
             raise damaged
         return pickle.loads(body)
+
+
+def with_preset(job: Job, preset: Json | None) -> Job:
+    """Return the job with another preset for its agent, or unchanged if that is None."""
+    return job if preset is None else replace(job, recipe=replace(job.recipe, preset=preset))
+
+
+def _identity(job: Job) -> Json:
+    """Return what two jobs must share to be the same run, besides their problem and settings."""
+    return {"agent": job.recipe.name, "track": job.track, "steps": job.steps, "seed": job.seed}

@@ -1,9 +1,9 @@
-"""A job: everything that decides one run."""
+"""A job is everything that decides one run. `plan` makes the jobs that a user has asked for."""
 
 import json
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,26 +11,45 @@ from aoi_agents import registry
 from aoi_agents.learner import Diverged
 from aoi_agents.registry import REFERENCE, AgentSpec
 from aoi_agents.training_env import TRACKS, TrainingEnv
-from aoi_gym import InputError
-from aoi_gym.agent_api import BaseProblem, Json, check_integer, resolve_problem, unknown_name_error
-from aoi_gym.experiment_api import SUITES, TASKS, ProblemLike
+from aoi_gym import InputError, Scheduling
+from aoi_gym.agent_api import BaseProblem, Json, check_integer, unknown_name_error
 from aoi_training.results.records import Result, Results
-from aoi_training.results.task_record import digest, record_of
+from aoi_training.results.task_record import record_of
 from aoi_training.run import provenance
-
-Tasks = ProblemLike | Iterable[ProblemLike] | Mapping[str, ProblemLike]
-"""A suite's name, one problem, several, or several under names of your own."""
-
-Agents = str | Callable[..., Any] | Iterable[str | Callable[..., Any]] | Mapping[str, Any]
-"""Likewise, of names, `module:function`s and functions."""
+from aoi_training.run.agent_code import AgentCode, record_code
+from aoi_training.run.describing import describe
+from aoi_training.run.naming import Agents, Tasks, by_unique_name, named_problems, names_and_items
 
 STEPS = 100_000
+"""The default budget of a run."""
+
 MAX_STEPS = 10**9
 MAX_JOBS = 100_000
+_MAX_SEED = 2**32 - 1  # NumPy's global generator takes nothing larger.
+
+BENCH_AGENTS = ("ppo", "structured", "zero-wait", "whittle")
+COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "whittle", "max-age", "oracle")
+"""The default agents. Each list serves both models, and a task gets those of its own model."""
+
+_WAITING_DEFAULTS = {"zero-wait"}
+_SCHEDULING_DEFAULTS = {"whittle", "max-age"}
 
 
 @dataclass(frozen=True)
 class Job:
+    """One agent to be trained on one task with one seed.
+
+    Attributes:
+        task: The name of the task.
+        problem: Its problem.
+        recipe: The agent, with its settings.
+        track: "blind", "priced" or "reference".
+        steps: The budget of environment steps.
+        seed: The seed of all the run's randomness.
+        command: The command line that asked for the run.
+        code: The record of a user's own agent, or None for a built-in one.
+    """
+
     task: str
     problem: BaseProblem
     recipe: AgentSpec
@@ -38,39 +57,41 @@ class Job:
     steps: int
     seed: int
     command: str = field(default_factory=provenance.command)
+    code: AgentCode | None = None
 
     @property
-    def identity(self) -> Json:
-        """What two commands must agree on to share a run's folder."""
-        return {
-            "problem": self.problem.spec,
-            "digest": record_of(self.problem).digest,
-            "agent": self.recipe.name,
-            "settings": self.recipe.settings,
-            "track": self.track,
-            "steps": self.steps,
-            "seed": self.seed,
-        }
+    def settings(self) -> Json:
+        """Every setting that the agent runs with, in the form that is stored."""
+        if self.code is None:
+            return self.recipe.settings
+        overrides = {name: describe(value) for name, value in self.recipe.overrides.items()}
+        return self.code.settings | overrides
 
     def results(self, **measured: Any) -> Results:
-        """The record of this job, with the given fields of its `Result`."""
-        record, recipe = record_of(self.problem), self.recipe
+        """Return the results of this job, given the fields of its `Result` that were measured."""
+        task = record_of(self.problem)
         run = Result(
             task=self.task,
-            agent=recipe.name,
+            agent=self.recipe.name,
             seed=self.seed,
             track=self.track,
             steps=self.steps,
-            overrides=recipe.overrides,
-            optimum=record.optimum,
-            against=record.against,
-            model=record.model,
-            preset=recipe.variant,
+            overrides=self.recipe.overrides,
+            optimum=task.optimum,
+            against=task.against,
+            model=task.model,
+            preset=self.recipe.variant,
             release=provenance.versions()["aoi-gym"],
+            code_version=self.code.version if self.code else "",
             **measured,
         )
-        tasks, settings = {self.task: record}, {run.settings_key: recipe.settings}
-        return Results([run], tasks, settings, [self.command], [provenance.versions()])
+        return Results(
+            runs=[run],
+            tasks={self.task: task},
+            settings={run.settings_key: self.settings},
+            commands=[self.command],
+            versions=[provenance.versions()],
+        )
 
 
 def plan(
@@ -82,131 +103,111 @@ def plan(
     settings: Json | None,
     quiet: bool = False,
 ) -> list[Job]:
-    """Tasks x agents x seeds, after every check that can be made before training.
+    """Return a job for each task, agent and seed, after every check that needs no training.
 
-    An agent that does not fit a task is left out there, with a warning unless `quiet`.
+    The arguments are those of `bench`. An agent that does not fit a task is left out of it, with a
+    warning unless `quiet` is true.
     """
     if track not in (None, *TRACKS):
         raise unknown_name_error("track", track, TRACKS)
     steps = check_integer("steps", steps, at_most=MAX_STEPS)
-    if not isinstance(seeds, Iterable):
-        seeds = range(check_integer("seeds", seeds, at_most=MAX_JOBS))
-    numbers = list(
-        dict.fromkeys(
-            check_integer("a seed", seed, at_least=0, at_most=2**32 - 1) for seed in seeds
-        )
-    )
+    seeds = _checked_seeds(seeds)
     problems = named_problems(tasks)
-    found = (registry.find(agent, name) for name, agent in _items(agents))
-    recipes = list(_unique("agent", [(recipe.name, recipe) for recipe in found]).values())
-    count = len(problems) * len(recipes) * len(numbers)
+    found = [(registry.find(agent, name), agent) for name, agent in names_and_items(agents)]
+    specs = by_unique_name("agent", [(spec.name, spec) for spec, _ in found])
+    count = len(problems) * len(specs) * len(seeds)
     if not 0 < count <= MAX_JOBS:
         raise InputError(f"tasks x agents x seeds must be from 1 to {MAX_JOBS:,}, not {count:,}")
     try:
-        settings = json.loads(json.dumps(settings or {}))  # as a later command will read them
+        # The agent gets the settings as a later command will read them, with lists for tuples.
+        settings = json.loads(json.dumps(settings or {}))
     except TypeError as error:
         raise InputError(f"settings are stored as JSON: {error}") from None
-    pairs = _fitting(problems, recipes, quiet)
-    own = registry.with_settings([recipe.on(problems[name]) for name, recipe in pairs], settings)
-    chosen = [(name, problems[name], recipe) for (name, _), recipe in zip(pairs, own, strict=True)]
-    for _, problem, recipe in {(r.name, r.variant): (n, p, r) for n, p, r in chosen}.values():
-        if recipe.overrides:
-            _try_settings(recipe, problem, steps)
+
+    are_defaults = agents is BENCH_AGENTS or agents is COMPARE_AGENTS
+    pairs = _pairs_that_fit(problems, list(specs.values()), are_defaults, quiet)
+    configured = registry.with_settings([spec.on(problems[task]) for task, spec in pairs], settings)
+    codes = {spec.name: code_of(spec, agent) for spec, agent in found}
     command = provenance.command()
-    return [
-        Job(name, problem, recipe, REFERENCE, 0, seed, command)
-        if recipe.track == REFERENCE
-        else Job(name, problem, recipe, track or recipe.track, steps, seed, command)
-        for name, problem, recipe in chosen
-        for seed in numbers
-    ]
+    jobs = []
+    tried = set()
+    for (task, _), spec in zip(pairs, configured, strict=True):
+        if spec.overrides and (spec.name, spec.variant) not in tried:
+            tried.add((spec.name, spec.variant))
+            _try_settings(spec, problems[task], steps)
+        is_reference = spec.track == REFERENCE
+        jobs += [
+            Job(
+                task=task,
+                problem=problems[task],
+                recipe=spec,
+                track=REFERENCE if is_reference else track or spec.track,
+                steps=0 if is_reference else steps,
+                seed=seed,
+                command=command,
+                code=codes.get(spec.name),
+            )
+            for seed in seeds
+        ]
+    return jobs
 
 
-def _fitting(
-    problems: dict[str, BaseProblem], recipes: list[AgentSpec], quiet: bool
+def code_of(agent: AgentSpec, as_given: Any) -> AgentCode | None:
+    """Return the record of an agent that the user passed `as_given`, or None if it is built in."""
+    if agent.built_in_name:
+        return None
+    assert callable(agent.source)
+    return record_code(agent.source, as_given if isinstance(as_given, str) else None)
+
+
+def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
+    """Return the distinct seeds. A single number n stands for the seeds from 0 to n - 1."""
+    if not isinstance(seeds, Iterable):
+        seeds = range(check_integer("seeds", seeds, at_most=MAX_JOBS))
+    checked = (check_integer("a seed", seed, at_least=0, at_most=_MAX_SEED) for seed in seeds)
+    return list(dict.fromkeys(checked))
+
+
+def _pairs_that_fit(
+    problems: dict[str, BaseProblem], agents: list[AgentSpec], are_defaults: bool, quiet: bool
 ) -> list[tuple[str, AgentSpec]]:
-    pairs, left_out = [], defaultdict(list)
-    for name, problem in problems.items():
-        for recipe in recipes:
-            if reason := recipe.why_unfit(problem):
-                left_out[recipe.name, reason].append(name)
-            else:
-                pairs.append((name, recipe))
+    """Pair each task's name with each agent that fits it, and warn of those that are left out."""
+    pairs = []
+    left_out = defaultdict(list)
+    for task, problem in problems.items():
+        other_model = _WAITING_DEFAULTS if isinstance(problem, Scheduling) else _SCHEDULING_DEFAULTS
+        for agent in agents:
+            if are_defaults and agent.name in other_model:
+                continue
+            reason = agent.why_unfit(problem)
+            if reason is None:
+                pairs.append((task, agent))
+                continue
+            if are_defaults and agent.name == "whittle":
+                pairs.append((task, registry.find("lagrangian")))
+                reason += "; lagrangian takes its place"
+            left_out[agent.name, reason].append(task)
     lines = [
-        f"{agent} is left out of {', '.join(names)}: {reason}"
-        for (agent, reason), names in left_out.items()
+        f"{name} is left out of {', '.join(tasks)}: {reason}"
+        for (name, reason), tasks in left_out.items()
     ]
     if not pairs:
         raise InputError("there is nothing to run; " + "; ".join(lines))
-    for line in () if quiet else lines:
-        warnings.warn(line, stacklevel=4)
+    if not quiet:
+        for line in lines:
+            warnings.warn(line, stacklevel=4)
     return pairs
 
 
-def named_problems(tasks: Tasks) -> dict[str, BaseProblem]:
-    chosen = SUITES.get(tasks, tasks) if isinstance(tasks, str) else tasks
-    return _unique("task", [_named(task, name) for name, task in _items(chosen)])
-
-
-def setting_value(text: str) -> Any:
-    """JSON where it can be, with `/` for lists as in a spec, and else the text itself."""
-    spelled = {"True": "true", "False": "false", "None": "null"}.get(text, text)
-    for form in (spelled, f"0{spelled}", f"[{spelled.replace('/', ',')}]"):
-        try:
-            return json.loads(form)
-        except (ValueError, RecursionError):
-            continue
-    return text
-
-
-def _items(given: Any) -> list[tuple[str | None, Any]]:
-    """Names and things, from one thing, a list of them or a dictionary."""
-    if isinstance(given, Mapping):
-        return [(str(name), item) for name, item in given.items()]
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    return [(None, item) for item in (given if several else [given])]
-
-
-def name_of(problem: BaseProblem) -> str:
-    """A task's name if it is one, and else its description."""
-    words = problem.in_words()
-    for name, spec in TASKS.items():
-        is_near = spec.get("delay") == str(getattr(problem, "delay", None)) or (
-            spec.get("max_age", 0) == getattr(problem, "max_age", None)
-        )
-        if is_near and resolve_problem(name) == problem:
-            return name
-    return (
-        words
-        if ":" in words or "delay" in problem.spec
-        else f"{words} [{digest(problem.spec)[:6]}]"
-    )
-
-
-def _named(task: Any, name: str | None) -> tuple[str, BaseProblem]:
-    problem = resolve_problem(task)
-    return name or name_of(problem), problem
-
-
-def _unique(kind: str, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    things: dict[str, Any] = {}
-    for name, thing in pairs:
-        if things.setdefault(name, thing) != thing:
-            raise InputError(f"two {kind}s are called {name!r}; name them with a dictionary")
-    return things
-
-
-def _try_settings(recipe: AgentSpec, problem: BaseProblem, steps: int) -> None:
-    """A bad value should stop the command now, and not fail each run once a folder is claimed."""
+def _try_settings(agent: AgentSpec, problem: BaseProblem, steps: int) -> None:
+    """Run a built-in agent briefly, so that a bad setting stops the command before any run."""
     try:
-        if learner := recipe.learner():
-            learner(
-                TrainingEnv(problem, steps), steps, 0, recipe.settings, recipe.overrides
-            ).rehearse()
-        elif recipe.track == REFERENCE and callable(recipe.source):
-            recipe.source(problem, **recipe.settings)
+        if agent.learner():
+            agent.build_learner(TrainingEnv(problem, steps), steps, 0).rehearse()
+        elif agent.track == REFERENCE and callable(agent.source):
+            agent.source(problem, **agent.settings)
     except Diverged:
-        return  # which is a result, and each run's own to report
+        return  # Divergence is a result, which each run reports for itself.
     except (
         ArithmeticError,
         AssertionError,
@@ -215,9 +216,4 @@ def _try_settings(recipe: AgentSpec, problem: BaseProblem, steps: int) -> None:
         TypeError,
         ValueError,
     ) as error:
-        raise InputError(f"{recipe.name} cannot use {recipe.overrides}: {error}") from None
-
-
-def is_built_in(agent: AgentSpec) -> bool:
-    """Return whether an agent is one of our learners or references, and not a user's function."""
-    return isinstance(agent.source, str) or agent.track == REFERENCE
+        raise InputError(f"{agent.name} cannot use {agent.overrides}: {error}") from None

@@ -44,6 +44,7 @@ class Pause:
         seconds: The time spent on training so far.
         free_delays: How many delays the agent has seen at resets, which cost it no step.
         idle_starts: How many environments it has started and never stepped.
+        logged: The (steps, value) points of each series that has been logged so far.
         state: What is needed to resume from here, or None if the agent cannot be resumed. It may
             refer to the learner's live arrays, so save it before training continues.
     """
@@ -53,6 +54,7 @@ class Pause:
     seconds: float
     free_delays: int
     idle_starts: int
+    logged: dict[str, list[tuple[int, float]]]
     state: Json | None
 
 
@@ -92,6 +94,7 @@ def learn(job: Job, state: Json | None = None, observer: Observer | None = None)
                 seconds=seconds,
                 free_delays=budget.free_delays,
                 idle_starts=budget.idle_starts,
+                logged=budget.logged(),
                 state=saved,
             )
             started = time.perf_counter()

@@ -1,8 +1,8 @@
-"""One run in this process, with checkpoints; and the score of a saved run."""
+"""Training one agent in this process, with checkpoints, and scoring a stored run again."""
 
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,13 +10,14 @@ from typing import Any
 from aoi_gym import InputError, load_policy
 from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import PathLike, ProblemLike
-from aoi_training.results import records
 from aoi_training.results.records import Result
+from aoi_training.run.comparing import warn_if_code_changed
 from aoi_training.run.execution import Measurements, execute, score_fields
-from aoi_training.run.folder import POLICY, RESULT, RUN, RunFolder, locked
+from aoi_training.run.folder import POLICY, RunFolder, locked, with_preset
 from aoi_training.run.job import STEPS, plan
 from aoi_training.run.learning import Pause
 from aoi_training.run.scoring import final_score
+from aoi_training.run.tensorboard import TensorBoardLog, summary_writer_class
 
 
 def train(
@@ -32,81 +33,115 @@ def train(
     tensorboard: bool = False,
     progress: Callable[[int, float | None], None] | None = None,
 ) -> tuple[Any, Result]:
-    """Trains one agent, and returns its final policy and that policy's score.
+    """Train one agent on one problem, in this process, and score its final policy.
 
-    `problem` is a task's name or a problem, perhaps as `{name: problem}`; `agent` is a name, a
-    `module:function` or a function.
+    Args:
+        problem: A problem, a task's name or a problem file. Give `{name: problem}` to name it.
+        agent: The name of a built-in agent, a "module:function", or a function
+            `(env, steps, seed)` that returns a policy.
+        steps: The budget of environment steps.
+        seed: The seed of all the run's randomness.
+        track: "blind" or "priced". The default is "blind", or "priced" for a stock agent.
+        settings: Overrides for a preset, or for a function's parameters that have a default.
+        out: A folder in which to store the run. If it holds the finished run, that is returned
+            without training; use `rerun` to train it again. If it holds a checkpoint, the run is
+            resumed, which unpickles that file.
+        curve: Whether to score the policy as it learns, and not only at the end.
+        tensorboard: Whether to write the gaps and the logged series to `out/tensorboard` too.
+        progress: A function that is called at each pause in training, with the steps used and the
+            current gap. The gap is None if `curve` is false.
 
-    With `out` the run is saved as it goes, and the same call resumes it, by unpickling its
-    checkpoint. `progress` is given the steps used and the gap so far. A policy that is random or
-    keeps state is not saved: it comes back as the agent gave it, or from a finished `out` as None.
+    Returns:
+        The final policy and its result. A policy that cannot be stored, such as one that is random
+        or has a memory, is returned as the agent gave it, or as None from a finished folder.
+
+    Raises:
+        InputError: If an argument is wrong, or `out` is in use or holds a different run.
+
+    Example:
+        >>> policy, result = aoi_training.train("TwoState", "structured", steps=2000)
+        >>> result.gap < 0.01, round(policy.wait(2.0), 2)
+        (True, 0.0)
     """
     job, *others = plan(problem, agent, [seed], steps, track, settings)
     if others:
         raise InputError("train takes one problem and one agent; bench takes several")
-    if tensorboard and out is None:
-        raise InputError("TensorBoard logs go in the run's folder, so give out= as well")
-    writer_class = _summary_writer() if tensorboard else None
+    if tensorboard:
+        if out is None:
+            raise InputError("TensorBoard logs go in the run's folder, so give out= as well")
+        summary_writer_class()  # If it is missing, fail before the folder is made.
     folder = None if out is None else RunFolder(Path(out))
-    checkpoint = writer = live = None
+    stored = checkpoint = log = policy = None
 
-    def on_pause(pause: Pause, so_far: Measurements) -> None:
-        nonlocal live
-        gap, live = so_far.curve.get(pause.steps_used), pause.policy
+    def on_pause(pause: Pause, measured: Measurements) -> None:
+        nonlocal policy
+        policy = pause.policy
         if folder and pause.state:
-            folder.save_checkpoint({"state": pause.state, **vars(so_far)})
-        if writer and gap is not None:
-            writer.add_scalar("gap", gap, pause.steps_used)
+            folder.save_checkpoint({"state": pause.state, **vars(measured)})
+        if log:
+            log.update({"gap": measured.curve.items(), **pause.logged})
         if progress:
-            progress(pause.steps_used, gap)
+            progress(pause.steps_used, measured.curve.get(pause.steps_used))
 
     with ExitStack() as stack:
         if folder:
             stack.enter_context(locked(folder.path))
-            job = folder.as_stored(job)
-            if earlier := folder.finished(job):
-                has_policy = (folder.path / POLICY).exists() or earlier.runs[0].method != "regret"
-                return load_policy(folder.path / POLICY) if has_policy else None, earlier.runs[0]
-            checkpoint = folder.load_checkpoint()
-            if checkpoint is None:
-                folder.claim(job)
-            if writer_class:
-                writer = stack.enter_context(writer_class(folder.path / "tensorboard"))
-        outcome = execute(job, with_curve=curve, checkpoint=checkpoint, on_pause=on_pause)
-        if folder:
-            folder.finish(outcome)
-    (run,) = outcome.results.runs
-    for note in run.notes:
+            job = with_preset(job, folder.earlier_preset(job))
+            stored = folder.finished(job)
+            if stored is None and (checkpoint := folder.load_checkpoint()) is None:
+                folder.write_job(job)
+            if tensorboard:
+                log = stack.enter_context(closing(TensorBoardLog(folder.path / "tensorboard")))
+        if folder and stored:
+            result = stored.runs[0]
+            warn_if_code_changed(folder.path, [result.code_version], job)
+            policy = load_policy(folder.path / POLICY) if _has_policy(folder, result) else None
+        else:
+            output = execute(job, with_curve=curve, checkpoint=checkpoint, on_pause=on_pause)
+            if folder:
+                folder.write_output(output)
+            policy, result = output.policy or policy, output.results.runs[0]
+        if log:
+            gaps = zip(result.curve_steps, result.curve_gaps, strict=True)
+            log.update({"gap": gaps, **result.logged})
+    for note in result.notes:
         warnings.warn(note, stacklevel=2)
-    return outcome.policy or live, run
+    return policy, result
 
 
 def evaluate_run(folder: PathLike) -> Result:
-    """Scores a saved run's policy afresh. It unpickles nothing, and needs no torch."""
-    path = Path(folder)
-    if not (path / RUN).exists():
-        inner = next(path.rglob(RUN), None) if path.is_dir() else None
-        hint = f"give one run's folder, such as {inner.parent}" if inner else "see aoi-gym train"
-        raise InputError(f"{path} holds no {RUN}; {hint}")
-    problem = RunFolder(path).problem()
-    if not (path / RESULT).exists():
-        raise InputError(f"the run in {path} is not finished; repeat its command to resume it")
-    run = records.read(path / RESULT).runs[0]
-    if run.error:
-        raise InputError(f"the run in {path} failed, and has no policy: {run.error}")
-    if run.method == "regret" and not (path / POLICY).exists():
+    """Score the stored policy of a run again. This unpickles nothing, and does not import torch.
+
+    Args:
+        folder: The folder of one run, from `train` or from inside a sweep.
+
+    Returns:
+        The run's result, with the new score.
+
+    Raises:
+        InputError: If the run is missing, unfinished or failed, or its policy was not stored.
+
+    Example:
+        >>> _ = aoi_training.train("TwoState", "zero-wait", out="runs/first")
+        >>> round(aoi_training.evaluate_run("runs/first").average_penalty, 4)
+        2.4
+    """
+    run_folder = RunFolder(Path(folder))
+    result = run_folder.result()
+    problem = run_folder.problem()
+    if result.error:
+        raise InputError(f"the run in {folder} failed, and has no policy: {result.error}")
+    if not _has_policy(run_folder, result):
         raise InputError(
-            f"the policy of {path} is no fixed function, or too large for a table, so only its "
+            f"the policy of {folder} is no fixed function, or too large for a table, so only its "
             "result is stored"
         )
-    score = final_score(problem, load_policy(path / POLICY)).score
-    notes = list(dict.fromkeys([*run.notes, *score.notes]))  # a copy hides what the original raised
-    return replace(replace(run, **score_fields(problem, score)), notes=notes)
+    score = final_score(problem, load_policy(run_folder.path / POLICY)).score
+    # The old notes are kept, since the stored copy may not show what the original was warned of.
+    notes = list(dict.fromkeys([*result.notes, *score.notes]))
+    return replace(result, **score_fields(problem, score) | {"notes": notes})
 
 
-def _summary_writer() -> Any:
-    try:
-        from torch.utils.tensorboard import SummaryWriter
-    except ImportError:
-        raise InputError("TensorBoard is an extra; add it with pip install tensorboard") from None
-    return SummaryWriter
+def _has_policy(folder: RunFolder, result: Result) -> bool:
+    """Return whether a run stored its policy. One with an exact score always does."""
+    return folder.has(POLICY) or result.method != "regret"

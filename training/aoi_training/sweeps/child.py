@@ -8,7 +8,6 @@ ends with the run. Where forking is not safe, the child itself is stopped after 
 """
 
 import importlib
-import multiprocessing
 import os
 import pickle
 import shutil
@@ -27,8 +26,10 @@ from aoi_agents.learner import Diverged
 from aoi_gym.agent_api import BaseProblem
 from aoi_gym.experiment_api import printable, write_atomically
 from aoi_training.results.task_record import record_of
+from aoi_training.run.agent_code import as_imported_here
 from aoi_training.run.execution import RunOutput, execute
 from aoi_training.run.job import Job
+from aoi_training.sweeps.cleanup import run_and_clean_up
 
 STARTED = "started"
 """The reply that says that a job's imports are done. Its timeout is counted from then."""
@@ -107,6 +108,7 @@ def main(parent_id: int, scratch: str) -> None:
         if serialised.has_users_code:
             # Import torch once for all forks, and before a user's module could shadow one of its.
             importlib.import_module("torch")
+            run = partial(run_and_clean_up, run)
             reply(_in_fork(run, Path(scratch)) if CAN_FORK else run())
         else:
             reply(run())
@@ -121,13 +123,16 @@ def _run(
     try:
         job = replace(_load(serialised, scratch / "modules"), seed=seed)
         job.recipe.learner()  # This imports the learner's module.
+        if job.code and callable(job.recipe.source):
+            job = replace(job, code=as_imported_here(job.code, job.recipe.source))
     except Exception as error:
         return ChildProcessError(f"a worker cannot load the job: {error!r}")
     reply(STARTED)
     try:
-        return execute(job)
+        output = execute(job)
     except BaseException as error:  # An agent may raise anything, even SystemExit.
-        return failure(job, error)
+        output = failure(job, error)
+    return replace(output, code=job.code)
 
 
 def _in_fork(work: Callable[[], object], scratch: Path) -> object:
@@ -140,9 +145,6 @@ def _in_fork(work: Callable[[], object], scratch: Path) -> object:
     if fork_id == 0:
         try:
             write_atomically(result_file, pickle.dumps(work()))
-            sys.stdout.flush()
-            for process in multiprocessing.active_children():  # The agent left these running.
-                process.kill()
         finally:
             os._exit(0 if result_file.exists() else 1)
     _, wait_status = os.waitpid(fork_id, 0)

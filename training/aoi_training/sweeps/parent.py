@@ -22,6 +22,14 @@ _LOAD_SECONDS = 120  # A child has this long to load a job, in addition to the j
 _EXIT_SECONDS = 0.3  # A child has this long to exit by itself before it is killed.
 
 
+def module_folders() -> list[str]:
+    """Return the folders in which this process looks for modules.
+
+    Python's imports skip any entry of `sys.path` that is not a string, such as a `pathlib.Path`.
+    """
+    return [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
+
+
 class ChildProcess:
     """A process that runs `child.main`.
 
@@ -35,7 +43,7 @@ class ChildProcess:
         self.sweep_id = sweep_id
         self._scratch = tempfile.mkdtemp(prefix="aoi-gym-")
         # The current folder is searched last, so that a random.py there does not hide Python's.
-        paths = [path for path in sys.path if os.path.abspath(path) != os.getcwd()]
+        paths = [path for path in module_folders() if path != os.getcwd()]
         folders = {"PYTHONPATH": os.pathsep.join(paths), "TMPDIR": self._scratch}
         program = (
             f"import os, sys; sys.path.append(os.getcwd()); import {child.__name__} as child; "

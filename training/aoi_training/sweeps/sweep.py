@@ -1,10 +1,9 @@
-"""Tasks x agents x seeds, in a folder that remembers which runs are done."""
+"""A sweep runs every agent on every task with every seed, in a folder that keeps what is done."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from aoi_gym import InputError
@@ -13,18 +12,22 @@ from aoi_gym.experiment_api import PathLike, write_atomically
 from aoi_training.ownership import require_ours
 from aoi_training.results import records
 from aoi_training.results.merging import load_results
-from aoi_training.results.records import RESULT, Result, Results
-from aoi_training.results.task_record import record_of
-from aoi_training.run.folder import RunFolder, folder_names, locked, slug
-from aoi_training.run.job import STEPS, Agents, Job, Tasks, named_problems, plan
+from aoi_training.results.records import Result, Results
+from aoi_training.run.folder import folder_names
+from aoi_training.run.job import BENCH_AGENTS, COMPARE_AGENTS, STEPS, Job, plan
+from aoi_training.run.naming import Agents, Tasks, named_problems
+from aoi_training.sweeps.sweep_folder import (
+    locked_or_temporary,
+    run_folders,
+    stored_tasks,
+    with_stored_presets,
+)
 from aoi_training.sweeps.workers import Workers
 
 Progress = Callable[[int, int, Result | None], None]
-"""Is given the runs done, the runs in all, and the run that just ended (None at the start)."""
+"""A function of the runs done, the runs in all, and the run that just ended (None at the start)."""
 
 TABLE = "results.csv"
-BENCH_AGENTS = ("ppo", "structured", "zero-wait", "whittle")
-COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "whittle", "oracle")
 
 
 def bench(
@@ -41,76 +44,47 @@ def bench(
     timeout: float | None = None,
     progress: Progress | None = None,
 ) -> Results:
-    """Runs every agent on every task with every seed, on all cores or on a Dask `cluster`.
+    """Run every agent on every task with every seed, on all cores or on a cluster.
 
-    `tasks` is a suite's name, or task names and problems; `agents` are names, functions, or each a
-    "module:function". Give either as a dictionary to choose the names. An agent is left out of a
-    task that it does not fit, with a warning that says why.
+    An agent that does not fit a task is left out of it, with a warning that says why. A run that
+    fails is recorded in `Results.failed`, and the others go on.
 
-    Runs that already succeeded in `out` are kept. If an earlier release made them, new runs of
-    their agent take the preset that those stored. A run that fails, or takes more than `timeout`
-    seconds, is recorded in `Results.failed`, and the others go on.
+    Args:
+        tasks: A suite's name, or any number of task names, problems and problem files. Give a
+            dictionary to choose their names.
+        agents: Any number of built-in agents' names, functions `(env, steps, seed)` and
+            "module:function" strings. Give a dictionary to choose their names. Among the default
+            agents, "lagrangian" replaces "whittle" where that does not fit.
+        seeds: The seeds, or how many to use, counting from 0.
+        steps: Each run's budget of environment steps.
+        track: "blind" or "priced". The default is "blind", or "priced" for a stock agent.
+        settings: Overrides for presets, or for a function's parameters that have a default. A key
+            such as "gamma" applies to every agent that has it, and "ppo.gamma" to one.
+        out: A folder in which to store the runs. Those that have already succeeded there are kept,
+            with a warning if the agent's code has changed. If an earlier release made them, new
+            runs of their agent use the preset that they stored.
+        jobs: How many runs to do at a time. The default is one for each core.
+        cluster: The address of a Dask scheduler to run on.
+        timeout: The seconds after which a run is stopped, and recorded as failed.
+        progress: A function that is called with the number of runs done, the number in all, and
+            the `Result` of the run that just ended. It is also called at the start, with None.
+
+    Returns:
+        The results of the runs that were asked for, whether they are new or were stored.
+
+    Raises:
+        InputError: If an argument is wrong, or `out` is in use, or holds runs under the same names
+            with another problem, budget, track or setting.
+
+    Example:
+        >>> results = aoi_training.bench("TwoState", ["zero-wait"], seeds=2, jobs=1)
+        >>> [(run.seed, f"{run.gap:.1%}") for run in results.runs]
+        [(0, '23.3%'), (1, '23.3%')]
     """
-    is_default = agents is BENCH_AGENTS or agents is COMPARE_AGENTS  # which serve both models
-    planned = plan(tasks, agents, seeds, steps, track, settings, quiet=is_default)
-    with Workers(jobs, cluster, timeout) as workers, folder_or_scratch(out) as root:
+    problems = named_problems(tasks, stored_tasks(out))
+    planned = plan(problems, agents, seeds, steps, track, settings)
+    with Workers(jobs, cluster, timeout) as workers, locked_or_temporary(out) as root:
         return run_sweep(with_stored_presets(planned, root), root, workers, progress)
-
-
-@contextmanager
-def folder_or_scratch(out: PathLike | None) -> Iterator[Path]:
-    with TemporaryDirectory() if out is None else nullcontext(out) as root, locked(Path(root)):
-        yield Path(root)
-
-
-def with_stored_presets(planned: list[Job], root: Path) -> list[Job]:
-    """A folder goes on with the presets that it began with, whatever a later release has."""
-    wanted = {(job.recipe.name, job.recipe.variant): job for job in planned}
-    presets = {}
-    for (agent, variant), job in wanted.items():
-        for path in (
-            sorted(root.glob(f"**/runs/*/{slug(agent)}/*/{RESULT}")) if job.recipe.preset else ()
-        ):
-            run = records.read(path).runs[0]
-            if run.preset == variant and not run.error:
-                presets[agent, variant] = RunFolder(path.parent).as_stored(job).recipe.preset
-                break
-    return [
-        replace(job, recipe=replace(job.recipe, preset=presets[key])) if key in presets else job
-        for job in planned
-        for key in [(job.recipe.name, job.recipe.variant)]
-    ]
-
-
-def run_sweep(
-    planned: list[Job], root: Path, workers: Workers, progress: Progress | None = None
-) -> Results:
-    """Runs the jobs that `root` lacks, and returns the results of them all."""
-    require_ours([root / TABLE])
-    places = _places(root, planned)
-
-    def folder_of(job: Job) -> RunFolder:
-        return RunFolder(places[job.task, job.recipe.name] / f"seed-{job.seed}")
-
-    for job in {(job.task, job.recipe.name): job for job in planned}.values():
-        _require_same_meaning(root, places[job.task, job.recipe.name], job)
-    done = {folder_of(job): folder_of(job).finished(job) for job in planned}
-    missing = sorted((job for job in planned if not done[folder_of(job)]), key=_urgency)
-    count = len(planned) - len(missing)
-    if progress:
-        progress(count, len(planned), None)
-    for job, outcome in workers.run(missing):
-        folder_of(job).claim(job)
-        folder_of(job).finish(outcome)
-        done[folder_of(job)], count = outcome.results, count + 1
-        if progress:
-            progress(count, len(planned), outcome.results.runs[0])
-    load_results(root / "runs").save_csv(root / TABLE)
-
-    results = Results()
-    for part in filter(None, done.values()):
-        records.extend(results, part)
-    return results
 
 
 def compare(
@@ -121,11 +95,34 @@ def compare(
     out: PathLike | None = None,
     **options: Any,
 ) -> Results:
-    """`bench` on one problem, with its options. Also draws all of `out`'s runs on that problem."""
-    from aoi_training.pictures import comparison, style
+    """Run `bench` on one problem, and draw the agents' policies and learning curves.
 
-    problems: Any = problem if isinstance(problem, dict) and len(problem) == 1 else [problem]
-    (task,) = named_problems(problems)
+    Args:
+        problem: A problem, a task's name or a problem file. Give `{name: problem}` to name it.
+        agents: The agents, as for `bench`.
+        seeds: The seeds, or how many to use, counting from 0.
+        out: A folder in which to store the runs. The picture is saved there as TASK.png, and shows
+            all the folder's runs on this problem. Without a folder, nothing is drawn.
+        **options: Any other keywords of `bench`.
+
+    Returns:
+        The results of the runs that were asked for.
+
+    Raises:
+        InputError: As for `bench`, or if more than one problem is given.
+
+    Example:
+        >>> results = aoi_training.compare("TwoState", ["oracle"], seeds=1, jobs=1)
+        >>> round(results.runs[0].average_penalty, 4)
+        1.9466
+    """
+    from aoi_training.pictures import comparison, style  # These are slow to import.
+
+    listed: Any = problem if isinstance(problem, Mapping) else [problem]
+    problems = named_problems(listed, stored_tasks(out))
+    if len(problems) != 1:
+        raise InputError("compare takes one problem; bench takes several")
+    (task,) = problems
     if out is not None:
         require_ours([picture_path(out, task)])
     results = bench(problems, agents, seeds=seeds, out=out, **options)
@@ -139,47 +136,45 @@ def compare(
 
 
 def picture_path(out: PathLike, task: str) -> Path:
+    """Return where `compare` saves its picture, which is named like the task's folder."""
     return Path(out) / f"{folder_names(Path(out) / 'runs', [task])[task]}.png"
 
 
-def _places(root: Path, planned: list[Job]) -> dict[tuple[str, str], Path]:
-    """The folder for each task and agent."""
-    agents = dict.fromkeys(job.recipe.name for job in planned)
-    return {
-        (task, agent): root / "runs" / outer / inner
-        for task, outer in folder_names(root / "runs", (job.task for job in planned)).items()
-        for agent, inner in folder_names(root / "runs" / outer, agents).items()
-    }
+def run_sweep(
+    planned: list[Job], root: Path, workers: Workers, progress: Progress | None = None
+) -> Results:
+    """Run the jobs that have not yet succeeded in `root`, and return the results of them all."""
+    require_ours([root / TABLE])
+    folders = dict(zip(map(_key, planned), run_folders(root, planned), strict=True))
+    results_of = {_key(job): folders[_key(job)].finished(job) for job in planned}
+    missing = [job for job in planned if results_of[_key(job)] is None]
+    # Going seed by seed keeps an unfinished sweep balanced. References are quick, so they go last.
+    missing.sort(key=lambda job: (-job.steps, job.seed))
 
-
-def _urgency(job: Job) -> tuple[int, int]:
-    """Seed by seed, so that an unfinished sweep is balanced; the instant runs fill the end."""
-    return -job.steps, job.seed
-
-
-def _require_same_meaning(root: Path, place: Path, job: Job) -> None:
-    """In one folder a name means one problem or one agent, even for runs not asked for now."""
-    path = next(place.parent.glob(f"*/*/{RESULT}"), None)
-    if path and job.identity["digest"] not in [t.digest for t in records.read(path).tasks.values()]:
-        raise InputError(f"{root} holds another problem called {job.task!r}; choose another --out")
-    for path in root.glob(f"runs/*/{place.name}/*/{RESULT}"):
-        earlier = records.read(path)
-        run = earlier.runs[0]
-        if run.error or run.agent != job.recipe.name:
-            continue
-        old: Json = {"steps": run.steps, "track": run.track}
-        new: Json = {"steps": job.steps, "track": job.track}
-        if run.preset == job.recipe.variant:
-            old, new = old | earlier.settings[run.settings_key], new | job.recipe.settings
-        else:
-            shared = run.overrides.keys() | job.recipe.overrides.keys()
-            if run.model != record_of(job.problem).model:  # whose presets have other keys
-                shared &= earlier.settings[run.settings_key].keys() & job.recipe.settings.keys()
-            old |= {key: run.overrides.get(key) for key in shared}
-            new |= {key: job.recipe.overrides.get(key) for key in shared}
-        if changed := [key for key in old | new if old.get(key) != new.get(key)]:
-            raise InputError(
-                f"{root} holds runs of {run.agent} with {changed[0]}={old.get(changed[0])}, "
-                f"not {new.get(changed[0])}; choose another --out"
+    done = len(planned) - len(missing)
+    if progress:
+        progress(done, len(planned), None)
+    for job, output in workers.run(missing):
+        if output.code and output.code != job.code:
+            warnings.warn(
+                f"the code of {job.recipe.name} has changed since this program imported it; the "
+                "workers run the new code, and their runs record it",
+                stacklevel=3,
             )
-        break
+            job = replace(job, code=output.code)
+        folders[_key(job)].write_job(job)
+        folders[_key(job)].write_output(output)
+        results_of[_key(job)] = output.results
+        done += 1
+        if progress:
+            progress(done, len(planned), output.results.runs[0])
+    load_results(root / "runs").save_csv(root / TABLE)
+
+    results = Results()
+    for one in filter(None, results_of.values()):
+        records.extend(results, one)
+    return results
+
+
+def _key(job: Job) -> tuple[str, str, int]:
+    return job.task, job.recipe.name, job.seed

@@ -1,43 +1,62 @@
 """A search over one agent's settings. Each trial is a small sweep in a folder of its own."""
 
-import json
 import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from aoi_agents import registry
 from aoi_gym import InputError
-from aoi_gym.agent_api import Json, check_integer, short_repr, unknown_name_error
+from aoi_gym.agent_api import Json, check_integer, unknown_name_error
 from aoi_gym.experiment_api import PathLike
 from aoi_training.results import records, stats, summary
 from aoi_training.results.records import RESULT
 from aoi_training.results.task_record import record_of
-from aoi_training.run.job import STEPS, Tasks, plan, setting_value
-from aoi_training.sweeps.sweep import folder_or_scratch, run_sweep, with_stored_presets
+from aoi_training.run.job import STEPS, Job, plan
+from aoi_training.run.naming import Tasks, named_problems
+from aoi_training.sweeps.search_space import SearchSpace
+from aoi_training.sweeps.sweep import run_sweep
+from aoi_training.sweeps.sweep_folder import locked_or_temporary, with_stored_presets
 from aoi_training.sweeps.workers import Workers
 
 TUNING_SEEDS = range(100, 102)
 PUBLISHED_SEEDS = range(10)
-_FLOOR, _CEILING = 1e-6, 1e6  # of a gap, whose logarithm the sampler sees
+_MAX_TRIALS = 10_000
 
 
 @dataclass(frozen=True)
-class Trial:
+class TuningTrial:
+    """One choice of settings, and how well it did.
+
+    Attributes:
+        settings: The settings, both those that were searched and those that were fixed.
+        gap: The interquartile mean of the gaps over tasks and seeds. It is infinite after an error.
+        error: Why a run of the trial failed or was unranked, or None.
+        against: "optimum", or "bound" if the gaps are to a lower bound.
+        notes: The warnings that came with the scores of its runs.
+    """
+
     settings: Json
-    gap: float  # the interquartile mean over tasks and seeds; infinite if it failed
+    gap: float
     error: str | None = None
-    against: str = "optimum"  # or "bound"
+    against: str = "optimum"
+    notes: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
 class Tuning:
-    trials: list[Trial]
+    """The result of a search.
+
+    Attributes:
+        trials: The trials, in the order in which they were made.
+    """
+
+    trials: list[TuningTrial]
 
     @property
-    def best(self) -> Trial:
+    def best(self) -> TuningTrial:
+        """The trial with the smallest gap."""
         return min(self.trials, key=lambda trial: trial.gap)
 
 
@@ -55,122 +74,108 @@ def tune(
     jobs: int | None = None,
     cluster: str | None = None,
     timeout: float | None = None,
-    progress: Callable[[int, Trial], None] | None = None,
+    progress: Callable[[int, TuningTrial], None] | None = None,
 ) -> Tuning:
-    """Tries `trials` settings, as Optuna's TPE sampler picks them. The rest is as for `bench`.
+    """Search for the settings that give an agent its smallest gap, with Optuna's TPE sampler.
 
-    `space` gives each setting "LOW:HIGH", "LOW:HIGH:log" or a list of choices. Our own agents have
-    a default one. With `out`, the same call goes on where it stopped, and more trials extend it.
+    A finite space is covered before any choice is repeated, and a repeated choice is not run again.
+
+    Args:
+        agent: The name of a built-in agent, a function, or a "module:function".
+        tasks: The tasks on which each trial runs, as for `bench`.
+        space: For each setting to search, "LOW:HIGH", "LOW:HIGH:log" or a list of choices. A range
+            holds whole numbers if both its ends are. Built-in learners have a default space.
+        trials: How many choices of settings to try.
+        seeds: The seeds of each trial's runs. They should not be those that you will publish.
+        steps: Each run's budget of environment steps.
+        track: "blind" or "priced", as for `bench`.
+        settings: Settings to hold fixed. They are left out of the default space.
+        out: A folder in which to store the trials. The same call then goes on where it stopped,
+            and a call with more `trials` extends the search.
+        jobs: How many runs to do at a time. The default is one for each core.
+        cluster: The address of a Dask scheduler to run on.
+        timeout: The seconds after which a run is stopped, which fails its trial.
+        progress: A function that is called with each trial's number, from 0, and the trial.
+
+    Returns:
+        An object with a list of `trials`, and the `best` of them. Each has `settings` and a `gap`,
+        which is the interquartile mean over the tasks and seeds.
+
+    Raises:
+        InputError: If an argument is wrong, Optuna is not installed, or `out` holds another search.
+
+    Example:
+        >>> space = {"n_envs": [10]}
+        >>> tuning = aoi_training.tune("structured", "TwoState", space, trials=1, steps=200, jobs=1)
+        >>> tuning.best.settings
+        {'n_envs': 10}
     """
-    optuna, recipe, seeds = _optuna(), registry.find(agent), list(seeds)
-    # What is wrong for all trials is an error now.
-    first_jobs = plan(tasks, agent, seeds, steps, track, settings)
-    if len({record_of(job.problem).against for job in first_jobs}) > 1:
+    seeds, problems = list(seeds), named_problems(tasks)
+    # Planning once up front turns whatever would fail every trial into an error.
+    sample_jobs = plan(problems, agent, seeds, steps, track, settings)
+    if len({record_of(job.problem).against for job in sample_jobs}) > 1:
         raise InputError(
             "exact gaps and gaps to a bound cannot be pooled; tune on one kind of task"
         )
     fixed = {key.rpartition(".")[2]: value for key, value in (settings or {}).items()}
-    accepted = set().union(*(job.recipe.accepts() for job in first_jobs))
-    space = space or {k: v for k, v in recipe.space.items() if k in accepted - fixed.keys()}
-    if not space:
-        offered = ", ".join(sorted(accepted)) or "none, as no parameter has a default"
-        raise InputError(f"give {recipe.name} a --space KEY=LOW:HIGH; its settings are {offered}")
-    for key in space:
-        if key not in accepted:
-            raise unknown_name_error("setting", key, sorted(accepted))
-    ranges = {key: _distribution(optuna.distributions, key, one) for key, one in space.items()}
+    space = _checked_space(space, sample_jobs, fixed)
+    search_space = SearchSpace(space)
     if both := sorted(fixed.keys() & space.keys()):
         warnings.warn(f"{both[0]} is both set and searched; it is searched", stacklevel=2)
+    fixed = {key: value for key, value in fixed.items() if key not in space}
     if set(seeds) & set(PUBLISHED_SEEDS):
         warnings.warn("tuning on seeds that you will publish flatters the result", stacklevel=2)
 
-    def tried(chosen: Json, folder: Path, workers: Workers) -> Trial:
+    def run_trial(chosen: Json, folder: Path, workers: Workers) -> TuningTrial:
         try:
-            planned = plan(tasks, agent, seeds, steps, track, chosen, quiet=True)
+            planned = plan(problems, agent, seeds, steps, track, chosen, quiet=True)
         except InputError as error:
-            return Trial(chosen, math.inf, str(error))
+            return TuningTrial(chosen, math.inf, str(error))
         runs = run_sweep(with_stored_presets(planned, folder.parent), folder, workers).runs
-        faults = [run.error or run.unranked for run in runs if run.error or run.unranked]
-        gap = math.inf if faults else stats.interquartile_mean(summary.table(runs)).value
-        return Trial(chosen, gap, faults[0] if faults else None, runs[0].against)
+        first_error = next(filter(None, (run.error or run.unranked for run in runs)), None)
+        gap = math.inf if first_error else stats.interquartile_mean(summary.table(runs)).value
+        notes = list(dict.fromkeys(note for run in runs for note in run.notes))
+        return TuningTrial(chosen, gap, first_error, runs[0].against, notes)
 
-    done: list[Trial] = []
-    with Workers(jobs, cluster, timeout) as workers, folder_or_scratch(out) as root:
-        for count in range(check_integer("trials", trials, at_most=10_000)):
-            folder = root / f"trial-{count}"
-            chosen = fixed | (_stored(folder, ranges, fixed) or _suggested(optuna, ranges, done))
+    done: list[TuningTrial] = []
+    with Workers(jobs, cluster, timeout) as workers, locked_or_temporary(out) as root:
+        for number in range(check_integer("trials", trials, at_most=_MAX_TRIALS)):
+            folder = root / f"trial-{number}"
+            searched = _stored_choice(folder, search_space, fixed)
+            if searched is None:
+                searched = search_space.suggest([(trial.settings, trial.gap) for trial in done])
+            chosen = fixed | searched
             earlier = next((trial for trial in done if trial.settings == chosen), None)
-            done.append(earlier or tried(chosen, folder, workers))
+            done.append(earlier or run_trial(chosen, folder, workers))
             if progress:
-                progress(count, done[-1])
+                progress(number, done[-1])
     return Tuning(done)
 
 
-def _suggested(optuna: Any, ranges: Json, done: list[Trial]) -> Json:
-    """A function of the trials so far alone, so that a resumed search goes on as it would have."""
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.WARNING)
-    study = optuna.create_study(
-        sampler=optuna.samplers.TPESampler(seed=len(done), n_startup_trials=6)
-    )
-    optuna.logging.set_verbosity(verbosity)
-    for trial in done:
-        params = {key: _for_optuna(trial.settings[key], one) for key, one in ranges.items()}
-        value = math.log(min(max(trial.gap, _FLOOR), _CEILING))
-        study.add_trial(optuna.trial.create_trial(params=params, distributions=ranges, value=value))
-    chosen = study.ask(ranges).params
-    for key, one in ranges.items():
-        if hasattr(one, "choices"):
-            chosen[key] = json.loads(chosen[key])
-        elif isinstance(chosen[key], float):  # short enough to type
-            chosen[key] = min(max(float(f"{chosen[key]:.4g}"), one.low), one.high)
-    return chosen
+def _checked_space(
+    space: Mapping[str, Any] | None, jobs: list[Job], fixed: Json
+) -> Mapping[str, Any]:
+    """Return the given space or the agent's default one, if the agent has all its settings."""
+    agent = jobs[0].recipe
+    accepted = set().union(*(job.recipe.accepts() for job in jobs))
+    if not space:
+        space = {key: one for key, one in agent.space.items() if key in accepted - fixed.keys()}
+    if not space:
+        offered = ", ".join(sorted(accepted)) or "none, as no parameter has a default"
+        raise InputError(f"give {agent.name} a --space KEY=LOW:HIGH; its settings are {offered}")
+    for key in space:
+        if key not in accepted:
+            raise unknown_name_error("setting", key, sorted(accepted))
+    return space
 
 
-def _for_optuna(value: Any, distribution: Any) -> Any:
-    """Choices are kept as JSON text, since they may be lists."""
-    return json.dumps(value) if hasattr(distribution, "choices") else value
-
-
-def _stored(folder: Path, ranges: Json, fixed: Json) -> Json | None:
+def _stored_choice(folder: Path, space: SearchSpace, fixed: Json) -> Json | None:
+    """Return the searched settings of the trial in a folder, or None if it has no result yet."""
     path = next(folder.rglob(RESULT), None)
     if path is None:
         return None
-    chosen = {
-        k: v
-        for k, v in records.read(path).runs[0].overrides.items()
-        if k not in fixed or k in ranges
-    }
-
-    def is_within(value: Any, one: Any) -> bool:
-        if hasattr(one, "choices"):
-            return json.dumps(value) in one.choices
-        return isinstance(value, int | float) and one.low <= value <= one.high
-
-    if chosen.keys() != ranges.keys() or not all(is_within(chosen[k], ranges[k]) for k in ranges):
+    overrides = records.read(path).runs[0].overrides
+    searched = {key: value for key, value in overrides.items() if key not in fixed}
+    if searched not in space:
         raise InputError(f"{folder.parent} holds a search of another space; choose another --out")
-    return chosen
-
-
-def _distribution(kinds: Any, key: str, given: Any) -> Any:
-    if isinstance(given, str) and ":" not in given:
-        given = [setting_value(choice.strip()) for choice in given.split(",")]
-    if not isinstance(given, str):
-        return kinds.CategoricalDistribution([json.dumps(choice) for choice in given])
-    low, high, *scale = (setting_value(part.strip()) for part in given.split(":"))
-    is_whole = type(low) is type(high) is int
-    try:
-        if scale not in ([], ["log"]) or not math.isfinite(high - low):
-            raise ValueError("write LOW:HIGH, LOW:HIGH:log or A,B,C")
-        kind = kinds.IntDistribution if is_whole else kinds.FloatDistribution
-        return kind(low, high, log=bool(scale))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"cannot search {key} over {short_repr(given)}: {error}") from None
-
-
-def _optuna() -> Any:
-    try:
-        import optuna
-    except ImportError:
-        raise InputError("tune is an extra; add it with pip install optuna") from None
-    return optuna
+    return searched

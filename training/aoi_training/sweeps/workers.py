@@ -6,7 +6,6 @@ random state. The outputs come back to the one process that holds the lock on th
 """
 
 import math
-import os
 import pickle
 import queue
 import sys
@@ -24,9 +23,9 @@ import cloudpickle
 from aoi_gym import InputError
 from aoi_gym.agent_api import check_integer, check_number
 from aoi_training.run.execution import RunOutput
-from aoi_training.run.job import Job, is_built_in
+from aoi_training.run.job import Job
 from aoi_training.sweeps import child, own_modules
-from aoi_training.sweeps.parent import ChildProcess
+from aoi_training.sweeps.parent import ChildProcess, module_folders
 
 _MAX_PROCESSES = 1024
 _CONNECT_SECONDS = 10
@@ -110,13 +109,13 @@ class Workers(ExitStack):
         except (TypeError, pickle.PicklingError) as error:
             raise InputError(f"{job.recipe.name} cannot be sent to a worker: {error}") from None
         if self._cluster is None:
-            paths, sources = [os.path.abspath(path) for path in sys.path], {}
+            paths, sources = module_folders(), {}
         else:
             users_code = cloudpickle.dumps((job.recipe.source, job.problem))
             paths, sources = [], own_modules.sources(users_code)
         return child.SerialisedJob(
             job=pickled,
-            has_users_code=job.problem.is_code or not is_built_in(job.recipe),
+            has_users_code=job.problem.is_code or job.code is not None,
             problem=None if job.problem.is_code else job.problem,
             paths=paths,
             sources=sources,
