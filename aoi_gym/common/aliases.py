@@ -15,4 +15,7 @@ ScalarOrArray = Any
 """A plain Python value for one environment, or an array with a row for each of several."""
 
 Policy = Callable[[Array], NDArray[Any]]
-"""From observations, a row each, to an action for each: a wait, a source's number or priorities."""
+"""A function that takes a batch of observations, and returns an action for each row.
+
+An action is a wait, the index of a source, or a row of priorities.
+"""

@@ -14,6 +14,7 @@ T = TypeVar("T")
 
 
 def look_up(kind: str, name: str, table: Mapping[str, T]) -> T:
+    """Return the entry of a table. `kind` says what the name is of, as in "delay"."""
     if not isinstance(name, str) or name not in table:
         raise unknown_name_error(kind, name, table)
     return table[name]
@@ -28,7 +29,7 @@ def check_number(
     below: float = math.inf,
     at_most: float = math.inf,
 ) -> float:
-    """`value` as a float, if it is a finite number within the bounds."""
+    """Return `value` as a float, if it is a finite number within the bounds."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if real and abs(value) < 1e308 and above < value < below and at_least <= value <= at_most:
         return float(value)
@@ -40,13 +41,14 @@ def check_number(
 
 
 def check_integer(name: str, value: Any, *, at_least: int = 1, at_most: float = math.inf) -> int:
+    """Return `value` as an int, if it is a whole number within the bounds."""
     if check_number(name, value, at_least=at_least, at_most=at_most) % 1:
         raise InputError(f"{name} must be a whole number, not {value!r}")
     return int(value)
 
 
 def check_non_negative(name: str, values: Any) -> Array:
-    """`values` as a float array of their own shape, if all are finite and none is negative."""
+    """Return `values` as a float array, if all are finite and none is negative."""
     try:
         array = np.array(values, dtype=float, ndmin=1)
     except (TypeError, ValueError, OverflowError):

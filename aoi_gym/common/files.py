@@ -1,4 +1,8 @@
-"""Files that survive a crash, and JSON documents that carry their format and version."""
+"""Read and write files safely.
+
+A *document* is a JSON object that we store. Its keys "format" and "version" are its *stamp*, and
+the other keys are its *body*.
+"""
 
 import codecs
 import csv
@@ -21,13 +25,13 @@ from aoi_gym.common.errors import InputError, printable, short_repr
 PathLike = str | os.PathLike[str]
 
 MAX_DOCUMENT = 512 * 2**20
-# Each version only adds keys and kinds, and readers give each key a default: that is the migration.
+# Older files need no migration: a new version only adds keys, and readers give those a default.
 VERSIONS = {"problem": 3, "policy": 3, "run": 3, "results": 3, "checkpoint": 3}
 MAX_POLICY = 128 * 2**20
 
 _CHUNK = 2**20
 
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -36,7 +40,7 @@ _MARKS = {
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
-    """Whenever the process dies, `path` holds either all of its old content or all of the new."""
+    """Write a file so that, even after a crash, it has all of its old content or all of the new."""
     path = Path(path)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -53,10 +57,13 @@ def write_atomically(path: PathLike, content: bytes) -> None:
 
 
 def decode(content: bytes) -> str:
-    """Text from UTF-8, UTF-16 or UTF-32, or else from a code page that agrees with ASCII."""
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    """Decode UTF-8, UTF-16 or UTF-32 text, or else fall back on the Windows code page 1252."""
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
+    )
     head = content[:400]
     if encoding is None and head.count(0) > len(head) / 4:
+        # In UTF-16 without a byte order mark, every other byte of ASCII text is zero.
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if encoding:
         return content.decode(encoding, errors="replace")
@@ -67,7 +74,10 @@ def decode(content: bytes) -> str:
 
 
 def read_text(path: PathLike, limit: int = MAX_DOCUMENT) -> str:
-    """The text of a file, or of standard input for "-". Gzip is unpacked, up to the same limit."""
+    """Read a text file of at most `limit` bytes, or standard input if the path is "-".
+
+    A gzip file is unpacked, and the limit then applies to the result too.
+    """
     name = "standard input" if path == "-" else path
     try:
         with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
@@ -88,7 +98,7 @@ def read_text(path: PathLike, limit: int = MAX_DOCUMENT) -> str:
 
 
 def _read_up_to(file: Any, limit: int) -> bytes:
-    """A little past the limit at most. Asking for the whole limit at once would reserve it all."""
+    """Read until just past the limit, in chunks, since one large read would allocate it all."""
     content = io.BytesIO()
     while content.tell() <= limit and (chunk := file.read(_CHUNK)):
         content.write(chunk)
@@ -96,7 +106,7 @@ def _read_up_to(file: Any, limit: int) -> bytes:
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
-    """JSON that every parser accepts: NaN and infinities become null."""
+    """Encode a value as JSON that every parser accepts, with null for NaN and infinities."""
 
     def clean(item: Any) -> Any:
         if isinstance(item, dict):
@@ -109,11 +119,12 @@ def strict_json(value: Any, indent: int | None = None) -> str:
 
 
 def stamp(kind: str, body: Json) -> Json:
+    """Add the format and the current version to the body of a document."""
     return {"format": f"aoi-gym/{kind}", "version": VERSIONS[kind], **body}
 
 
 def unstamp(kind: str, document: Any, path: PathLike) -> Json:
-    """The body of a stored document, if it is of this kind and not from a newer release."""
+    """Return the body of a document, if it is of this kind and not from a newer release."""
     if not isinstance(document, dict) or document.get("format") != f"aoi-gym/{kind}":
         raise InputError(f"{path} is not an aoi-gym {kind} file")
     version = document.get("version")
@@ -128,7 +139,7 @@ def unstamp(kind: str, document: Any, path: PathLike) -> Json:
 
 
 def csv_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
-    """CSV in which text stays text, in a spreadsheet and in a terminal."""
+    """Encode a table as CSV, escaping text that a spreadsheet or a terminal would execute."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
@@ -142,6 +153,7 @@ def csv_table(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> bytes:
 
 
 def write_document(path: PathLike, kind: str, body: Json) -> None:
+    """Write a document atomically, unless it would be too large to read again."""
     content = (strict_json(stamp(kind, body)) + "\n").encode()
     if len(content) > _limit(kind):
         raise InputError(f"{path} would be past the limit of {_limit(kind) // 2**20} MB")
@@ -154,7 +166,10 @@ def _limit(kind: str) -> int:
 
 @contextmanager
 def read_document(path: PathLike, kind: str) -> Iterator[Json]:
-    """Yields the document's body. A missing or ill-typed field in the block blames the file."""
+    """Open a document in a `with` block, which is given its body.
+
+    If the block fails on a missing key or a wrong type, the error says that the file is damaged.
+    """
     try:
         text = read_text(path, _limit(kind))
         yield unstamp(kind, json.loads(text), path)

@@ -1,4 +1,7 @@
-"""The frames that environments render. Matplotlib loads only when one is asked for."""
+"""Helpers for the frames that environments render.
+
+This module loads Matplotlib, which is slow, so import it only when a frame is needed.
+"""
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -7,10 +10,12 @@ from numpy.typing import NDArray
 
 
 def blank() -> Figure:
+    """Return an empty figure of 640 x 320 pixels."""
     return Figure(figsize=(6.4, 3.2), dpi=100)
 
 
 def pixels(figure: Figure) -> NDArray[np.uint8]:
+    """Draw a figure as an RGB array."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3].copy()

@@ -1,4 +1,8 @@
-"""Specs: `name:key=value,...` with `/` between list items, or the same as a JSON object."""
+"""Specs, which describe a delay or a penalty by a name and some numbers.
+
+A spec has a text form, such as `periodic:values=0/0/2/2` or `lognormal:sigma=1,eta=0.5`, and a JSON
+form, such as `{"name": "lognormal", "sigma": 1, "eta": 0.5}`.
+"""
 
 import inspect
 import json
@@ -15,7 +19,7 @@ PYTHON = "python"
 
 
 def parse(spec: Any) -> tuple[str, Json]:
-    """The name and the parameters of a spec in either form."""
+    """Return the name and the parameters of a spec in either form."""
     if isinstance(spec, str) and spec.lstrip().startswith("{"):
         try:
             spec = json.loads(spec)
@@ -34,6 +38,7 @@ def parse(spec: Any) -> tuple[str, Json]:
 
 
 def _parameters(text: str, spec: str) -> Json:
+    """Parse the text after the colon. The whole `spec` is only for error messages."""
     parameters: Json = {}
     for item in filter(str.strip, text.split(",")):
         key, _, value = (part.strip() for part in item.partition("="))
@@ -43,14 +48,15 @@ def _parameters(text: str, spec: str) -> Json:
             numbers = [float(part) for part in value.split("/")]
         except ValueError:
             raise InputError(
-                f"cannot read {short_repr(item)} in {short_repr(spec)}; write key=number or key=1/2/3"
+                f"cannot read {short_repr(item)} in {short_repr(spec)}; "
+                "write key=number or key=1/2/3"
             ) from None
         parameters[key] = numbers if "/" in value else numbers[0]
     return parameters
 
 
 def call(name: str, builder: Callable[..., T], parameters: Json) -> T:
-    """`builder(**parameters)`, with a clear error for a stray or missing parameter."""
+    """Call `builder(**parameters)`, with a clear error for an unknown or missing parameter."""
     accepted = inspect.signature(builder).parameters
     for key in parameters:
         if key not in accepted:
@@ -65,7 +71,7 @@ def call(name: str, builder: Callable[..., T], parameters: Json) -> T:
 
 
 def usage(name: str, builder: Callable[..., object]) -> str:
-    """A spec with blanks for what must be given, and the defaults for the rest."""
+    """Return a template of a spec, which shows each parameter's default if it has one."""
     parts = [
         f"{key}={p.default:g}" if isinstance(p.default, int | float) else f"{key}="
         for key, p in inspect.signature(builder).parameters.items()
@@ -74,7 +80,7 @@ def usage(name: str, builder: Callable[..., object]) -> str:
 
 
 def show(spec: Json) -> str:
-    """The text form of a spec, or its name alone if it holds a table."""
+    """Return the text form of a spec, or its name alone if it holds a table."""
     if spec["name"] == PYTHON:
         return spec["object"]
     parts = []
@@ -88,5 +94,5 @@ def show(spec: Json) -> str:
 
 
 def of_code(code: Any) -> Json:
-    """The stand-in spec of a user's function or class."""
+    """Return the spec of a user's function or object, which holds only its name."""
     return {"name": PYTHON, "object": getattr(code, "__qualname__", type(code).__qualname__)}

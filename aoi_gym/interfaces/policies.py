@@ -1,4 +1,4 @@
-"""Policies as plain data: they run on NumPy alone and are stored as JSON."""
+"""Policies that are plain data, which run on NumPy alone and are stored as JSON."""
 
 from abc import ABC, abstractmethod
 from dataclasses import MISSING, fields
@@ -15,10 +15,13 @@ _KINDS: dict[str, Any] = {}
 
 
 class StoredPolicy(ABC):
-    """A dataclass with no code of its own, and so with no state and no randomness."""
+    """A policy that is fully described by the fields of a dataclass.
+
+    It holds none of the user's code, so it is known to be deterministic and stateless.
+    """
 
     kind: ClassVar[str]
-    """Its name in a policy file."""
+    """The name of the subclass in a policy file. Defining it registers the subclass."""
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -26,20 +29,35 @@ class StoredPolicy(ABC):
 
     @abstractmethod
     def __call__(self, observations: Any) -> Array:
-        """An action for each row of observations."""
+        """Return an action for each row of observations."""
 
 
 def write_policy(policy: StoredPolicy, path: files.PathLike) -> None:
+    """Write the kind and the fields of a policy to a JSON file."""
     body = {field.name: getattr(policy, field.name) for field in fields(policy)}  # type: ignore[arg-type]
     plain = {key: v.tolist() if isinstance(v, np.ndarray) else v for key, v in body.items()}
     files.write_document(path, "policy", {"kind": policy.kind, **plain})
 
 
 def load_policy(path: files.PathLike) -> Any:
-    """Reads a policy file. It needs no torch, and runs no code from the file.
+    """Read a policy file. This needs no torch, and runs no code from the file.
 
-    The policy is a function from observations, a row each, to actions. One that waits also has
-    `wait(delay)`, or `wait(state, delay)`, for a single step.
+    Args:
+        path: A file that `save_policy` or a training run wrote.
+
+    Returns:
+        A function that takes a batch of observations and returns an action for each row. For one
+        source it also has a method for a single step: `wait(delay)`, or `wait(state, delay)` if
+        the link has a state.
+
+    Raises:
+        InputError: If the file is missing, damaged, or from a newer release.
+
+    Example:
+        >>> policy = aoi_gym.solve("TwoState").policy
+        >>> _ = aoi_gym.save_policy("policy.json", "TwoState", policy)
+        >>> aoi_gym.load_policy("policy.json").wait(2.0)
+        0.0
     """
     with files.read_document(path, "policy") as body:
         if "kind" not in body:

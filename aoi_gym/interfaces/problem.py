@@ -1,4 +1,4 @@
-"""What the problems of both models share: their identity, and their files."""
+"""The base class of both models' problems, which compares, saves and loads them."""
 
 import json
 import tomllib
@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 from aoi_gym.common import files, specs
 from aoi_gym.common.aliases import Json
-from aoi_gym.common.errors import InputError, UnknownKeyword, short_repr, unknown_name_error
+from aoi_gym.common.errors import InputError, UnknownKeyword, short_repr, suggestions
 from aoi_gym.interfaces.dynamics import Dynamics
 from aoi_gym.interfaces.evaluator import Evaluator
 from aoi_gym.interfaces.solver import Solver
@@ -19,10 +19,10 @@ _BY_KEY: dict[str, type["BaseProblem"]] = {}
 
 
 class BaseProblem(ABC):
-    """A `Problem` or a `Scheduling`. It never changes, so its optimum can be remembered."""
+    """A `Problem` or a `Scheduling`. It is immutable and hashable, so its optimum can be cached."""
 
     key: ClassVar[str]
-    """The keyword that every problem of this class has, and no other."""
+    """The keyword by which a problem file is recognised as this class: "delay" or "sources"."""
 
     # The three parts of a problem. They are not part of the public interface.
     dynamics: Dynamics
@@ -30,13 +30,24 @@ class BaseProblem(ABC):
     solver: Solver
 
     _first_behaviour: bytes
+    """The value of `_behaviour()` when the problem was made. Assigning it freezes the problem."""
 
     def __init_subclass__(cls) -> None:
         _BY_KEY.setdefault(cls.key, cls)
 
     @classmethod
     def load(cls, path: files.PathLike) -> Any:
-        """Reads a TOML or JSON file whose keys are those of `Problem`, or of `Scheduling`."""
+        """Read a problem file.
+
+        Args:
+            path: A TOML or JSON file whose keys are the keywords of `Problem` or of `Scheduling`.
+
+        Returns:
+            A `Problem` if the file has the key "delay", or a `Scheduling` if it has "sources".
+
+        Raises:
+            InputError: If the file cannot be read, or does not describe a valid problem.
+        """
         text = files.read_text(path, files.MAX_DOCUMENT).replace("\r\n", "\n").replace("\r", "\n")
         is_json = Path(path).suffix.lower() == ".json" or text.lstrip()[:1] == "{"
         try:
@@ -50,14 +61,21 @@ class BaseProblem(ABC):
         return from_spec(str(path), files.unstamp("problem", document, path))
 
     def save(self, path: files.PathLike) -> None:
-        """Writes the problem as JSON."""
+        """Write the problem to a JSON file, which `load` can read.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            InputError: If a delay or a penalty is your own Python code, which a file cannot hold.
+        """
         for part in self._part_specs():
-            specs.parse(part)  # refuses what exists only as code
+            specs.parse(part)  # This refuses a part that exists only as code.
         files.write_document(path, "problem", self.spec)
 
     @classmethod
     def from_keywords(cls, origin: str, keywords: Json) -> Self:
-        """The constructor, with errors that name where its keywords came from."""
+        """Call the constructor, and start any error's message with `origin`, such as a path."""
         cls._require_known(origin, keywords)
         try:
             return cls(**keywords)
@@ -72,20 +90,20 @@ class BaseProblem(ABC):
     @classmethod
     @abstractmethod
     def keywords(cls) -> list[str]:
-        """Those of the constructor."""
+        """List the keywords of the constructor."""
 
     @property
     @abstractmethod
     def spec(self) -> Json:
-        """The JSON form: the constructor's keywords for the same problem."""
+        """The problem as a JSON object, which holds the constructor's keywords."""
 
     @abstractmethod
     def in_words(self) -> str:
-        """One line that describes it."""
+        """Describe the problem in one line."""
 
     @abstractmethod
     def known_to_agents(self) -> Json:
-        """What even a blind agent is told."""
+        """Return the facts that every agent is told, which include no probabilities."""
 
     @cached_property
     def is_code(self) -> bool:
@@ -93,7 +111,7 @@ class BaseProblem(ABC):
         return any(part["name"] == specs.PYTHON for part in self._part_specs())
 
     def require_unchanged(self) -> None:
-        """What is worked out for a problem is remembered, so its parts must stay as they were."""
+        """Refuse to go on if a user's delay or penalty has changed, since results are cached."""
         if self._behaviour() != self._first_behaviour:
             raise InputError(
                 f"a penalty or a delay of {self} has changed since it was made; make a new "
@@ -102,30 +120,30 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def _part_specs(self) -> list[Json]:
-        """Of its penalties and delays."""
+        """List the specs of the problem's penalties and delays."""
 
     @abstractmethod
     def _behaviour(self) -> bytes:
-        """A digest of what the user's own code computes, which no spec can show."""
+        """Return a hash of some outputs of the user's own code, which no spec can describe."""
 
     @abstractmethod
     def _objects(self) -> list[object]:
-        """Its penalties and delays themselves."""
+        """List the problem's penalties and delays."""
 
     @classmethod
     def _require_known(cls, origin: str, given: Json) -> None:
+        """Raise `UnknownKeyword` for a key that the constructor does not take."""
         for keyword in given:
             if keyword not in cls.keywords():
-                _, _, choices = str(
-                    unknown_name_error("keyword", keyword, cls.keywords())
-                ).rpartition("; ")
+                # Libraries that try keywords look for Python's own words in the message.
                 raise UnknownKeyword(
-                    f"{origin} got an unexpected keyword argument {short_repr(keyword)}, an unknown "
-                    f"parameter; {choices}"
+                    f"{origin} got an unexpected keyword argument {short_repr(keyword)}, an "
+                    f"unknown parameter; {suggestions(keyword, cls.keywords())}"
                 )
 
     @cached_property
     def _identity(self) -> tuple[object, ...]:
+        """The values by which problems are compared. A user's code is compared by identity."""
         code = map(id, self._objects()) if self.is_code else []
         return files.strict_json(self.spec), self._first_behaviour, *code
 
@@ -136,14 +154,13 @@ class BaseProblem(ABC):
         return hash(self._identity)
 
     def __setattr__(self, name: str, value: object) -> None:
-        """The constructor's last step is to note the behaviour, and that freezes the problem."""
         if hasattr(self, "_first_behaviour"):
             raise FrozenInstanceError(f"a problem cannot change; make a new one with this {name}")
         super().__setattr__(name, value)
 
 
 def from_spec(origin: str, keywords: Json) -> Any:
-    """A problem of whichever model these keywords describe."""
+    """Build a problem of whichever model the keywords describe. Errors start with `origin`."""
     kinds = [kind for key, kind in _BY_KEY.items() if key in keywords]
     if len(kinds) != 1:
         raise InputError(
@@ -154,4 +171,5 @@ def from_spec(origin: str, keywords: Json) -> Any:
 
 
 def is_built_in(part: object) -> bool:
+    """Return whether a delay or a penalty is of one of our own classes."""
     return type(part).__module__.startswith("aoi_gym.")

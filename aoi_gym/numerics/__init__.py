@@ -1,1 +1,1 @@
-"""Numerical tools, which know nothing of either model."""
+"""Numerical tools that depend on neither the waiting model nor the scheduling model."""

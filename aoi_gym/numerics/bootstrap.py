@@ -1,4 +1,4 @@
-"""The bootstrap over a few independent units, such as batches of steps or seeds."""
+"""Bootstrap confidence intervals over a few independent units, such as batches of steps."""
 
 import math
 
@@ -11,16 +11,21 @@ RESAMPLES = 2000
 
 
 def resampled(units: int) -> Indices:
-    """How often each unit is drawn, a row for each resample. The first row is the sample itself."""
+    """Return how often each unit is drawn in each resample, with shape (1 + RESAMPLES, units).
+
+    The first row is all ones, and stands for the original sample. The draws are always the same.
+    """
     draws = np.random.default_rng(0).multinomial(units, [1 / units] * units, 1 + RESAMPLES)
     draws[0] = 1
     return draws
 
 
 def interval(values: Array, units: float) -> Array:
-    """The two ends of a 95% interval, from a statistic's value on each row of `resampled`.
+    """Return the ends of a 95% interval, from a statistic's value on each row of `resampled`.
 
-    Percentiles of few units are too narrow, so they are widened as Student's t would be.
+    With few units a percentile interval is too narrow. So it is widened by the factor by which a
+    Student's t interval with an unbiased variance is wider than a normal one.
     """
     widening = special.stdtrit(units - 1, 0.975) / 1.96 * math.sqrt(units / (units - 1))
-    return values[0] + widening * (np.quantile(values[1:], [0.025, 0.975], axis=0) - values[0])
+    estimate, percentiles = values[0], np.quantile(values[1:], [0.025, 0.975], axis=0)
+    return estimate + widening * (percentiles - estimate)

@@ -1,4 +1,6 @@
-"""A multilayer perceptron on NumPy, from layers that can be stored as JSON."""
+"""A multilayer perceptron that runs on NumPy, with layers that can be stored as JSON."""
+
+import math
 
 import numpy as np
 
@@ -6,7 +8,7 @@ from aoi_gym.common.aliases import Array, Json
 from aoi_gym.common.checks import look_up
 from aoi_gym.common.errors import InputError
 
-_CHUNK = 1024  # rows at a time, which stay in the cache
+_CHUNK = 1024  # Rows are computed this many at a time, so that the arrays stay in the cache.
 _ACTIVATIONS: Json = {
     "tanh": np.tanh,
     "relu": lambda x: np.maximum(x, 0),
@@ -17,7 +19,15 @@ _KEYS = {"weight", "bias", "activation"}
 
 
 class Perceptron:
-    """Each layer has a "weight" (outputs x inputs), a "bias" and an "activation"."""
+    """A stack of fully connected layers.
+
+    Each layer is a dictionary with a "weight" of shape (outputs, inputs), a "bias", and the name of
+    an "activation".
+
+    Attributes:
+        layers: The layers, with their arrays as plain lists.
+        inputs: The number of inputs of the first layer.
+    """
 
     def __init__(self, layers: list[Json], dtype: type = np.float64) -> None:
         if not layers or any(set(layer) != _KEYS for layer in layers):
@@ -34,8 +44,9 @@ class Perceptron:
             raise InputError("the network's weights hold NaN")
 
     def __call__(self, signal: Array) -> Array:
+        """Return a row of outputs for each row of inputs."""
         if len(signal) > _CHUNK:
-            parts = np.array_split(signal, -(-len(signal) // _CHUNK))
+            parts = np.array_split(signal, math.ceil(len(signal) / _CHUNK))
             return np.concatenate([self(part) for part in parts])
         for (weight, bias), layer in zip(self._arrays, self.layers, strict=True):
             signal = signal @ weight

@@ -1,11 +1,12 @@
-"""Age penalties, and the registry that builds them from specs."""
+"""The table of named age penalties, and the function that builds one from a user's input."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from aoi_gym.common import specs
 from aoi_gym.common.checks import look_up
-from aoi_gym.penalties.named import Deadline, Exp, Linear, Penalty, Power, Stair
+from aoi_gym.penalties.base import Penalty
+from aoi_gym.penalties.named import Deadline, Exp, Linear, Power, Stair
 from aoi_gym.penalties.numeric import NumericPenalty
 
 PENALTIES: dict[str, Callable[..., Penalty]] = {
@@ -20,9 +21,9 @@ PenaltyLike = str | Mapping[str, Any] | Penalty | Callable[[Any], Any]
 
 
 def make_penalty(spec: PenaltyLike, scale: float = 1.0) -> Penalty:
-    """A penalty from a spec, a non-decreasing function of the age, or a `Penalty`.
+    """Build a penalty from a spec or a non-decreasing function of the age, unless it is one.
 
-    A function is integrated most carefully around ages of `scale`.
+    `scale` is a typical age, around which a function is integrated most carefully.
     """
     if isinstance(spec, Penalty):
         return spec

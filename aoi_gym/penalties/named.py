@@ -1,49 +1,18 @@
-"""The penalty interface, the paper's four penalties (Section III-B), and the deadline."""
+"""The penalties that have names: those of the paper's Section III-B, and the deadline."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from aoi_gym.common import specs
 from aoi_gym.common.aliases import Array, Json
 from aoi_gym.common.checks import check_number
-
-
-class Penalty(ABC):
-    """How much staleness hurts: a non-negative, non-decreasing g(age), and its integral G."""
-
-    precision = 0.0
-    """The relative error of `area`."""
-
-    @abstractmethod
-    def rate(self, age: Array) -> Array:
-        """g(age)."""
-
-    @abstractmethod
-    def area(self, age: Array) -> Array:
-        """G(age), the integral of g from 0."""
-
-    def breaks(self, age: Array, count: int) -> Array:
-        """For each age, the next `count` or fewer ages at which g jumps or bends: shape (n, k)."""
-        return np.empty((len(age), 0))
-
-    def smoothed(self) -> "Penalty":
-        """What to integrate past the last break that a quadrature resolves."""
-        return self
-
-    @property
-    def spec(self) -> Json:
-        return specs.of_code(self)
-
-    def __str__(self) -> str:
-        return specs.show(self.spec)
+from aoi_gym.penalties.base import Penalty
 
 
 @dataclass(frozen=True)
 class Linear(Penalty):
-    """g(age) = age: the age of information itself."""
+    """The penalty is the age of information itself, so that g(age) = age."""
 
     def rate(self, age: Array) -> Array:
         return age
@@ -58,12 +27,13 @@ class Linear(Penalty):
 
 @dataclass(frozen=True)
 class _WithAlpha(Penalty):
+    """A penalty with one parameter, whose name in a spec is its class's name in lower case."""
+
     alpha: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "alpha", check_number("alpha", self.alpha, at_least=0, at_most=1e30)
-        )
+        alpha = check_number("alpha", self.alpha, at_least=0, at_most=1e30)
+        object.__setattr__(self, "alpha", alpha)
 
     @property
     def spec(self) -> Json:
@@ -71,12 +41,12 @@ class _WithAlpha(Penalty):
 
 
 class Power(_WithAlpha):
-    """g(age) = age ** alpha: staleness that hurts more and more when alpha > 1."""
+    """The penalty is a power of the age, so that g(age) = age ** alpha."""
 
     def rate(self, age: Array) -> Array:
         try:
             return age**self.alpha
-        except OverflowError:  # which a plain float raises where NumPy gives infinity
+        except OverflowError:  # A plain float raises this where NumPy gives infinity.
             return np.power(age, self.alpha)
 
     def area(self, age: Array) -> Array:
@@ -84,22 +54,22 @@ class Power(_WithAlpha):
 
 
 class Exp(_WithAlpha):
-    """g(age) = exp(alpha age) - 1."""
+    """The penalty grows exponentially, so that g(age) = exp(alpha age) - 1."""
 
     def rate(self, age: Array) -> Array:
         return np.expm1(self.alpha * age)
 
     def area(self, age: Array) -> Array:
         power = self.alpha * age
-        # The closed form cancels near zero, where the series is exact.
+        # Near zero the closed form loses its digits, so its Taylor series is used there.
         series = age * power * (1 / 2 + power * (1 / 6 + power / 24))
-        if isinstance(power, float) and power < 700:  # one step, where NumPy is the main cost
+        if isinstance(power, float) and power < 700:  # For one age, NumPy would be slow.
             return series if power < 1e-3 else math.expm1(power) / self.alpha - age
         return np.where(power < 1e-3, series, np.expm1(power) / (self.alpha or 1.0) - age)
 
 
 class Stair(_WithAlpha):
-    """g(age) = floor(alpha age): data that is inspected every 1 / alpha."""
+    """The penalty is g(age) = floor(alpha age), as for data that is inspected every 1 / alpha."""
 
     def rate(self, age: Array) -> Array:
         return np.floor(self.alpha * age)
@@ -119,14 +89,13 @@ class Stair(_WithAlpha):
 
 @dataclass(frozen=True)
 class Deadline(Penalty):
-    """g(age) = 1 above the limit, and else 0: the share of time with stale data."""
+    """The penalty is 1 above the limit and 0 below, so its average is the share of stale time."""
 
     limit: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "limit", check_number("limit", self.limit, at_least=0, at_most=1e30)
-        )
+        limit = check_number("limit", self.limit, at_least=0, at_most=1e30)
+        object.__setattr__(self, "limit", limit)
 
     def rate(self, age: Array) -> Array:
         return (age > self.limit) * 1.0
@@ -143,7 +112,7 @@ class Deadline(Penalty):
 
 
 class _Ramp(_WithAlpha):
-    """A stair with g and G each averaged over one step."""
+    """The smoothed form of a stair, in which g and G are each averaged over one step."""
 
     def rate(self, age: Array) -> Array:
         return self.alpha * age - 0.5

@@ -1,4 +1,13 @@
-"""A penalty given as a bare function: checked, integrated and searched for jumps numerically."""
+"""A penalty that the user gave as a plain function g, whose integral G is computed numerically.
+
+The ages are first divided into panels that each end at twice the age at which they start. On each
+panel g is approximated by a Chebyshev series (see `numerics/quadrature.py`), and a panel is split
+for as long as its series is inaccurate. Integrating these series gives G as a piecewise polynomial.
+Splitting leaves a run of narrow panels around each jump or kink of g, which reveals its breaks.
+
+A set of panels is an array with a row for each: its left end, its right end, and then g at its
+Chebyshev points.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,25 +20,29 @@ from aoi_gym.common import specs
 from aoi_gym.common.aliases import Array, Json
 from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.quadrature import panel_points, panel_series, split
-from aoi_gym.penalties.named import Penalty
+from aoi_gym.penalties.base import Penalty
 
-_ROUNDING = 1e-15  # what exp(age) - 1 and its like lose near zero
-_ROUNDS, _SPLITS_A_ROUND = 120, 512
+_ROUNDING = 1e-15  # A formula such as exp(age) - 1 has this absolute error near zero.
+_TOLERANCE = 1e-12
+_MAX_ROUNDS = 120
+_MAX_SPLITS_PER_ROUND = 512
 
 
 class NumericPenalty(Penalty):
-    """G is a piecewise polynomial, on octaves of the age that are split wherever g is rough."""
+    """A penalty made from a function of one age or of an array. `scale` is a typical age."""
 
     def __init__(self, function: Callable[[Any], Any], scale: float = 1.0) -> None:
-        """`scale` is a typical age."""
-        self._function, self._scale = function, scale
+        self._function = function
+        self._scale = scale
         try:
             self._takes_arrays = np.shape(function(np.array([0.5, 1.0]))) == (2,)
         except (TypeError, ValueError):
             self._takes_arrays = False
         with np.errstate(all="ignore"):
-            self._rounding = self._noise()
-            self._tabulate()
+            self._rounding = self._rounding_error()
+            panels = self._accurate_panels()
+            self._edges, self._series = _antiderivative(panels)
+            self._breaks = _find_breaks(panels)
 
     def rate(self, age: Array) -> Array:
         if self._takes_arrays:
@@ -59,62 +72,78 @@ class NumericPenalty(Penalty):
         except OverflowError:
             return math.inf
 
-    def _noise(self) -> float:
-        """The absolute error to forgive in g. In a small unit of time, all of g may be tiny."""
+    def _rounding_error(self) -> float:
+        """Estimate the absolute rounding error of g, which must not be taken for a decrease.
+
+        In a small unit of time all values of g may be tiny, and then the error is tiny too. The
+        exception is a formula that subtracts 1, whose values survive adding and removing 1.
+        """
         rates = abs(self.rate(self._scale * np.geomspace(10, 1e4, 30)))
         rates = rates[(rates > 0) & np.isfinite(rates)]
-        lost_to_a_one = ((rates[:5] + 1) - 1 == rates[:5]).all()
-        return _ROUNDING if lost_to_a_one else min(_ROUNDING, 1e-10 * rates[0])
+        subtracts_one = ((rates[:5] + 1) - 1 == rates[:5]).all()
+        return _ROUNDING if subtracts_one else min(_ROUNDING, 1e-10 * rates[0])
 
     def _sample(self, left: Array, right: Array) -> Array:
-        """g on each panel that does not overflow, after the panel's two ends."""
+        """Evaluate and check g on some panels, and return those on which G does not overflow."""
         ages = panel_points(left, right)
         rates = self.rate(ages.ravel()).reshape(ages.shape)
-        faults = {
+        increases = np.diff(rates, prepend=rates[:, :1])
+        violations = {
             "is NaN": np.isnan(rates) & (ages < 1e30),
-            "decreases": np.diff(rates, prepend=rates[:, :1])
-            < -1e-12 * abs(rates) - self._rounding,
+            "decreases": increases < -1e-12 * abs(rates) - self._rounding,
             "is negative": rates < -self._rounding,
         }
-        for fault, where in faults.items():
+        for violation, where in violations.items():
             if where.any():
                 raise InputError(
-                    f"the penalty {self} {fault} at age {ages[where].min():g}; "
+                    f"the penalty {self} {violation} at age {ages[where].min():g}; "
                     "it must be non-negative and non-decreasing"
                 )
         return np.column_stack([left, right, rates])[rates[:, -1] * right < 1e300]
 
-    def _tabulate(self) -> None:
-        octaves = np.append(0.0, 2.0 ** np.arange(min(math.log2(self._scale) // 1 - 50, -80), 1000))
-        panels = self._sample(octaves[:-1], octaves[1:])
+    def _accurate_panels(self) -> Array:
+        """Split panels until all are accurate, set `precision`, and return them in order."""
+        lowest_exponent = min(math.log2(self._scale) // 1 - 50, -80)
+        edges = np.append(0.0, 2.0 ** np.arange(lowest_exponent, 1000))
+        panels = self._sample(edges[:-1], edges[1:])
         if not len(panels):
             raise InputError(f"the penalty {self} is infinite at every age")
         errors = _errors(panels, self._rounding)
-        for _ in range(_ROUNDS):
-            rough = np.flatnonzero(errors > 1e-12)
-            if not rough.size:
+        for _ in range(_MAX_ROUNDS):
+            inaccurate = np.flatnonzero(errors > _TOLERANCE)
+            if not inaccurate.size:
                 break
-            worst = rough[np.argsort(errors[rough])[-_SPLITS_A_ROUND:]]
+            worst = inaccurate[np.argsort(errors[inaccurate])[-_MAX_SPLITS_PER_ROUND:]]
             finer = self._sample(*split(panels[worst, 0], panels[worst, 1], 4))
             panels = np.vstack([np.delete(panels, worst, axis=0), finer])
             errors = np.append(np.delete(errors, worst), _errors(finer, self._rounding))
         self.precision = float(errors.max())
-
-        panels = panels[np.argsort(panels[:, 0])]
-        left, right = panels[:, 0], panels[:, 1]
-        series, means, _ = panel_series(panels[:, 2:])
-        self._edges = np.append(left, right[-1])
-        self._series = chebyshev.chebint(series.T, lbnd=-1) * (right - left) / 2
-        self._series[0, 1:] += np.cumsum(means * (right - left))[:-1]
-
-        # Splitting closes in on a jump or a kink, and leaves a run of narrow panels around it.
-        narrow = np.flatnonzero(right - left < 1e-4 * right)
-        runs = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if narrow.size else []
-        self._breaks = np.array([right[run[np.argmin(right[run] - left[run])]] for run in runs])
+        return panels[np.argsort(panels[:, 0])]
 
 
 def _errors(panels: Array, rounding: float) -> Array:
-    """Each panel's error, relative to age * g(age) at its right end. The first is negligible."""
-    left, right, top = panels[:, 0], panels[:, 1], panels[:, -1]
-    error = np.maximum(panel_series(panels[:, 2:])[2] - rounding, 0)
-    return np.where((left > 0) & (top > 0), error / top * (right - left) / right, 0.0)
+    """Return the error of each panel's integral, relative to age * g(age) at its right end.
+
+    The panel that starts at zero is so narrow that its error is ignored.
+    """
+    left, right, last_rate = panels[:, 0], panels[:, 1], panels[:, -1]
+    _, _, errors = panel_series(panels[:, 2:])
+    relative = np.maximum(errors - rounding, 0) / last_rate * (right - left) / right
+    return np.where((left > 0) & (last_rate > 0), relative, 0.0)
+
+
+def _antiderivative(panels: Array) -> tuple[Array, Array]:
+    """Return the panels' edges, and the Chebyshev series of G with a column for each panel."""
+    left, right = panels[:, 0], panels[:, 1]
+    series, means, _ = panel_series(panels[:, 2:])
+    integrated = chebyshev.chebint(series.T, lbnd=-1) * (right - left) / 2
+    integrated[0, 1:] += np.cumsum(means * (right - left))[:-1]  # Add all the earlier panels.
+    return np.append(left, right[-1]), integrated
+
+
+def _find_breaks(panels: Array) -> Array:
+    """Return the age of the narrowest panel in each run of narrow ones."""
+    right, widths = panels[:, 1], panels[:, 1] - panels[:, 0]
+    narrow = np.flatnonzero(widths < 1e-4 * right)
+    runs = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if narrow.size else []
+    return np.array([right[run[np.argmin(widths[run])]] for run in runs])

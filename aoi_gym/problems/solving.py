@@ -1,4 +1,4 @@
-"""The optimum of a problem."""
+"""The public function `solve`, and the `Solution` that it returns."""
 
 import math
 import warnings
@@ -20,17 +20,36 @@ TOLERANCE = 1e-6
 
 @dataclass(frozen=True)
 class Solution:
-    """The optimum of a problem; or, where `exact` is false, a lower bound in its place.
+    """The optimum of a problem, or a lower bound on it if the problem is too large to solve.
 
-    The fields on zero-wait are for the waiting model. `bound` is the Lagrangian bound of a
-    scheduling problem, and for a waiting problem the optimum itself.
+    Attributes:
+        problem: The `Problem` or `Scheduling` that was solved.
+        average_penalty: The lowest long-run average penalty, or the bound if not `exact`.
+        mean_interval: The optimal policy's mean time between two sends. In a scheduling problem it
+            is one slot.
+        price: The price c at which maximising the reward -q + c (Y + Z) is optimal. It equals
+            `average_penalty`, unless a rate cap binds and makes it higher.
+        error: An estimate of the relative error of `average_penalty`.
+        zero_wait_penalty: The average penalty of never waiting, or NaN in a scheduling problem.
+        zero_wait_optimal: Whether never waiting is optimal.
+        zero_wait_reason: The theorem or the computation from which that follows.
+        bound: The Lagrangian lower bound of a scheduling problem. For one source it is the optimum.
+        exact: Whether `average_penalty` is the optimum, and not only a bound.
+        notes: Remarks on the result, such as that a limit of the problem affects it.
+
+    Example:
+        >>> solution = aoi_gym.solve("TwoState")
+        >>> round(solution.average_penalty, 4), round(solution.zero_wait_penalty, 4)
+        (1.9466, 2.4)
+        >>> solution.policy.wait(2.0)
+        0.0
     """
 
     problem: Any
     average_penalty: float
-    mean_interval: float  #: between two sends, or one slot
-    price: float  #: the average penalty, plus a multiplier if the rate cap binds
-    error: float  #: an estimate of the average penalty's relative error
+    mean_interval: float
+    price: float
+    error: float
     zero_wait_penalty: float = math.nan
     zero_wait_optimal: bool = False
     zero_wait_reason: str = ""
@@ -46,23 +65,42 @@ class Solution:
 
     @property
     def policy(self) -> Any:
-        """The optimal policy, as data that can be saved. If not `exact`, Whittle's index rule."""
+        """The optimal policy, which can be saved. If not `exact`, it is a good index policy."""
         return self._optimum.policy
 
     def regrets(self, observations: Array, waits: Array) -> Array:
-        """How much worse each wait, or each choice of sources, is than the best one.
+        """Compute how much worse each action is than the best one in its state.
 
-        The unit is penalty times time. If the solution is not `exact`, the regrets of any policy
-        average to its distance from the bound.
+        Args:
+            observations: A batch of observations.
+            waits: The action at each one, which is a wait or a choice of sources.
+
+        Returns:
+            The regret of each action, in units of penalty times time. If the solution is not
+            `exact`, the regrets of any policy average to its distance from the bound.
         """
         return self._optimum.regrets(observations, waits)
 
 
 def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
-    """The optimum of a `Problem`, a `Scheduling`, a task's name or an environment.
+    """Compute the optimal policy of a problem, and its long-run average penalty.
 
-    On the paper's link `method` may also be its "algorithm1" or "algorithm2". If the error cannot
-    be brought under 1e-6, the solution is not `converged` and an `AccuracyWarning` says so.
+    Args:
+        problem: A `Problem`, a `Scheduling`, a task's name, the path of a problem file, or an
+            environment.
+        method: How to search for the optimal price. "algorithm1" and "algorithm2" are the paper's
+            bisections, which are slower and apply only to the paper's link.
+
+    Returns:
+        The solution. If its relative error may be above 1e-6, it is not `converged`, and an
+        `AccuracyWarning` says so. If the problem is too large to solve, it is not `exact`.
+
+    Raises:
+        InputError: If the problem is not valid, or the method does not apply to it.
+
+    Example:
+        >>> round(aoi_gym.solve("TwoState").average_penalty, 4)
+        1.9466
     """
     problem = resolve_problem(problem)
     problem.require_unchanged()
@@ -91,7 +129,7 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
 
 
 def cached_solution(problem: BaseProblem) -> Solution:
-    """`solve`, remembered: every score and every priced environment needs the optimum."""
+    """Return `solve(problem)` from a cache, since every score and default price needs it."""
     problem.require_unchanged()
     return _solve_once(problem)
 
