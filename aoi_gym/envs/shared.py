@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,9 @@ from gymnasium.envs.registration import EnvSpec
 from aoi_gym.common.aliases import Array, Json, Mask, ScalarOrArray
 from aoi_gym.common.checks import check_number
 from aoi_gym.common.errors import InputError
+from aoi_gym.common.files import PathLike
 from aoi_gym.interfaces.problem import BaseProblem
+from aoi_gym.problems.resolving import resolve_problem
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.problems.tasks import TASKS
 from aoi_gym.scheduling.problem import Scheduling
@@ -19,11 +22,14 @@ from aoi_gym.waiting.problem import Problem
 EPISODE_STEPS = 1000
 """The number of steps after which a registered environment truncates an episode."""
 
-StepListener = Callable[[Array, ScalarOrArray, Mask | None], None]
+StepListener = Callable[[Array, ScalarOrArray | None, Mask | None], None]
 """A function that an environment calls before each step. This is how a `Meter` watches it.
 
 It is given the observations, the decisions, and a mask of the sub-environments that take the step.
 The mask is None if all of them do.
+
+If decisions change later states, it is also called after a reset that starts a new state. The
+decisions are then None, and the mask selects the sub-environments that have started again.
 """
 
 _DEFAULT_KEYWORDS: dict[type[BaseProblem], Json] = {
@@ -48,14 +54,16 @@ def initial_price(problem: BaseProblem, price: float | None) -> float:
 
 
 def problem_from_arguments(
-    problem_class: type[BaseProblem], problem: BaseProblem | None, keywords: Json
+    problem_class: type[BaseProblem], problem: BaseProblem | PathLike | None, keywords: Json
 ) -> BaseProblem:
-    """Return the problem that an environment was given, either whole or as its keywords."""
+    """Return the problem given to an environment: whole, by its file or name, or as keywords."""
     # An unknown keyword must raise a TypeError even beside a problem, and the constructor does so.
     has_unknown_keyword = not keywords.keys() <= set(problem_class.keywords())
     if problem is None or has_unknown_keyword:
         defaults = _DEFAULT_KEYWORDS[problem_class]
         return problem_class.from_keywords("the environment", defaults | keywords)
+    if isinstance(problem, str | os.PathLike):
+        problem = resolve_problem(problem)
     if keywords or not isinstance(problem, problem_class):
         raise InputError(
             f"give this environment either a {problem_class.__name__} or its keywords, not both; a "
@@ -65,11 +73,13 @@ def problem_from_arguments(
 
 
 def storable_spec(spec: EnvSpec | None, problem: BaseProblem) -> EnvSpec | None:
-    """Replace any objects among a spec's keywords with the problem's JSON form.
+    """Replace any objects or problem file among a spec's keywords with the problem's JSON form.
 
     Libraries such as Minari store `env.spec` as JSON, which fails on an object.
     """
-    if spec is None or problem.is_code or _is_json(spec.kwargs):
+    if spec is None or problem.is_code:
+        return spec
+    if spec.kwargs.get("problem") is None and _is_json(spec.kwargs):
         return spec
     problem_keys = ("problem", *problem.keywords())
     others = {key: value for key, value in spec.kwargs.items() if key not in problem_keys}

@@ -15,6 +15,7 @@ from gymnasium.envs.registration import EnvSpec
 
 from aoi_gym.common.aliases import Array, Json, ScalarOrArray
 from aoi_gym.common.errors import InputError, unknown_name_error
+from aoi_gym.common.files import PathLike
 from aoi_gym.envs.shared import (
     StepListener,
     initial_price,
@@ -77,6 +78,9 @@ class BaseEnv(gym.Env[Array, Any]):
         if seed is not None or self._simulator is None or not self._dynamics.is_stateful:
             self._simulator = self._start_simulator(self.np_random, None, self.memory)
             self._recent_steps = deque(maxlen=_RENDERED_STEPS)
+            if self._dynamics.is_stateful:
+                for listener in self.step_listeners.values():
+                    listener(self._simulator.observations(), None, None)
         return self._simulator.observations(), self._dynamics.empty_info()
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, Json]:
@@ -86,21 +90,14 @@ class BaseEnv(gym.Env[Array, Any]):
             raise InputError("call reset before step")
         decision = self._dynamics.decide_one(action)
         if self.step_listeners or self.render_mode:
-            info = self._step_and_record(simulator, decision)
-        else:
-            info = simulator.step(decision)
-        info["penalty"] = float(info["penalty"])
-        return simulator.observations(), reward(info, self.price), False, False, info
-
-    def _step_and_record(self, simulator: Simulator, decision: ScalarOrArray) -> Json:
-        """Take a step that listeners are told about, and that `render` can draw later."""
-        observation = simulator.observations()
-        for listener in self.step_listeners.values():
-            listener(observation, decision, None)
+            observation = simulator.observations()
+            for listener in self.step_listeners.values():
+                listener(observation, decision, None)
         info = simulator.step(decision)
         if self.render_mode:
             self._recent_steps.append((observation, decision, info.copy()))
-        return info
+        info["penalty"] = float(info["penalty"])
+        return simulator.observations(), reward(info, self.price), False, False, info
 
     def render(self) -> Any:
         """Draw the ages over the last 20 steps as an RGB array."""
@@ -111,6 +108,20 @@ class BaseEnv(gym.Env[Array, Any]):
         earlier, decisions, infos = zip(*self._recent_steps, strict=True)
         observations = [*earlier, self._simulator.observations()]
         return self._dynamics.render(Trajectory.from_steps(observations, decisions, infos))
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The source of all randomness. Assigning a generator reseeds the environment.
+
+        The current state is kept, so this gives a copy of an environment a future of its own.
+        """
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = rng, -1  # Gymnasium's mark of an unknown seed.
+        if self._simulator is not None:
+            self._simulator.reseed(rng)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -158,9 +169,10 @@ class UpdateOrWaitEnv(BaseEnv):
     later states, a reset without a seed keeps the link's state.
 
     Args:
-        problem: The problem. Without one, it is built from `problem_keywords`.
+        problem: The problem, or the path of its file. The default is built from `problem_keywords`.
         price: The price in the reward. The default is the optimal price from the solver, at which
-            the policy that maximises the return also minimises the average penalty.
+            the policy that maximises the return also minimises the average penalty. To change it
+            later, assign to `env.unwrapped.price`, since wrappers do not pass an assignment on.
         memory: How many delays an observation holds. The default is as many as the next delay
             depends on.
         tight_bounds: Whether the observation space has the true bounds of the delays, with infinity
@@ -181,7 +193,7 @@ class UpdateOrWaitEnv(BaseEnv):
 
     def __init__(
         self,
-        problem: Problem | None = None,
+        problem: Problem | PathLike | None = None,
         *,
         price: float | None = None,
         memory: int | None = None,
@@ -213,7 +225,7 @@ class SchedulingEnv(BaseEnv):
     current ages.
 
     Args:
-        problem: The problem. Without one, it is built from `problem_keywords`.
+        problem: The problem, or the path of its file. The default is built from `problem_keywords`.
         price: The price in the reward. The default is the optimal average penalty, or the lower
             bound on it if the problem is too large to solve.
         priorities: Whether the action is a row of priorities even with one channel.
@@ -234,7 +246,7 @@ class SchedulingEnv(BaseEnv):
 
     def __init__(
         self,
-        problem: Scheduling | None = None,
+        problem: Scheduling | PathLike | None = None,
         *,
         price: float | None = None,
         priorities: bool = False,

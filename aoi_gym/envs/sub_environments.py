@@ -48,7 +48,7 @@ class SubEnvironments:
     def restart(self, mask: Mask, rng: np.random.Generator, is_seeded: bool) -> None:
         """Put the selected sub-environments into a new start state, as one group.
 
-        Unless the reset has a seed, one that has its own generator keeps it and stays alone.
+        Unless the reset has a seed, one that runs alone keeps its generator and stays alone.
         """
         mask = mask.copy()
         for index, (_, own_rng) in list(self._alone.items()):
@@ -80,6 +80,15 @@ class SubEnvironments:
         """Put one sub-environment into a new start state, with a generator of its own."""
         self._alone[index] = (self._start_simulator(rng, None, self._memory), rng)
         self._remove_from_groups(np.arange(self._count) == index)
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Keep every sub-environment's state, and draw all their later randomness from `rng`."""
+        for group in self._groups:
+            group.simulator.reseed(rng)
+            group.rng = rng
+        for index, (simulator, _) in self._alone.items():
+            simulator.reseed(rng)
+            self._alone[index] = (simulator, rng)
 
     def observations(self) -> Array:
         """Return the current observations, with a row for each sub-environment."""

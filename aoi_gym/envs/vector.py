@@ -10,12 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
+from gymnasium.spaces import Space, flatdim
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from aoi_gym.common.aliases import Array, Json, Mask
 from aoi_gym.common.checks import check_integer
 from aoi_gym.common.errors import InputError
+from aoi_gym.common.files import PathLike
 from aoi_gym.envs.shared import (
     EPISODE_STEPS,
     StepListener,
@@ -30,6 +32,14 @@ from aoi_gym.interfaces.problem import BaseProblem
 from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.waiting.problem import Problem
 
+MAX_ENVS = 2**22
+"""The limit on `num_envs`. It is about four million, which already needs gigabytes of memory."""
+
+MAX_OBSERVED_VALUES = 2**27
+"""The limit on `num_envs` times the length of one observation."""
+
+_NEVER = 2**62  # An episode of this many steps is never truncated.
+
 
 class BaseVectorEnv(VectorEnv[Any, Any, Any]):
     """Independent copies of `BaseEnv`, with Gymnasium's next-step autoreset.
@@ -39,8 +49,9 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
     Args:
         problem: The problem, whose `dynamics` give the spaces and the steps.
         config: The checked keywords that shape the observations and the actions.
-        num_envs: The number of sub-environments.
-        max_episode_steps: The number of steps after which an episode is truncated.
+        num_envs: The number of sub-environments, up to `MAX_ENVS`.
+        max_episode_steps: The number of steps after which an episode is truncated. As in
+            `gym.make`, -1 means that there is no limit, and None means the default of 1,000.
         price: The price c in the reward. With None it is the optimal price.
         render_mode: This must be None, since only single environments render.
     """
@@ -52,7 +63,7 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
         problem: BaseProblem,
         config: EnvConfig,
         num_envs: int,
-        max_episode_steps: int,
+        max_episode_steps: int | None,
         price: float | None = None,
         render_mode: None = None,
     ) -> None:
@@ -61,10 +72,10 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
         self.problem = problem
         self.config = config
         self.memory = config.memory
-        self.num_envs = check_integer("num_envs", num_envs)
-        self.max_episode_steps = check_integer("max_episode_steps", max_episode_steps)
-        self.price = initial_price(problem, price)
         self.single_observation_space, self.single_action_space = problem.dynamics.spaces(config)
+        self.num_envs = _checked_num_envs(num_envs, self.single_observation_space)
+        self.max_episode_steps = _checked_time_limit(max_episode_steps)
+        self.price = initial_price(problem, price)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self.metadata = dict(self.metadata)  # Some vector wrappers write to it.
@@ -90,17 +101,25 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
         its own, a sub-environment takes exactly the steps that a single environment would.
         """
         mask = self._checked_mask((options or {}).get("reset_mask"))
+        is_first_reset = not self._envs.has_started
         if seed is None or isinstance(seed, int | np.integer):
             super().reset(seed=None if seed is None else int(seed))
+            seeded = mask & (seed is not None)
             self._restart(mask, is_seeded=seed is not None)
         elif len(seed) != self.num_envs:
             raise InputError(f"give one seed or a list of {self.num_envs}, not {len(seed)}")
         else:
             has_seed = np.array([one is not None for one in seed])
+            seeded = mask & has_seed
             self._restart(mask & ~has_seed, is_seeded=False)
-            for index in np.flatnonzero(mask & has_seed).tolist():
+            for index in np.flatnonzero(seeded).tolist():
                 self._envs.start_alone(index, np.random.default_rng(seed[index]))
         self._begin_episodes(mask)
+
+        restarted = mask if is_first_reset else seeded
+        if self._dynamics.is_stateful and restarted.any():
+            for listener in self.step_listeners.values():
+                listener(self._envs.observations(), None, None if restarted.all() else restarted)
         return self._envs.observations(), _with_masks(self._envs.empty_infos(), mask)
 
     def step(self, actions: Array) -> tuple[Array, Array, Any, Any, Json]:
@@ -142,7 +161,7 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
             self._envs.restart(mask, self.np_random, is_seeded)
 
     def _begin_episodes(self, mask: Mask) -> None:
-        self._episode_ends[mask] = self._clock + self.max_episode_steps
+        self._episode_ends[mask] = self._clock + (self.max_episode_steps or _NEVER)
         self._first_episode_end = int(self._episode_ends.min())
 
     def _checked_mask(self, mask: Any) -> Mask:
@@ -154,6 +173,19 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
         if not (mask.all() or self._envs.has_started):
             raise InputError("reset every environment before you reset some of them")
         return mask
+
+    @property
+    def np_random(self) -> np.random.Generator:
+        """The source of all randomness. Assigning a generator reseeds every sub-environment.
+
+        Their current states are kept, as in `BaseEnv.np_random`.
+        """
+        return super().np_random
+
+    @np_random.setter
+    def np_random(self, rng: np.random.Generator) -> None:
+        self._np_random, self._np_random_seed = rng, -1  # Gymnasium's mark of an unknown seed.
+        self._envs.reseed(rng)
 
     @property
     def spec(self) -> EnvSpec | None:
@@ -173,9 +205,27 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
         clone = copy.copy(self)
         clone.metadata = dict(self.metadata)
         clone.step_listeners = {}
-        clone.np_random = np.random.default_rng(np.random.randint(2**31))
         clone._create_sub_environments(start_simulator)
+        clone.np_random = np.random.default_rng(np.random.randint(2**31))
         return clone
+
+
+def _checked_num_envs(num_envs: int, observation_space: Space[Any]) -> int:
+    """Refuse a number of sub-environments whose arrays might exhaust the memory."""
+    count = check_integer("num_envs", num_envs)
+    limit = min(MAX_ENVS, MAX_OBSERVED_VALUES // flatdim(observation_space))
+    if count > limit:
+        raise InputError(f"num_envs={count:,} is past the limit of {limit:,} for this problem")
+    return count
+
+
+def _checked_time_limit(max_episode_steps: int | None) -> int | None:
+    """Return the number of steps in an episode, or None if episodes are never truncated."""
+    if max_episode_steps is None:
+        return EPISODE_STEPS
+    if max_episode_steps == -1:
+        return None
+    return min(check_integer("max_episode_steps", max_episode_steps), _NEVER)
 
 
 def _with_masks(info: Json, mask: Mask) -> Json:
@@ -189,9 +239,9 @@ class UpdateOrWaitVectorEnv(BaseVectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        problem: Problem | None = None,
+        problem: Problem | PathLike | None = None,
         *,
-        max_episode_steps: int = EPISODE_STEPS,
+        max_episode_steps: int | None = None,
         price: float | None = None,
         memory: int | None = None,
         tight_bounds: bool = False,
@@ -209,9 +259,9 @@ class SchedulingVectorEnv(BaseVectorEnv):
     def __init__(
         self,
         num_envs: int = 1,
-        problem: Scheduling | None = None,
+        problem: Scheduling | PathLike | None = None,
         *,
-        max_episode_steps: int = EPISODE_STEPS,
+        max_episode_steps: int | None = None,
         price: float | None = None,
         priorities: bool = False,
         tight_bounds: bool = True,

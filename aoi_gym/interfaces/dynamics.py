@@ -42,6 +42,12 @@ class Simulator(Protocol):
     def step(self, decisions: ScalarOrArray, /) -> Json:
         """Advance by one step, and return the dictionary that `step_info` describes."""
 
+    def reseed(self, rng: np.random.Generator, /) -> None:
+        """Keep the current state, and draw all later randomness from `rng`.
+
+        This draws nothing itself. Any random numbers that were drawn ahead are discarded.
+        """
+
 
 SimulatorFactory = Callable[[np.random.Generator, int | None, int], Simulator]
 """A function with the signature of `Dynamics.start`."""

@@ -1,5 +1,7 @@
 """The delays of running links whose waits do not change their delays."""
 
+import copy
+import warnings
 from typing import Any
 
 import numpy as np
@@ -39,6 +41,7 @@ class DelayStream:
         self._is_single = count is None
         self._block_steps = min(max(_BLOCK_DELAYS // links, 1), _MAX_BLOCK_STEPS)
         self._now = 0  # The row of `_delays` that holds the last observed delay.
+        self._block_start: tuple[Any, ...] = ()  # What `reseed` needs to draw a block again.
         self._store(*process.advance(process.start(rng, links), rng, memory))
 
     @property
@@ -72,7 +75,33 @@ class DelayStream:
             observations[:, column] = self._as_float32[:, oldest + column]
         return observations
 
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Keep the observed delays, and draw all later ones from `rng`."""
+        self._rng = rng
+        if self._now + 1 == len(self._delays):
+            return  # Nothing has been drawn ahead.
+        # The process goes on from its hidden state after the last observed delay. Only the state at
+        # the block's end is at hand, so the observed part of the block is drawn a second time.
+        process_state, generator_class, generator_state = copy.deepcopy(self._block_start)
+        generator = generator_class()
+        generator.state = generator_state
+        observed = self._delays[self._memory : self._now + 1]
+        replayed, process_state = self._process.advance(
+            process_state, np.random.Generator(generator), len(observed)
+        )
+        if self._process.independent or np.allclose(replayed, observed, rtol=1e-9, atol=0):
+            self._store(self._delays[self._now + 1 - self._memory : self._now + 1], process_state)
+        else:
+            warnings.warn(
+                f"the next {len(self._delays) - self._now - 1} delays were drawn before np_random "
+                f"was assigned, and stay as they are, because {self._process} gives other delays "
+                "when it is advanced by fewer steps; call reset(seed=...) to reseed it at once",
+                stacklevel=2,
+            )
+
     def _draw_block(self) -> None:
+        generator = self._rng.bit_generator
+        self._block_start = (copy.copy(self._process_state), type(generator), generator.state)
         block, state = self._process.advance(self._process_state, self._rng, self._block_steps)
         self._store(np.concatenate([self._delays[-self._memory :], block]), state)
 

@@ -160,5 +160,8 @@ class FadingSimulator:
         penalty = self._area(interval + next_delay) - self._area(last_delay)
         return step_info(penalty, interval, waits + next_delay)
 
+    def reseed(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+
     def _current_delay(self) -> ScalarOrArray:
         return self._channel.low + self._is_slow * (self._channel.high - self._channel.low)

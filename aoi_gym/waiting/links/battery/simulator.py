@@ -49,6 +49,10 @@ class BatterySimulator:
         penalty = self._area(last_delay + idle_time + next_delay) - self._area(last_delay)
         return step_info(penalty, last_delay + idle_time, idle_time + next_delay)
 
+    def reseed(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._delays.reseed(rng)
+
     def _charge_after(self, charge: ScalarOrArray, time: ScalarOrArray) -> ScalarOrArray:
         """Add the energy that arrives in some time, up to the battery's capacity."""
         mean_arrivals = self._minimum(self._harvest_rate * time, MAX_MEAN_ARRIVALS)

@@ -64,3 +64,9 @@ class LossySimulator:
         info = step_info(penalty, interval, waits + self._round_trip)
         info["lost"] = lost
         return info
+
+    def reseed(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._delays.reseed(rng)
+        if self._feedbacks:
+            self._feedbacks.reseed(rng)
