@@ -1,15 +1,23 @@
+"""The commands, run as a user would run them."""
+
 import csv
 import io
 import json
 import os
+import re
 import resource
 import subprocess
 import sys
+import time
 
 import pytest
 from pytest import approx
 
+from aoi_agents.registry import AGENTS
 from aoi_gym import load_policy, task
+from aoi_gym.problems.tasks import SUITES, TASKS
+from aoi_training.cli import options, output
+from aoi_training.run.job import COMPARE_AGENTS, plan
 
 PNG = b"\x89PNG"
 
@@ -26,7 +34,7 @@ def test_help_solve_and_list_do_not_import_torch():
 
 def test_solve_takes_a_task_flags_or_a_file(cli, here):
     (here / "p.toml").write_text('delay = "two-state:rho=0.4"\n')
-    for problem in ("twostate", "--delay two-state:rho=0.4", "--problem p.toml"):
+    for problem in ("twostate", "--delay two-state:rho=0.4", "--problem p.toml", "p.toml"):
         found = cli(f"solve {problem} --max-wait 0.5 --json").json
         keys = ("average_penalty", "mean_interval", "price", "zero_wait_penalty")
         assert [found[key] for key in keys] == approx([2.09, 1.25, 2.09, 2.4])
@@ -34,15 +42,17 @@ def test_solve_takes_a_task_flags_or_a_file(cli, here):
     assert "1.656854" in cli("solve Periodic").stdout
 
 
-def test_list_names_everything(cli):
+def test_list_names_everything_and_says_which_agents_fit_which_tasks(cli):
     lists = cli("list --json").json
-    assert {kind: len(rows) for kind, rows in lists.items()} == {
-        "tasks": 25,
-        "agents": 27,
-        "delays": 13,
-        "penalties": 5,
-    }
-    assert "erlang:k=" in cli("list").stdout
+    assert [task["name"] for task in lists["tasks"]] == list(TASKS)
+    fits = {agent["name"]: set(agent["tasks"]) for agent in lists["agents"]}
+    assert fits.keys() == AGENTS.keys()
+    assert fits["zero-wait"] == {*SUITES["all"], *SUITES["stateful"]}
+    assert "Crowd" in fits["dqn"] - fits["oracle"] and "City" not in fits["dqn"]
+    piped = cli("list").stdout
+    assert "erlang:k=" in piped and "deadline:limit=" in piped
+    assert re.search(r"zero-wait +reference +core, hard, stateful", piped)
+    assert max(map(len, piped.splitlines())) <= 100
 
 
 def test_compare_scores_draws_and_keeps_its_results(cli, here):
@@ -116,6 +126,9 @@ def test_a_short_trace_on_standard_input_is_still_reported(cli, monkeypatch):
         ("bench --timeout 0", "timeout must be"),
         ("tune ppo --space gama=0:1", "did you mean 'gamma'"),
         ("tune ppo --space gamma=1:0", "cannot search"),
+        ("tune ppo --space net_arch=[64,64", "lacks a closing ]"),
+        ("tune ppo --space gamma=0,1 --space gamma=0.5", "twice"),
+        ("rerun .", "holds no run.json"),
         ("compare --agents ppoo", "did you mean 'ppo'"),
         ("compare --seeds 0", "--seeds"),
         ("compare --steps -5", "steps must be"),
@@ -152,7 +165,7 @@ def test_the_figures_hold_the_papers_numbers(cli, here):
     assert all(best <= zero * (1 + 1e-9) for n in (9, 11, 13, 16) for _, best, zero in rows(n))
 
 
-def test_the_links_flags_pose_the_stateful_tasks(cli):
+def test_the_links_flags_give_the_stateful_tasks(cli):
     battery = cli("solve --delay two-state:rho=0.4 --battery 4 --harvest-rate 0.25 --json").json
     assert (battery["task"], battery["policy"][0]["charge"]) == ("Battery", 0)
     lossy = cli("solve --delay exponential --loss 0.2 --feedback exponential:mean=1 --json").json
@@ -216,3 +229,26 @@ def test_small_inputs_need_little_memory(here):
     ones = [1] * 40_000
     binned = {"name": "binned", "levels": ones, "bin_of": [0] * 40_000, "counts": [ones]}
     assert "past the limit" in solve({"delay": binned}).stderr
+
+
+def test_a_suite_and_tasks_add_up():
+    assert options.tasks_of("crowds", "Trio,a.toml") == ["Crowd", "City", "Trio", "a.toml"]
+    assert options.tasks_of(None, "Trio") == ["Trio"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "references"), [("Pair", ["whittle", "max-age"]), ("TwoState", ["zero-wait"])]
+)
+def test_compare_has_the_references_of_the_problems_own_model(name, references):
+    agents = [job.recipe.name for job in plan(name, COMPARE_AGENTS, 1, 100, None, None)]
+    assert agents == ["ppo", "structured", *references, "oracle"]
+
+
+def test_only_a_slow_solve_reports_its_progress(capsys, monkeypatch, eventually):
+    with output.solving("Quick"):
+        time.sleep(0.01)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(output, "_FIRST_NOTE_SECONDS", 0.01)
+    with output.solving("Slow"):
+        eventually(lambda: "solving Slow" in capsys.readouterr().err)

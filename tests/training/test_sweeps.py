@@ -1,3 +1,6 @@
+"""Sweeps: their folders, their workers, clusters, and the search over settings."""
+
+import gzip
 import os
 import signal
 import socket
@@ -14,6 +17,7 @@ from pytest import approx
 from aoi_gym import InputError, Problem
 from aoi_training import bench, load_results, train, tune
 from aoi_training.run.folder import locked
+from aoi_training.sweeps.search_space import SearchSpace
 
 AGENTS = """
 import os, signal, sys, time
@@ -23,7 +27,7 @@ from helper import draw
 
 print("noise on import")
 
-def lucky(env, steps, seed):
+def random_level(env, steps, seed):
     print("noise")
     level = draw()
     return lambda delays: level - delays[:, -1]
@@ -33,7 +37,7 @@ def gated(env, steps, seed, gate="gate"):
         Path(f"{gate}-{os.getpid()}").touch()
         while not Path(gate).exists():
             time.sleep(0.02)
-    return lucky(env, steps, seed)
+    return random_level(env, steps, seed)
 
 def raises(env, steps, seed):
     raise RuntimeError("out of ideas")
@@ -51,7 +55,7 @@ def hangs(env, steps, seed):
     if seed == 0:
         Path(f"hung-{os.getpid()}").touch()
         time.sleep(600)
-    return lucky(env, steps, seed)
+    return random_level(env, steps, seed)
 
 def late(env, steps, seed):
     import lazy
@@ -81,6 +85,15 @@ def doubles(env, steps, seed):
     torch.set_default_dtype(torch.float64)
     return lambda delays: level - delays[:, -1]
 
+def careless(env, steps, seed):
+    import atexit, gzip
+    global plain, packed
+    plain, packed = open("plain.txt", "w"), gzip.open("packed.gz", "wt")
+    for file in (plain, packed):
+        file.write("written")
+    atexit.register(plain.write, " at exit")
+    return lambda delays: 0.0
+
 def greedy(env, steps, seed):
     env.reset()
     while True:
@@ -100,7 +113,7 @@ def stored(folder):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in files}
 
 
-def numbers(results):
+def gaps_and_curves(results):
     return [(run.task, run.agent, run.seed, run.gap, run.curve_gaps) for run in results.runs]
 
 
@@ -151,7 +164,7 @@ def test_more_seeds_or_agents_run_only_the_new_ones():
 
 
 def test_failures_are_recorded_while_the_others_finish(here, cli):
-    names = ["raises", "exits", "nan", "dies", "greedy", "lucky"]
+    names = ["raises", "exits", "nan", "dies", "greedy", "random_level"]
     command = "bench --tasks TwoState --seeds 1 --steps 50 --out sweep --json --agents"
     rows = cli(command, ",".join(f"mine:{name}" for name in names), status=1).json["results"]
     assert [row["status"] for row in rows] == ["failed"] * 5 + ["ok"]
@@ -160,7 +173,7 @@ def test_failures_are_recorded_while_the_others_finish(here, cli):
     assert [row["gap"] for row in rows[:5]] == [None] * 5
     assert "mine.py" in next(here.glob("sweep/runs/*/mine_raises*/*/traceback.txt")).read_text()
 
-    (here / "mine.py").write_text(AGENTS + "\nraises = lucky\n")
+    (here / "mine.py").write_text(AGENTS + "\nraises = random_level\n")
     del sys.modules["mine"]
     assert cli(command, "mine:raises").json["results"][0]["gap"] == rows[-1]["gap"]
 
@@ -255,7 +268,11 @@ def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_agree(here, cluster,
         on_cluster = bench(**sweep, cluster=address)
         loss.result()
     assert not on_cluster.failed
-    assert numbers(on_cluster) == numbers(bench(**sweep, jobs=1)) == numbers(bench(**sweep, jobs=2))
+    assert (
+        gaps_and_curves(on_cluster)
+        == gaps_and_curves(bench(**sweep, jobs=1))
+        == gaps_and_curves(bench(**sweep, jobs=2))
+    )
     assert train("LogNormal", "ppo", steps=1000, seed=3)[1].gap == approx(
         on_cluster.runs[-1].gap, abs=0
     )
@@ -263,9 +280,9 @@ def test_one_job_two_jobs_and_a_cluster_that_loses_a_worker_agree(here, cluster,
 
 def test_the_example_agents_run(root, cli, monkeypatch):
     monkeypatch.syspath_prepend(root / "examples")
-    agents = "--agents torch_agent:reinforce,contrib_agent:trpo"
+    agents = "--agents torch_agent:reinforce,contrib_agent:trpo,smart_agent:smart"
     rows = cli(f"bench --tasks TwoState --seeds 1 --steps 500 --json {agents}").json["results"]
-    assert [(row["steps_used"] > 400, row["gap"] < 0.5) for row in rows] == [(True, True)] * 2
+    assert [(row["steps_used"] > 400, row["gap"] < 0.5) for row in rows] == [(True, True)] * 3
 
 
 def test_a_run_past_its_timeout_fails_and_frees_its_slot(here):
@@ -333,3 +350,41 @@ def test_a_run_ends_with_its_scheduler(here, cluster, spawn, eventually):
     run = psutil.Process(int(next(start_worker.folder.glob("hung-*")).name[5:]))
     start_worker.scheduler.kill()
     eventually(lambda: not run.is_running() or run.status() == "zombie")
+
+
+def test_a_path_object_in_sys_path_is_harmless_and_unflushed_files_are_saved(here):
+    sys.path.append(here / "lib")
+    assert not bench("TwoState", "mine:careless", seeds=1, jobs=1).failed
+    assert (here / "plain.txt").read_text() == "written at exit"
+    assert gzip.decompress((here / "packed.gz").read_bytes()) == b"written"
+
+
+@pytest.mark.parametrize(
+    ("space", "values"),
+    [
+        ({"width": "16,32,64"}, [(16,), (32,), (64,)]),
+        ({"net_arch": "[64,64], [32],"}, [([32],), ([64, 64],)]),
+        ({"a": '{"pi":[1,2]}', "b": "x,y"}, [({"pi": [1, 2]}, "x"), ({"pi": [1, 2]}, "y")]),
+        ({"a": "1:4", "b": [0, 1, 2]}, [(a, b) for a in (1, 2, 3, 4) for b in (0, 1, 2)]),
+    ],
+)
+def test_a_finite_space_is_covered_before_any_choice_is_repeated(space, values):
+    history = []
+    for _ in values:
+        history.append((SearchSpace(space).suggest(history), 1 + len(history)))
+    tried = [tuple(settings[key] for key in space) for settings, _ in history]
+    assert sorted(tried, key=str) == values
+
+
+def test_files_that_share_a_description_are_named_after_the_files_in_any_order(cli, here):
+    for name, stay in (("a", 0.9), ("b", 0.6), ("c", 0.7)):
+        transitions = [[stay, 1 - stay], [1 - stay, stay]]
+        delay = f'{{name = "markov", values = [1, 5], transitions = {transitions}}}'
+        (here / f"{name}.toml").write_text(f"delay = {delay}")
+    command = "bench --agents zero-wait --seeds 1 --jobs 1 --json --out sweep --tasks"
+    both = cli(command, "a.toml,b.toml").json["results"]
+    assert [row["task"] for row in both] == ["a", "b"]
+    assert cli(command, "b.toml").json["results"] == both[1:]
+    # A file that comes alone is called by its description, and keeps that name later.
+    (alone,) = cli(command, "c.toml").json["results"]
+    assert cli(command, "a.toml,c.toml").json["results"] == [both[0], alone]

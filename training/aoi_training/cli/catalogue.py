@@ -1,44 +1,85 @@
 """The `list` command."""
 
+import inspect
+from collections.abc import Callable, Mapping
+
 import aoi_gym
 from aoi_agents.registry import AGENTS
+from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import ABILITIES, DELAYS, OWN_SUITES, PENALTIES, specs
 from aoi_training.cli import options as o
 from aoi_training.cli import output
 
+_PIPE_WIDTH = 100
+_SCIPY_DELAYS = {
+    "name": "scipy.NAME",
+    "spec": "scipy.NAME:...,eta=0,cap=",
+    "about": "Any continuous distribution from scipy.stats.",
+}
+
 
 def catalogue(as_json: o.AsJson = False) -> None:
-    """List the tasks, agents, delays and penalties."""
-
-    def specs_of(builders: dict) -> list[dict[str, str]]:
-        return [
-            {"name": name, "spec": specs.usage(name, build), "about": build.__doc__.split("\n")[0]}
-            for name, build in builders.items()
-        ]
-
-    scipy = {
-        "name": "scipy.NAME",
-        "spec": "scipy.NAME:...,eta=0,cap=",
-        "about": "From scipy.stats.",
-    }
-    lists = {
-        "tasks": [
-            {
-                "name": name,
-                "suite": suite,
-                "tests": ", ".join(one for one, tasks in ABILITIES.items() if name in tasks),
-                "problem": aoi_gym.task(name).in_words(),
-            }
-            for suite, names in OWN_SUITES.items()
-            for name in names
-        ],
-        "agents": [{"name": a.name, "track": a.track, "about": a.about} for a in AGENTS.values()],
-        "delays": [*specs_of(DELAYS), scipy],
-        "penalties": specs_of(PENALTIES),
-    }
+    """List the tasks, the agents and which tasks each fits, the delays and the penalties."""
+    tasks = [_task_entry(name, suite) for suite, names in OWN_SUITES.items() for name in names]
+    agents = [
+        {
+            "name": agent.name,
+            "track": agent.track,
+            "about": agent.about,
+            "tasks": [task["name"] for task in tasks if agent.name in task["agents"]],
+        }
+        for agent in AGENTS.values()
+    ]
+    delays, penalties = [*_spec_entries(DELAYS), _SCIPY_DELAYS], _spec_entries(PENALTIES)
     if as_json:
-        return output.document(lists)
-    for title, rows in lists.items():
-        keys = [key for key in rows[0] if key != "name" or "spec" not in rows[0]]
-        output.table([title, *keys[1:]], ([row[key] for key in keys] for row in rows), len(keys))
-        output.say()
+        output.document(
+            {"tasks": tasks, "agents": agents, "delays": delays, "penalties": penalties}
+        )
+        return
+
+    for agent in agents:
+        agent["fits"] = _in_suites(agent["tasks"])
+    _print_table("task", tasks, ["name", "suite", "tests", "problem"])
+    _print_table("agent", agents, ["name", "track", "fits", "about"])
+    _print_table("delay", delays, ["spec", "about"])
+    _print_table("penalty", penalties, ["spec", "about"])
+
+
+def _task_entry(name: str, suite: str) -> Json:
+    problem = aoi_gym.task(name)
+    return {
+        "name": name,
+        "suite": suite,
+        "tests": ", ".join(ability for ability, tasks in ABILITIES.items() if name in tasks),
+        "problem": problem.in_words(),
+        "agents": [agent.name for agent in AGENTS.values() if not agent.why_unfit(problem)],
+    }
+
+
+def _spec_entries(builders: Mapping[str, Callable[..., object]]) -> list[Json]:
+    """Describe each delay or penalty by its spec and the first line of its docstring."""
+    return [
+        {
+            "name": name,
+            "spec": specs.usage(name, builder),
+            "about": (inspect.getdoc(builder) or "").partition("\n")[0],
+        }
+        for name, builder in builders.items()
+    ]
+
+
+def _in_suites(tasks: list[str]) -> str:
+    """Shorten a list of tasks, by naming each suite whose tasks are all in it."""
+    if all(set(suite) <= set(tasks) for suite in OWN_SUITES.values()):
+        return "every task"
+    words = []
+    for name, suite in OWN_SUITES.items():
+        included = [task for task in suite if task in tasks]
+        words += [name] if len(included) == len(suite) else included
+    return ", ".join(words)
+
+
+def _print_table(title: str, entries: list[Json], keys: list[str]) -> None:
+    rows = [[entry[key] for key in keys] for entry in entries]
+    output.table([title, *keys[1:]], rows, len(keys), pipe_width=_PIPE_WIDTH)
+    output.say()
