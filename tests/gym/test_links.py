@@ -25,12 +25,14 @@ from aoi_gym import (
     solve,
     task,
 )
+from aoi_gym.problems.solving import cached_solution
+from aoi_gym.problems.tasks import SUITES
 
 ROWS = json.loads((Path(__file__).parents[1] / "data/stateful_optima.json").read_text())
 TWO_STATE = "two-state:rho=0.4"
 
 
-def odd(observations):
+def irregular_policy(observations):
     return 1 + np.sin(3 * observations[:, 0]) + (observations[:, -1] > 0.7)
 
 
@@ -42,7 +44,7 @@ def test_the_optimum_matches_an_independent_solver(row, tmp_path):
     assert best.average_penalty == approx(row["average_penalty"], rel=row["tolerance"])
     assert best.zero_wait_penalty == approx(row["zero_wait_penalty"], rel=row["tolerance"])
     assert best.zero_wait_optimal == (row["task"] == "Fading")
-    assert not row["task"] or problem == task(row["task"])
+    assert not row["task"] or (problem == task(row["task"]) and not best.notes)
     save_policy(best.policy, tmp_path / "policy.json")
     problem.save(tmp_path / "problem.json")
     again = Problem.load(tmp_path / "problem.json")
@@ -81,14 +83,14 @@ def test_the_score_agrees_with_long_rollouts_of_one_link_and_of_many(problem):
     observations, _ = envs.reset(seed=0)
     totals = np.zeros(3)
     for step in range(550):
-        observations, _, _, _, info = envs.step(odd(observations)[:, None])
+        observations, _, _, _, info = envs.step(irregular_policy(observations)[:, None])
         totals += [
             (step >= 50) * info[key].mean() / 500 for key in ("penalty", "elapsed", "interval")
         ]
-    score = evaluate(problem, odd)
+    score = evaluate(problem, irregular_policy)
     assert score.average_penalty == approx(totals[0] / totals[1], rel=4e-3)
     assert score.mean_interval == approx(totals[2], rel=2e-3)
-    one = simulate(problem, odd, 8000)
+    one = simulate(problem, irregular_policy, 8000)
     assert one.average_penalty == approx(score.average_penalty, abs=np.ptp(one.confidence_interval))
     area = problem.penalty.area
     drawn = np.sum(area(one.ages[1::2]) - area(one.ages[::2])) / one.times[-1]
@@ -103,7 +105,10 @@ def test_a_stepped_policy_on_a_lossy_link_scores_its_closed_form():
     first, second = 1 + 6 * band, 2 + 12 * mean_in_band + 36 * band
     expected = second / (2 * first) + first * loss / (1 - loss) + 1
     problem = Problem("exponential", loss=loss)
-    score = evaluate(problem, lambda seen: 6.0 * ((low < seen[:, 1]) & (seen[:, 1] < high)))
+    score = evaluate(
+        problem,
+        lambda observations: 6.0 * ((low < observations[:, 1]) & (observations[:, 1] < high)),
+    )
     assert score.average_penalty == approx(expected, rel=1e-4)
 
 
@@ -121,7 +126,7 @@ def test_a_stepped_policy_on_a_battery_of_one_scores_its_integral():
         return integrate.quad(given, 0, edge)[0] + integrate.quad(given, edge, 60)[0]
 
     problem = Problem("exponential", battery=1, harvest_rate=rate)
-    score = evaluate(problem, lambda seen: 3.0 * (seen[:, 1] < edge))
+    score = evaluate(problem, lambda observations: 3.0 * (observations[:, 1] < edge))
     assert score.average_penalty == approx(moment(2) / (2 * moment(1)) + 1, rel=1e-6)
 
 
@@ -179,10 +184,12 @@ def test_no_random_policy_beats_the_oracle(link, penalty, max_wait, seed):
     for size in (0.02, 1.0):
         weights, phase = rng.normal(0, 1, 2), rng.random()
 
-        def shaken(seen, size=size, weights=weights, phase=phase):
-            return best(seen) + size * np.sin(seen[:, [0, -1]] @ weights + 6 * phase)
+        def perturbed(observations, size=size, weights=weights, phase=phase):
+            return best(observations) + size * np.sin(
+                observations[:, [0, -1]] @ weights + 6 * phase
+            )
 
-        assert evaluate(problem, shaken).gap > -1e-7
+        assert evaluate(problem, perturbed).gap > -1e-7
 
 
 @pytest.mark.parametrize(
@@ -211,9 +218,9 @@ def test_a_bad_link_is_refused_by_name(keywords, message):
         Problem(**{"delay": "exponential"} | keywords)
 
 
-def test_a_policy_that_waits_for_ever_longer_runs_of_losses_scores_infinity():
+def test_a_policy_that_makes_runs_of_losses_too_costly_scores_infinity():
     problem = Problem("constant:value=1", "exp:alpha=0.2", loss=0.5)  # 0.5 exp(0.2 x 11) > 1
-    assert evaluate(problem, lambda seen: np.full(len(seen), 10.0)).gap == math.inf
+    assert evaluate(problem, lambda observations: np.full(len(observations), 10.0)).gap == math.inf
 
 
 def test_a_policy_for_one_kind_of_link_is_refused_on_another():
@@ -223,7 +230,7 @@ def test_a_policy_for_one_kind_of_link_is_refused_on_another():
 
 def test_a_policy_that_gets_stuck_at_either_end_of_the_battery_is_not_scored_silently():
     with pytest.warns(AccuracyWarning):
-        evaluate("Reservoir", lambda seen: 10.0 * (seen[:, 0] > 30))
+        evaluate("Reservoir", lambda observations: 10.0 * (observations[:, 0] > 30))
 
 
 @pytest.mark.parametrize(("alpha", "loss"), [(1e-6, 0.99), (0.005, 0.99)])
@@ -240,3 +247,33 @@ def test_a_stair_far_past_a_stall_or_a_feedback_is_finite():
     assert solve(quick).average_penalty == approx(22 / 15)
     brief = Problem("two-state:rho=0", "stair:alpha=1", feedback="exponential:mean=0.001")
     assert solve(brief).zero_wait_penalty == approx(1.5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "unlimited"),
+    [
+        # Theorem 4 gives the water level 2 (sqrt(2) - 1), and the age is that plus the mean delay.
+        ({"delay": "two-state:rho=0", "max_wait": 0.3}, 2 * math.sqrt(2) - 1),
+        # The same delays under a cap are filled up to the constant interval 4: 4 / 2 + 1.
+        ({"delay": "two-state:rho=0", "max_wait": 3.2, "max_rate": 0.25}, 3),
+        ({"delay": TWO_STATE, "battery": 4, "harvest_rate": 0.25, "max_wait": 2}, 3.478786983),
+        ({"delay": "two-state:rho=0", "loss": 0, "max_wait": 0.3}, 2 * math.sqrt(2) - 1),
+        ({"delay": "fading:low=0.1,high=10,fast=8,slow=0.25", "max_wait": 0.05}, 1.880707227),
+    ],
+    ids=["paper", "rate-cap", "battery", "lossy", "fading"],
+)
+def test_a_note_names_max_wait_and_the_optimum_without_it(keywords, unlimited):
+    best = solve(Problem(**keywords))
+    (note,) = best.notes
+    assert note.startswith(f"max_wait={keywords['max_wait']} ")
+    assert f"would be {unlimited:.4g}, which is {1 - unlimited / best.average_penalty:.1%}" in note
+
+
+def test_there_is_no_note_if_max_wait_binds_but_costs_less_than_one_percent():
+    best = solve(Problem("two-state:rho=0", max_wait=0.6))
+    assert (best.policy.wait(0), best.notes) == (0.6, ())
+
+
+def test_no_task_on_the_papers_link_has_a_note_on_max_wait():
+    names = SUITES["all"]
+    assert [name for name in names if cached_solution(task(name)).notes] == []

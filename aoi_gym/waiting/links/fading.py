@@ -21,6 +21,7 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices, Json, Policy, ScalarOrArray
 from aoi_gym.interfaces.dynamics import step_info
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.numerics.minimising import minimise, scan_points
 from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.waiting.delays.fading import FadingChannel
@@ -125,6 +126,13 @@ class _FadingOptimum(LinkOptimum):
 
     def action_values(self, observations: Array, waits: Array) -> Array:
         return self.link.step_costs(observations, waits, self.best.price, self.slow_value)
+
+    def occupancy(self) -> OccupancyMeasure:
+        channel = self.link.delay
+        p_switch = channel.switch_chances(_IS_SLOW, channel.delays + self.waits)
+        return OccupancyMeasure(
+            channel.delays[:, None], self.waits, p_switch[::-1] / p_switch.sum()
+        )
 
 
 class FadingSimulator:

@@ -7,9 +7,11 @@ the rate g(age), and G is the integral of g from 0. The penalty that accrues in 
 `Link` is an interface for contributors. It is not public, and may change between releases.
 """
 
+import copy
 import math
 from abc import abstractmethod
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from gymnasium.spaces import Box, Space
@@ -248,6 +250,15 @@ class Link(Dynamics, Evaluator, Solver):
             f"under {self.delay} a capped delay hides a correlated state, so this gap is right "
             "only for a policy that draws nothing about the next delay from older ones"
         )
+
+    def with_max_wait(self, max_wait: float) -> Self:
+        """Return the same link with another limit on the waits, sharing its quadrature rules."""
+        link = copy.copy(self)
+        link.max_wait = max_wait
+        for name in vars(self):
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(link, name)  # A cached value may depend on the old limit.
+        return link
 
     def with_memory(self, memory: int) -> "Link | None":
         """Return the same link with `memory` delays in its state, or None if that is too large.

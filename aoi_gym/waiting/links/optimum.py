@@ -6,20 +6,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Json
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.interfaces.solver import Optimum
+from aoi_gym.waiting.links.link import Link
+from aoi_gym.waiting.links.wait_limit import max_wait_note
 
 _CHUNK_SIZE = 2048  # The arrays for this many steps fit in the processor's cache.
 
 
 @dataclass
 class LinkOptimum(Optimum):
-    """The optimum of a link. Each kind of link adds its `policy` and its `action_values`.
+    """The optimum of a link. Each kind of link adds `policy`, `action_values` and `occupancy`.
 
     Attributes:
         zero_wait_penalty: The average penalty of the policy that never waits.
+        link: The link that was solved.
     """
 
     zero_wait_penalty: float
+    link: Link
+
+    @abstractmethod
+    def occupancy(self) -> OccupancyMeasure:
+        """Return the observations that the optimal policy meets, its waits, and their shares.
+
+        This may be approximate. It is used only to see whether `max_wait` is worth a note.
+        """
 
     @abstractmethod
     def action_values(self, observations: Array, waits: Array) -> Array:
@@ -38,11 +50,13 @@ class LinkOptimum(Optimum):
 
     def solution_fields(self) -> Json:
         is_optimal, reason = self.zero_wait_verdict()
+        note = max_wait_note(self.link, self.best, self.occupancy(), self.action_values)
         return {
             "bound": float(self.best.ratio),
             "zero_wait_penalty": float(self.zero_wait_penalty),
             "zero_wait_optimal": is_optimal,
             "zero_wait_reason": reason,
+            "notes": (note,) if note else (),
         }
 
     def regrets(self, observations: Array, actions: Array) -> Array:

@@ -27,6 +27,7 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Json, Policy
 from aoi_gym.common.checks import check_integer, check_number
 from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.numerics.minimising import scan_points
 from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.penalties import Penalty
@@ -148,7 +149,7 @@ class BatteryLink(Link):
         mesh = self.rule.mesh(cuts=_SMALL_BATTERY_CUTS if is_small else None)
         candidates = scan_points(self.scale, self.max_wait, 10 * self._count_states(self.delay))
         search = WaitSearch(self.battery, candidates)
-        value, relative_values, residual = self._iterate_policies(mesh, search)
+        value, relative_values, stationary, residual = self._iterate_policies(mesh, search)
 
         def greedy_policy(observations: Array) -> Array:
             """Return the best waits at any delays, which need not be nodes of the mesh."""
@@ -165,19 +166,23 @@ class BatteryLink(Link):
         mesh_error = abs(checked.ratio - value.ratio) / (value.ratio or 1.0)
         error = residual + (mesh_error + value.error)
         best = PolicyValue(checked.ratio, checked.cost, checked.interval, error)
-        return _BatteryOptimum(best, zero_wait.ratio, self, mesh, relative_values, policy)
+        return _BatteryOptimum(
+            best, zero_wait.ratio, self, mesh, relative_values, stationary, policy
+        )
 
-    def _iterate_policies(self, mesh: Mesh, search: WaitSearch) -> tuple[PolicyValue, Array, float]:
+    def _iterate_policies(
+        self, mesh: Mesh, search: WaitSearch
+    ) -> tuple[PolicyValue, Array, Array, float]:
         """Run policy iteration on a mesh, starting from zero-wait.
 
         Returns:
-            The last policy's value, its relative values, and a bound on how far its average penalty
-            is above the optimum, relative to that penalty.
+            The last policy's value, its relative values, its stationary distribution, and a bound
+            on how far its average penalty is above the optimum, relative to that penalty.
         """
         waits: Array = np.zeros((len(mesh.probabilities), self.capacity + 1))
         areas = search.candidate_areas(mesh.given)
         for _ in range(_MAX_ITERATIONS):
-            value, charge_chain, _ = self._evaluate(mesh, waits)
+            value, charge_chain, stationary = self._evaluate(mesh, waits)
             price = value.ratio
             idle_times = self.battery.idle_times(self.levels(), waits)
             costs = self._idle_costs(mesh, waits) - price * idle_times
@@ -200,7 +205,7 @@ class BatteryLink(Link):
             if residual < (1e-10 if self.delay.discrete else 1e-8):
                 break
             waits = np.where(gains > 0, best_waits, waits)
-        return value, relative_values, residual
+        return value, relative_values, stationary, residual
 
     def _evaluate(self, mesh: Mesh, waits: Array) -> tuple[PolicyValue, ChargeChain, Array]:
         """Return the value of a wait for each node and charge, its chain, and its distribution."""
@@ -244,11 +249,12 @@ class BatteryLink(Link):
 
 @dataclass
 class _BatteryOptimum(LinkOptimum):
-    """The optimal policy as a table, and the relative values of the send states of its mesh."""
+    """The optimal policy as a table, with its relative values and its distribution on a mesh."""
 
     link: BatteryLink
     mesh: Mesh
     relative_values: Array
+    stationary: Array
     table: WaitPolicy
 
     @property
@@ -262,3 +268,7 @@ class _BatteryOptimum(LinkOptimum):
         rows, charges = np.arange(len(waits)), observations[:, 0].astype(np.intp)
         future = link.battery.mean_after_send(send_values, rows, charges, waits)
         return link.step_costs(observations, waits, self.best.price) + future
+
+    def occupancy(self) -> OccupancyMeasure:
+        observations = at_each_level(self.link.levels(), self.mesh.given.observations)
+        return OccupancyMeasure(observations, self.table(observations), self.stationary.T.ravel())

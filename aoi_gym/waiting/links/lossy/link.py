@@ -20,6 +20,7 @@ from scipy.optimize import minimize_scalar
 from aoi_gym.common.aliases import Array, Json, Policy
 from aoi_gym.common.checks import check_number
 from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.numerics.minimising import minimise, scan_points
 from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.penalties import Penalty
@@ -30,6 +31,7 @@ from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.registry import make_delay
 from aoi_gym.waiting.links.link import Link, no_wait
 from aoi_gym.waiting.links.lossy.cycle import Cycle, LossValues
+from aoi_gym.waiting.links.lossy.round_trips import round_trips
 from aoi_gym.waiting.links.lossy.simulator import LossySimulator, is_constant
 from aoi_gym.waiting.links.optimum import LinkOptimum
 from aoi_gym.waiting.policies import WaitPolicy
@@ -37,6 +39,7 @@ from aoi_gym.waiting.policies import WaitPolicy
 MAX_LOSS = 0.999
 _MAX_ITERATIONS = 100
 _TOLERANCE = 1e-10
+_OCCUPANCY_POINTS = 256
 
 # A score is computed at resolution 1, and then at each of these until it is accurate enough. Its
 # error is estimated as the change from the previous resolution, times the factor given here.
@@ -210,3 +213,10 @@ class _LossyOptimum(LinkOptimum):
     def action_values(self, observations: Array, waits: Array) -> Array:
         send_ages = observations[:, 0] + waits
         return self.link.cycle.action_values(send_ages, self.loss_values, self.best.price)
+
+    def occupancy(self) -> OccupancyMeasure:
+        """Return only the steps after a delivery, whose ages are lowest and whose waits longest."""
+        link = self.link
+        trips = round_trips(link.delay, link.feedback, rows=1, points=_OCCUPANCY_POINTS)
+        observations = np.column_stack([trips.durations[0], trips.delays[0]])
+        return OccupancyMeasure(observations, self.policy(observations), trips.weights[0])

@@ -24,6 +24,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from aoi_gym.common.aliases import Array, Json, Policy, ScalarOrArray
 from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.numerics.pricing import Blend, PolicyValue
 from aoi_gym.penalties import Penalty
@@ -133,7 +134,6 @@ class PaperLink(Link):
 class _PaperOptimum(LinkOptimum):
     """The optimum of the paper's link, which is given by the price or prices in `blend`."""
 
-    link: Link
     blend: Blend
 
     @cached_property
@@ -146,6 +146,10 @@ class _PaperOptimum(LinkOptimum):
     def action_values(self, observations: Array, waits: Array) -> Array:
         # A wait does not change the next state, so the value of that state can be left out.
         return self.link.step_costs(observations, waits, self.best.price)
+
+    def occupancy(self) -> OccupancyMeasure:
+        observations, probabilities = self.link.delay.states()
+        return OccupancyMeasure(observations, self._waits(observations), probabilities)
 
     def zero_wait_verdict(self) -> tuple[bool, str]:
         return verdict_by_theorem(self.link, self.zero_wait_penalty) or super().zero_wait_verdict()
