@@ -117,7 +117,11 @@ class NumericPenalty(Penalty):
             finer = self._sample(*split(panels[worst, 0], panels[worst, 1], 4))
             panels = np.vstack([np.delete(panels, worst, axis=0), finer])
             errors = np.append(np.delete(errors, worst), _errors(finer, self._rounding))
-        self.precision = float(errors.max())
+        # If g has too many jumps to resolve, many panels stay inaccurate. Their errors have random
+        # signs, so between an age and its double they add up as a root of a sum of squares.
+        _, exponents = np.frexp(panels[:, 0])
+        squares = np.bincount(exponents - exponents.min(), (errors > _TOLERANCE) * errors**2)
+        self.precision = max(float(errors.max()), math.sqrt(squares.max()))
         return panels[np.argsort(panels[:, 0])]
 
 

@@ -14,6 +14,7 @@ from aoi_gym.interfaces.solver import Optimum
 from aoi_gym.problems.resolving import ProblemLike, resolve_problem
 from aoi_gym.waiting.links.paper.link import PaperLink
 from aoi_gym.waiting.links.paper.methods import METHODS
+from aoi_gym.waiting.problem import Problem
 
 TOLERANCE = 1e-6
 
@@ -116,6 +117,8 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
     best = optimum.best
     if not best.error <= TOLERANCE:
         message = f"the optimum of {problem} is accurate to only about {best.error:.1e}, relatively"
+        if isinstance(problem, Problem) and problem.delay.has_breaks:
+            message += "; its delays have gaps or sudden changes of density"
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     return Solution(
         problem=problem,

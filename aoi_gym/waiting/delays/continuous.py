@@ -42,6 +42,7 @@ class Continuous(DelayProcess):
         cap = math.inf if cap is None else check_number("cap", cap, above=marginal.lowest)
         self._model = ScoreModel(marginal, eta, cap)
         self.independent = eta == 0
+        self.has_breaks = marginal.breaks.size > 0
         # A capped delay does not reveal its score, on which the next delay depends.
         probability_of_cap = special.ndtr(-self._model.max_score)
         self.hides_state = eta != 0 and probability_of_cap > 1e-9

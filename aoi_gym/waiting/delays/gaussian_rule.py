@@ -8,6 +8,7 @@ integrand is well behaved even if the delays have a heavy tail or a strong corre
 - The inner integral, over W, uses Gauss-Legendre panels of equal width. The width is chosen once,
   by halving it until the result stops changing.
 
+In both, panels also end wherever the delay jumps or bends, as it does at a gap in its support.
 A cap gives one delay a positive probability. That point mass is added to each integral separately.
 """
 
@@ -71,7 +72,25 @@ class GaussianRule:
     @property
     def error(self) -> float:
         _, inner_error = self._halvings_and_error
-        return inner_error + self._region.error + self._penalty.precision + 2 * _OFFSET_TOLERANCE
+        error = inner_error + self._region.error + self._penalty.precision + 2 * _OFFSET_TOLERANCE
+        return error + self._table_error
+
+    @cached_property
+    def _table_error(self) -> float:
+        """The relative error that comes from approximating the distribution's quantiles.
+
+        It is how much E[Y] and E[G(Y + E[Y])] can change within the distribution's `uncertainty`.
+        """
+        model, mean = self._model, self._mean_delay
+        probabilities, *bounds = model.marginal.uncertainty
+        shortest, longest = np.minimum(bounds, model.cap)
+        matters = shortest <= model.delay(np.array(self._region.scores[1]))
+        probabilities, shortest, longest = (x[matters] for x in (probabilities, shortest, longest))
+        scores, widths = gauss_panels(model.panel_edges(*self._region.scores, None))
+        with np.errstate(all="ignore"):
+            total = widths * density(scores) @ self._penalty.area(model.delay(scores) + mean)
+            changes = self._penalty.area(longest + mean) - self._penalty.area(shortest + mean)
+        return float(probabilities @ (changes / (total or math.inf) + (longest - shortest) / mean))
 
     def given(self, observations: Array) -> ConditionalExpectation:
         model, delays = self._model, observations[:, -1]
@@ -184,12 +203,11 @@ class GaussianRule:
             halvings, _ = self._halvings_and_error
         low, high = self._region.noises
         edges = np.linspace(low, high, round(high - low) * 2**halvings + 1)
+        model = self._model.with_finer_breaks(2**halvings)
         if self._penalty_has_breaks:
             max_breaks = 16 * 2**halvings
-            return SplitAtBreaks(
-                self._model, self._penalty, observations, scores, edges, max_breaks
-            )
-        return Nodes(self._penalty, observations, *self._model.successors(scores, edges))
+            return SplitAtBreaks(model, self._penalty, observations, scores, edges, max_breaks)
+        return Nodes(self._penalty, observations, *model.successors(scores, edges))
 
     @cached_property
     def _halvings_and_error(self) -> tuple[int, float]:
@@ -207,12 +225,20 @@ class GaussianRule:
             given = self._given_scores(scores, delays[:, None], halvings)
             return given.mean_area(ages) * density(scores)
 
+        def smoothing_error(halvings: int) -> Array:
+            """Return what smoothing the penalty changes. A gap can hide this from the halving."""
+            given = self._given_scores(scores, delays[:, None], halvings)
+            return (given.mean(self._penalty.area, ages) - given.mean_area(ages)) * density(scores)
+
         # Splitting at a penalty's breaks is slow, so less is asked of it.
         max_halvings, tolerance = (4, 1e-7) if self._penalty_has_breaks else (6, 1e-9)
         coarse = weighted_areas(0)
         for halvings in range(max_halvings):
             fine = weighted_areas(halvings + 1)
-            change = float(abs(fine - coarse).sum() / max(fine.sum(), 1e-300))
+            changes = abs(fine - coarse)
+            if self._penalty_has_breaks and self._model.breaks.size:
+                changes += abs(smoothing_error(halvings))
+            change = float(changes.sum() / max(fine.sum(), 1e-300))
             if change < tolerance:
                 return halvings, 2 * change
             coarse = fine

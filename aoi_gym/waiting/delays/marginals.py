@@ -7,6 +7,7 @@ to 1. The distributions here have closed forms, and `tabulated.py` handles all o
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,14 @@ from aoi_gym.common.aliases import Array
 
 MAX_SCORE = 35.0
 """The largest score that we integrate to. Its tail probability, 1e-268, still fits in a float."""
+
+
+class Uncertainty(NamedTuple):
+    """Parts of a distribution, each with a probability and two bounds on its delay."""
+
+    probabilities: Array
+    shortest: Array
+    longest: Array
 
 
 class Marginal(ABC):
@@ -26,6 +35,8 @@ class Marginal(ABC):
         highest: The supremum of the delays.
         max_score: The largest score at which `delay` is accurate.
         decay: The limit of -log P(Y > y) / y, which is 0 if the tail is heavier than exponential.
+        breaks: The scores between which `delay` is smooth. It is empty if all of `delay` is smooth.
+        uncertainty: How far `delay` may be from the true quantiles.
     """
 
     mean: float
@@ -33,6 +44,8 @@ class Marginal(ABC):
     highest = math.inf
     max_score = MAX_SCORE
     decay = 0.0
+    breaks: Array = np.empty(0)
+    uncertainty = Uncertainty(np.empty(0), np.empty(0), np.empty(0))
 
     @abstractmethod
     def delay(self, score: Array) -> Array:

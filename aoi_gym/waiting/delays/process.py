@@ -70,6 +70,9 @@ class DelayProcess(ABC):
     hides_state = False
     """Whether older delays tell more about the next one than the last `order` delays do."""
 
+    has_breaks = False
+    """Whether a continuous distribution is known to have gaps, or sudden changes of density."""
+
     @abstractmethod
     def states(self) -> tuple[Array, Array]:
         """Give the stationary distribution. A subclass must override this.

@@ -34,14 +34,20 @@ class Distribution(Protocol):
     def ppf(self, q: Any) -> Any: ...
 
 
-DelayLike = str | Mapping[str, Any] | DelayProcess | Distribution
+class NewDistribution(Protocol):
+    """A distribution of SciPy's newer kind, such as `scipy.stats.Uniform`."""
+
+    def icdf(self, p: Any, /) -> Any: ...
+
+
+DelayLike = str | Mapping[str, Any] | DelayProcess | Distribution | NewDistribution
 
 
 def make_delay(spec: DelayLike) -> DelayProcess:
     """Build a delay process from a spec or a distribution of scipy.stats, unless it is one."""
     if isinstance(spec, DelayProcess):
         return spec
-    if hasattr(spec, "ppf"):
+    if hasattr(spec, "ppf") or hasattr(spec, "icdf"):
         return scipy_distributions.from_distribution(spec)
     name, parameters = specs.parse(spec)
     if name.startswith("scipy."):

@@ -4,15 +4,17 @@
 is one of the intervals into which a range of integration is divided, and *edges* are their ends.
 """
 
+import copy
 import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from aoi_gym.common.aliases import Array
-from aoi_gym.numerics.quadrature import Integral, gauss_panels, integrate
+from aoi_gym.numerics.quadrature import Integral, gauss_panels, integrate, split
 from aoi_gym.waiting.delays.marginals import MAX_SCORE, Marginal
+from aoi_gym.waiting.delays.piecewise import MAX_BREAKS
 
 NEAR_CAP = 2e-7
 """A delay within this relative distance of the cap may be the cap, rounded to float32."""
@@ -36,6 +38,7 @@ class ScoreModel:
         max_score: The score above which all delays count as equal, either because they are capped
             or because the distribution's quantiles are no longer accurate.
         capped: Whether it is the cap that sets `max_score`.
+        breaks: The scores at which every panel must end, because the delay is not smooth there.
     """
 
     def __init__(self, marginal: Marginal, eta: float, cap: float) -> None:
@@ -45,8 +48,31 @@ class ScoreModel:
         self.noise_scale = math.sqrt(1 - eta * eta)
         self.max_score = marginal.max_score
         if cap < math.inf:
-            self.max_score = float(self.score(np.array(cap)))
+            self.max_score = self._score_of_cap()
         self.capped = self.max_score < marginal.max_score
+        self.breaks = marginal.breaks
+
+    def _score_of_cap(self) -> float:
+        """Return the lowest score at which the delay has reached the cap."""
+        score, top = float(self.score(np.array(self.cap))), self.marginal.max_score
+
+        def excess(score: float) -> float:
+            return float(self.marginal.delay(np.array(score))) - self.cap
+
+        # If the cap lies in a gap, the delay jumps over it. The score must be past that jump.
+        if self.marginal.breaks.size and excess(-MAX_SCORE) < 0 < excess(top):
+            return optimize.bisect(excess, -MAX_SCORE, top, xtol=1e-13) + 1e-12
+        return score
+
+    def with_finer_breaks(self, parts: int) -> "ScoreModel":
+        """Return a copy in which each interval between two breaks is split into equal parts."""
+        if parts == 1 or not self.breaks.size:
+            return self
+        parts = min(parts, max(MAX_BREAKS // len(self.breaks), 2))  # This bounds the memory.
+        finer = copy.copy(self)
+        left_edges, _ = split(self.breaks[:-1], self.breaks[1:], parts)
+        finer.breaks = np.append(left_edges, self.breaks[-1])
+        return finer
 
     def delay(self, score: Array) -> Array:
         """Return the delay at each score, after capping."""
@@ -65,6 +91,8 @@ class ScoreModel:
         holds all the probability beyond the last edge or beyond `max_score`.
         """
         centre = self.eta * scores[:, None] if self.eta else np.zeros(1)
+        if self.breaks.size:
+            noise_edges = _insert_edges(noise_edges, (self.breaks - centre) / self.noise_scale)
         max_noise = (self.max_score - centre) / self.noise_scale
         if noise_edges.max() > max_noise.min():
             noise_edges = np.minimum(noise_edges, max_noise)
@@ -88,6 +116,13 @@ class ScoreModel:
         return integrate(lambda x: function(x) * density(x), edges, tolerance, max_points)
 
     def panel_edges(self, low: float, high: float, cuts: Array | None) -> Array:
-        """Divide a range of scores into panels, with an edge on each of the `cuts` inside it."""
-        inner = _EDGES if cuts is None else np.union1d(_EDGES, cuts)
+        """Divide a range of scores into panels, with an edge on each break and each of the `cuts`."""
+        inner = np.union1d(_EDGES, self.breaks if cuts is None else np.append(self.breaks, cuts))
         return np.concatenate([[min(low, high)], inner[(low < inner) & (inner < high)], [high]])
+
+
+def _insert_edges(edges: Array, extra: Array) -> Array:
+    """Add more edges without widening the range. Each array is one row, or has a row per score."""
+    extra = extra.clip(edges[..., :1], edges[..., -1:])
+    edges = np.broadcast_to(edges, (*extra.shape[:-1], edges.shape[-1]))
+    return np.sort(np.concatenate([edges, extra], axis=-1), axis=-1)

@@ -2,7 +2,8 @@
 
 SciPy often computes a quantile by a root search, which is far too slow inside an integral or an
 environment. So the logarithm of the delay is computed once on a grid of normal scores, and a cubic
-spline interpolates it.
+spline interpolates it. If the spline turns out to be inaccurate, because the distribution has a gap
+or a sudden change of density, `piecewise.py` builds the table instead.
 """
 
 import math
@@ -17,7 +18,10 @@ from scipy.optimize.elementwise import find_root
 from aoi_gym.common.aliases import Array
 from aoi_gym.common.checks import check_non_negative
 from aoi_gym.common.errors import InputError
-from aoi_gym.waiting.delays.marginals import MAX_SCORE, Marginal
+from aoi_gym.numerics.quadrature import gauss_panels
+from aoi_gym.waiting.delays.marginals import MAX_SCORE, Marginal, Uncertainty
+from aoi_gym.waiting.delays.piecewise import PiecewiseQuantiles
+from aoi_gym.waiting.delays.scores import density
 
 _GRID = np.concatenate(
     [
@@ -26,6 +30,7 @@ _GRID = np.concatenate(
         np.arange(8, MAX_SCORE + 0.01, 1 / 8),
     ]
 )
+_MAX_KNOT_ROUNDS = 4  # A distribution that needs more rounds of new knots is not smooth.
 
 
 class Tabulated(Marginal):
@@ -36,19 +41,22 @@ class Tabulated(Marginal):
         self.lowest, self.highest = map(float, distribution.support())
         if math.isnan(self.lowest):
             raise InputError("scipy.stats rejects these parameters")
-        if self.lowest < 0:
-            raise InputError(f"delays must not be negative, but these reach {self.lowest:g}")
         with np.errstate(all="ignore"):
+            # Rounding can put the lower end of a distribution that was cut at zero just below it.
+            if self.lowest < 0 and not self.lowest >= -1e-12 * distribution.ppf(0.5):
+                raise InputError(f"delays must not be negative, but these reach {self.lowest:g}")
             scores, logs = self._accurate_part(_GRID)
             if len(scores) < 2 or scores[0] > -3 or scores[-1] < 4.5:
-                raise InputError("scipy.stats cannot give this distribution's quantiles accurately")
-            scores, logs = self._add_knots(scores, logs)
-            self.mean = float(distribution.mean())
+                raise InputError(
+                    "scipy.stats cannot give this distribution's quantiles accurately; if single "
+                    "delays have a probability of their own, use aoi_gym.Chain or cap="
+                )
+            self._min_score, self.max_score = float(scores[0]), float(scores[-1])
+            self.lowest = self._infimum(math.exp(logs[0]))
+            self._build_table(scores, logs)
             huge_delay = 1e100 * math.exp(logs[len(logs) // 2])
             decay = -distribution.logsf(huge_delay) / huge_delay
             self.decay = float(np.nan_to_num(decay, nan=np.inf))
-        self._log_delay = CubicSpline(scores, logs)
-        self._min_score, self.max_score = float(scores[0]), float(scores[-1])
 
     def delay(self, score: Array) -> Array:
         return np.exp(self._log_delay(np.clip(score, self._min_score, self.max_score)))
@@ -56,6 +64,56 @@ class Tabulated(Marginal):
     def score(self, delay: Array) -> Array:
         below, above = self._distribution.cdf(delay), self._distribution.sf(delay)
         return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
+
+    def _infimum(self, first_delay: float) -> float:
+        """Return where the probability starts, which is after any empty bins of a histogram."""
+        just_below = first_delay * (1 - 1e-6)
+        if just_below > self.lowest and self._distribution.cdf(just_below) == 0:
+            return first_delay
+        return max(self.lowest, 0.0)
+
+    def _build_table(self, scores: Array, logs: Array) -> None:
+        """Set the interpolating function, and the mean, breaks and uncertainty that go with it."""
+        known_breaks = self._histogram_breaks()
+        spline = None if known_breaks.size else self._accurate_spline(scores, logs)
+        if spline is not None:
+            self._log_delay = spline
+            self.mean = float(self._distribution.mean())
+            self.uncertainty = self._uncertainty(np.empty(0))
+            return
+        table = PiecewiseQuantiles(
+            lambda x: np.log(self._exact_delays(x)), self._min_score, self.max_score, known_breaks
+        )
+        self._log_delay, self.breaks = table.log_delay, table.breaks
+        self.mean = self._integrated_mean(table.log_delay.x)
+        self.uncertainty = self._uncertainty(table.errors)
+
+    def _histogram_breaks(self) -> Array:
+        """Return the scores of an `rv_histogram`'s bin edges, so that no bin can be overlooked."""
+        family = getattr(self._distribution, "dist", None)
+        scores = special.ndtri(getattr(family, "_hcdf", np.empty(0)))
+        return np.unique(scores[(self._min_score < scores) & (scores < self.max_score)])
+
+    def _integrated_mean(self, edges: Array) -> float:
+        """Compute the mean from the table, since SciPy's own integral is inaccurate across gaps."""
+        scores, widths = gauss_panels(edges)
+        inside = float(widths * density(scores) @ self.delay(scores))
+        below, above = special.ndtr([edges[0], -edges[-1]]) * self.delay(edges[[0, -1]])
+        if self.highest == math.inf and above > 1e-7 * inside:  # The mean may even be infinite.
+            return float(self._distribution.mean())
+        return inside + float(below + above)
+
+    def _uncertainty(self, errors: Array) -> Uncertainty:
+        """Bound the delays between each two breaks, and those beyond the ends of the table."""
+        longest = self.delay(self.breaks[1:])
+        parts = [
+            (-np.diff(special.ndtr(-self.breaks)), longest * np.exp(-4 * errors), longest),
+            (special.ndtr(self._min_score), self.lowest, self.delay(np.array(self._min_score))),
+        ]
+        beyond = special.ndtr(-self.max_score)
+        if self.highest < math.inf and beyond > 1e-12:  # `tails.py` deals with an unbounded tail.
+            parts.append((beyond, self.delay(np.array(self.max_score)), self.highest))
+        return Uncertainty(*(np.hstack(column) for column in zip(*parts, strict=True)))
 
     def _exact_delays(self, scores: Array) -> Array:
         """Ask the distribution for its quantiles, each from the nearer tail for precision."""
@@ -84,19 +142,30 @@ class Tabulated(Marginal):
         keep = (low < scores) & (scores < high)
         return scores[keep], np.log(delays[keep])
 
-    def _add_knots(self, scores: Array, logs: Array) -> tuple[Array, Array]:
-        """Add a knot midway between two others wherever the spline is inaccurate there."""
-        for _ in range(12):
+    def _accurate_spline(self, scores: Array, logs: Array) -> CubicSpline | None:
+        """Fit a spline, adding a knot midway between two others wherever it is inaccurate there.
+
+        Returns None if that is not enough.
+        """
+        middles = (scores[1:] + scores[:-1]) / 2
+        tail = middles[middles >= 5]  # Rare delays may matter, but their quantiles are noisy.
+        allowed = np.minimum(1e-6 + 1e-14 / special.ndtr(-tail), 1e-2)
+        if (
+            abs(CubicSpline(scores, logs)(tail) - np.log(self._exact_delays(tail))) > allowed
+        ).any():
+            return None
+        for _ in range(_MAX_KNOT_ROUNDS):
+            spline = CubicSpline(scores, logs)
             middles = (scores[1:] + scores[:-1]) / 2
             middles = middles[abs(middles) < 5]
             exact = np.log(self._exact_delays(middles))
-            missed = abs(CubicSpline(scores, logs)(middles) - exact) > 1e-8
-            if not missed.any() or len(scores) > 10_000:
-                break
+            missed = abs(spline(middles) - exact) > 1e-8
+            if not missed.any():
+                return spline
             positions = np.searchsorted(scores, middles[missed])
             scores = np.insert(scores, positions, middles[missed])
             logs = np.insert(logs, positions, exact[missed])
-        return scores, logs
+        return None
 
 
 class ExponentialMixture:
