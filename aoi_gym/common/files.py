@@ -12,15 +12,17 @@ import json
 import math
 import os
 import sys
+import time
 import uuid
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 from aoi_gym.common.aliases import Json
-from aoi_gym.common.errors import InputError, printable, short_repr
+from aoi_gym.common.errors import InputError, printable, short_repr, warn
 
 PathLike = str | os.PathLike[str]
 
@@ -30,6 +32,7 @@ VERSIONS = {"problem": 3, "policy": 3, "run": 3, "results": 3, "checkpoint": 3}
 MAX_POLICY = 128 * 2**20
 
 _CHUNK = 2**20
+_RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1, 1)
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -49,11 +52,24 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace_with_retries(partial, path)
     except OSError as error:
         with suppress(OSError):
             partial.unlink()
         raise InputError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _replace_with_retries(source: Path, target: Path) -> None:
+    """Rename a file over another, and keep trying for about three seconds if that is refused.
+
+    Windows refuses while another program, such as a virus scanner, has either file open.
+    """
+    for seconds in _RETRY_SECONDS:
+        with suppress(PermissionError):
+            os.replace(source, target)
+            return
+        time.sleep(seconds)
+    os.replace(source, target)
 
 
 def decode(content: bytes) -> str:
@@ -103,6 +119,21 @@ def _read_up_to(file: Any, limit: int) -> bytes:
     while content.tell() <= limit and (chunk := file.read(_CHUNK)):
         content.write(chunk)
     return content.getvalue()
+
+
+def parse_json(text: str, origin: str) -> Any:
+    """Parse JSON that a person may have written. A repeated key keeps its last value, and warns."""
+    repeated: set[str] = set()
+
+    def build_object(pairs: list[tuple[str, Any]]) -> Json:
+        repeated.update(key for key, count in Counter(k for k, _ in pairs).items() if count > 1)
+        return dict(pairs)
+
+    value = json.loads(text, object_pairs_hook=build_object)
+    if repeated:
+        keys = ", ".join(map(short_repr, sorted(repeated)))
+        warn(f"{origin} gives {keys} more than once; the last value is used")
+    return value
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:

@@ -5,12 +5,14 @@ form, such as `{"name": "lognormal", "sigma": 1, "eta": 0.5}`.
 """
 
 import inspect
-import json
+import numbers
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from aoi_gym.common.aliases import Json
 from aoi_gym.common.errors import InputError, short_repr, unknown_name_error
+from aoi_gym.common.files import parse_json
 
 T = TypeVar("T")
 
@@ -22,9 +24,23 @@ def parse(spec: Any) -> tuple[str, Json]:
     """Return the name and the parameters of a spec in either form."""
     if isinstance(spec, str) and spec.lstrip().startswith("{"):
         try:
-            spec = json.loads(spec)
+            spec = parse_json(spec, f"the spec {short_repr(spec)}")
         except (ValueError, RecursionError) as error:
             raise InputError(f"the spec {short_repr(spec)} is not valid JSON: {error}") from None
+    if isinstance(spec, numbers.Real) and not isinstance(spec, bool):
+        raise InputError(
+            f"{spec} is a number, where a spec is needed; write name:key=value, as in "
+            f"constant:value={spec} for a delay or power:alpha={spec} for a penalty"
+        )
+    if isinstance(spec, str) and re.match(r"\s*[+-]?[.,]?\d", spec):
+        raise InputError(
+            f"{short_repr(spec)} is text, but no spec; write a number with no quotes, unit or "
+            "comma, as in 0.2, or else a spec, as in constant:value=0.2"
+        )
+    if isinstance(spec, Mapping) and "name" not in spec:
+        raise InputError(
+            f"a spec needs the key 'name', but this one has only {short_repr(list(spec))}"
+        )
     if isinstance(spec, str):
         name, _, rest = spec.partition(":")
         return name.strip(), _parameters(rest, spec)
@@ -45,13 +61,13 @@ def _parameters(text: str, spec: str) -> Json:
         if key in parameters:
             raise InputError(f"{short_repr(key)} is given twice in {short_repr(spec)}")
         try:
-            numbers = [float(part) for part in value.split("/")]
+            values = [float(part) for part in value.split("/")]
         except ValueError:
             raise InputError(
                 f"cannot read {short_repr(item)} in {short_repr(spec)}; "
                 "write key=number or key=1/2/3"
             ) from None
-        parameters[key] = numbers if "/" in value else numbers[0]
+        parameters[key] = values if "/" in value else values[0]
     return parameters
 
 

@@ -55,7 +55,7 @@ def load_policy(path: files.PathLike) -> Any:
 
     Example:
         >>> policy = aoi_gym.solve("TwoState").policy
-        >>> _ = aoi_gym.save_policy("policy.json", "TwoState", policy)
+        >>> aoi_gym.save_policy(policy, "policy.json")
         >>> aoi_gym.load_policy("policy.json").wait(2.0)
         0.0
     """

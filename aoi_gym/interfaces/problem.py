@@ -1,18 +1,22 @@
 """The base class of both models' problems, which compares, saves and loads them."""
 
-import json
-import tomllib
 from abc import ABC, abstractmethod
 from dataclasses import FrozenInstanceError
 from functools import cached_property
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from aoi_gym.common import files, specs
 from aoi_gym.common.aliases import Json
-from aoi_gym.common.errors import InputError, UnknownKeyword, short_repr, suggestions
+from aoi_gym.common.errors import (
+    InputError,
+    UnknownKeyword,
+    short_repr,
+    suggestions,
+    unknown_name_error,
+)
 from aoi_gym.interfaces.dynamics import Dynamics
 from aoi_gym.interfaces.evaluator import Evaluator
+from aoi_gym.interfaces.problem_file import read_keywords
 from aoi_gym.interfaces.solver import Solver
 
 _BY_KEY: dict[str, type["BaseProblem"]] = {}
@@ -41,6 +45,8 @@ class BaseProblem(ABC):
 
         Args:
             path: A TOML or JSON file whose keys are the keywords of `Problem` or of `Scheduling`.
+                A number may be in quotes. If a JSON key is repeated, its last value is used, with
+                a warning.
 
         Returns:
             A `Problem` if the file has the key "delay", or a `Scheduling` if it has "sources".
@@ -48,17 +54,7 @@ class BaseProblem(ABC):
         Raises:
             InputError: If the file cannot be read, or does not describe a valid problem.
         """
-        text = files.read_text(path, files.MAX_DOCUMENT).replace("\r\n", "\n").replace("\r", "\n")
-        is_json = Path(path).suffix.lower() == ".json" or text.lstrip()[:1] == "{"
-        try:
-            document = json.loads(text) if is_json else tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}"
-            ) from None
-        if isinstance(document, dict):  # a file written by hand needs no stamp: it is version 1
-            document = {"format": "aoi-gym/problem", "version": 1} | document
-        return from_spec(str(path), files.unstamp("problem", document, path))
+        return from_spec(str(path), read_keywords(path))
 
     def save(self, path: files.PathLike) -> None:
         """Write the problem to a JSON file, which `load` can read.
@@ -162,6 +158,11 @@ class BaseProblem(ABC):
 def from_spec(origin: str, keywords: Json) -> Any:
     """Build a problem of whichever model the keywords describe. Errors start with `origin`."""
     kinds = [kind for key, kind in _BY_KEY.items() if key in keywords]
+    if not kinds:  # The likely cause is a misspelt key.
+        known = [keyword for kind in _BY_KEY.values() for keyword in kind.keywords()]
+        for key in keywords:
+            if key not in known:
+                raise InputError(f"{origin}: {unknown_name_error('key', key, known)}")
     if len(kinds) != 1:
         raise InputError(
             f'{origin} needs a delay, as in delay = "exponential:mean=1", or else sources, as in '
