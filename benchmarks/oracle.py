@@ -1,4 +1,4 @@
-"""The solver against the paper's Algorithm 1, exact scores, large problems, and the figures."""
+"""Time the solver against the paper's Algorithm 1, and time exact scores and large problems."""
 
 from functools import partial
 from tempfile import TemporaryDirectory
@@ -12,20 +12,24 @@ from aoi_gym.problems.tasks import SUITES
 
 
 def large_chain(states: int = 1000) -> None:
+    """Solve a dense random chain, and build its optimal policy."""
     rng = np.random.default_rng(0)
     chain = aoi_gym.Chain(rng.lognormal(0, 1.5, states), rng.dirichlet(np.ones(states), states))
     aoi_gym.solve(aoi_gym.Problem(chain, "power:alpha=1.5")).policy.wait(1.0)
 
 
 def large_battery() -> None:
+    """Solve a problem whose battery holds 640 units."""
     aoi_gym.solve(aoi_gym.Problem("two-state:rho=0.4", battery=640, harvest_rate=0.25))
 
 
 def curved_policy(observations: np.ndarray) -> np.ndarray:
+    """Return the waits of an arbitrary policy that depends on both the state and the delay."""
     return 4 / (1 + observations[:, 0] / 4) - observations[:, -1]
 
 
 def solve_afresh(task: str, method: str, found: dict[str, float]) -> None:
+    """Solve a new copy of a task, so that nothing is cached, and put the optimum in `found`."""
     found[method] = aoi_gym.solve(aoi_gym.task(task), method).average_penalty
 
 

@@ -25,9 +25,9 @@ def test_the_optimum_matches_an_independent_solver(row):
     assert best.zero_wait_penalty == approx(row["zero_wait_penalty"], rel=tolerance)
     assert stair or best.mean_interval == approx(row["mean_interval"], rel=1e-4)
     assert "task" not in row or task(row["task"]) == problem
-    own = evaluate(problem, best.policy)
-    assert own.feasible
-    assert abs(own.gap) < 1e-6
+    score = evaluate(problem, best.policy)
+    assert score.feasible
+    assert abs(score.gap) < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -167,7 +167,7 @@ def test_an_optimum_of_zero_gives_a_gap_of_zero_or_infinity():
     assert evaluate(problem, lambda delays: 5.0).gap == math.inf
 
 
-def test_a_missed_tolerance_is_said(monkeypatch):
+def test_a_missed_tolerance_gives_a_warning(monkeypatch):
     monkeypatch.setattr(solver, "TOLERANCE", 1e-13)
     with pytest.warns(AccuracyWarning, match="accurate to only"):
         assert not solve("LogNormal").converged

@@ -1,3 +1,5 @@
+"""Specs, delay processes and problems: what is refused, and what survives being stored."""
+
 import pickle
 from contextlib import suppress
 
@@ -109,7 +111,7 @@ def test_a_toml_problem_reads_as_windows_saves_it(encoding, tmp_path):
         ("lognormal:sigma=0.5,eta=-0.6", 1, np.expm1(0.25), np.expm1(-0.15) / np.expm1(0.25)),
     ],
 )
-def test_sampled_delays_have_their_laws_moments(delay, mean, variance, correlation):
+def test_sampled_delays_have_their_distributions_moments(delay, mean, variance, correlation):
     process = Problem(delay).delay
     path = process.sample(100_000, seed=0)
     assert (process.mean, process.correlation) == approx((mean, correlation), abs=1e-6)

@@ -15,6 +15,8 @@ AREAS = {
 
 
 class Case:
+    """A random chain, penalty and rate cap, whose policies are scored by direct sums."""
+
     def __init__(self, seed):
         self.rng = rng = np.random.default_rng(seed)
         size = rng.integers(2, 6)
@@ -23,11 +25,11 @@ class Case:
         self.shares = np.linalg.matrix_power(self.transitions, 4096)[0]
         self.kind, self.alpha = list(AREAS)[seed % 3], rng.uniform(0.3, 1.5)
         self.max_wait = rng.choice([0.3, 4.0])
-        self.least = (self.shares @ self.delays + rng.uniform(0, self.max_wait)) * (seed % 2)
+        self.min_interval = (self.shares @ self.delays + rng.uniform(0, self.max_wait)) * (seed % 2)
 
     def problem(self, unit=1.0):
         alpha = self.alpha if self.kind == "power" else self.alpha / unit
-        rate = 1 / (self.least * unit) if self.least else None
+        rate = 1 / (self.min_interval * unit) if self.min_interval else None
         chain = Chain(self.delays * unit, self.transitions)
         return Problem(chain, f"{self.kind}:alpha={alpha}", self.max_wait * unit, rate)
 
@@ -51,7 +53,7 @@ class Case:
         intervals = np.add.outer(waits, self.delays).ravel()
         states = np.tile(np.eye(len(self.delays)), len(waits)) - self.shares[:, None]
         sides = np.append(np.zeros(len(states)), 1)
-        cap = np.full((1, len(costs)), self.least)
+        cap = np.full((1, len(costs)), self.min_interval)
         return optimize.linprog(costs, cap, [1], np.vstack([states, intervals]), sides).fun
 
 
@@ -68,7 +70,7 @@ def test_the_optimum_agrees_with_a_general_optimiser(seed):
                 start,
                 method="SLSQP",
                 bounds=[(0, case.max_wait)] * len(start),
-                constraints={"type": "ineq", "fun": lambda w: case.interval(w) - case.least},
+                constraints={"type": "ineq", "fun": lambda w: case.interval(w) - case.min_interval},
                 options={"ftol": 1e-13, "maxiter": 500},
             ).fun
         )
@@ -82,9 +84,9 @@ def test_no_random_policy_beats_the_oracle(seed):
     best = solve(problem).policy(case.delays[:, None])
     for noise in np.geomspace(1e-4, 3, 12):
         waits = (best + case.rng.normal(0, noise, len(best))).clip(0, case.max_wait)
-        score = evaluate(problem, lambda seen, w=waits: w[abs(seen - case.delays).argmin(axis=1)])
+        score = evaluate(problem, lambda last, w=waits: w[abs(last - case.delays).argmin(axis=1)])
         assert score.average_penalty == approx(case.ratio(waits), rel=1e-9, abs=1e-12)
-        assert score.feasible == (case.interval(waits) >= case.least * (1 - 1e-6))
+        assert score.feasible == (case.interval(waits) >= case.min_interval * (1 - 1e-6))
         assert score.gap >= -1e-6
 
 
