@@ -1,5 +1,7 @@
-"""The age of information, for one source that waits or several that share channels: problems,
-environments, and an exact oracle.
+"""Problems, Gymnasium environments and exact solvers for the age of information.
+
+In a `Problem`, one source chooses how long to wait between updates. In a `Scheduling` problem,
+several sources share some channels.
 
 Importing the package registers the `aoi_gym/...` ids with Gymnasium. The names below are the
 public interface; the modules behind them are not.
@@ -21,6 +23,7 @@ from aoi_gym.real_links.traces.trace import Trace
 from aoi_gym.real_links.trial.running import trial
 from aoi_gym.real_links.trial.udp import echo
 from aoi_gym.real_links.trial.verdict import Trial
+from aoi_gym.scheduling.markov.source import MarkovSource
 from aoi_gym.scheduling.plain.source import Source
 from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.scoring.evaluation import evaluate
@@ -43,6 +46,7 @@ __all__ = [
     "DelayProcess",
     "InputError",
     "LearnedPrice",
+    "MarkovSource",
     "Meter",
     "Penalty",
     "Policy",

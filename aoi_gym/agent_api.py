@@ -19,10 +19,16 @@ from aoi_gym.numerics.pricing import waits_at_price
 from aoi_gym.problems.resolving import resolve_problem
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.problems.unwrapping import call_on_base_envs
-from aoi_gym.scheduling.actions import actions_of, first_in
-from aoi_gym.scheduling.plain.policies import IndexPolicy, SchedulingNetwork, SchedulingPolicy
+from aoi_gym.scheduling.actions import ActionLayout, actions_of, first_in
+from aoi_gym.scheduling.markov.policies import MarkovNetwork, PriorityPolicy
+from aoi_gym.scheduling.markov.relaxation import MarkovRelaxation
+from aoi_gym.scheduling.markov.source import source_from_counts
+from aoi_gym.scheduling.markov.state_space import StateSpace
+from aoi_gym.scheduling.markov.tables import SourceStructure
+from aoi_gym.scheduling.plain.policies import IndexPolicy, SchedulingNetwork
 from aoi_gym.scheduling.plain.relaxation import Relaxation
 from aoi_gym.scheduling.plain.system import System, ages_and_readiness
+from aoi_gym.scheduling.policies import SchedulingPolicy, merge_ties
 from aoi_gym.waiting.fitting import Goal, Pairs, fit
 from aoi_gym.waiting.links.battery.link import BatteryLink
 from aoi_gym.waiting.links.fading import FadingLink
@@ -34,6 +40,7 @@ from aoi_gym.waiting.policies import Network, Table, constant_policy, water_fill
 
 __all__ = [
     "EPISODE_STEPS",
+    "ActionLayout",
     "Array",
     "BaseProblem",
     "BatteryLink",
@@ -44,17 +51,22 @@ __all__ = [
     "Json",
     "Link",
     "LossyLink",
+    "MarkovNetwork",
+    "MarkovRelaxation",
     "Mask",
     "Network",
     "Pairs",
     "PaperLink",
     "PriceLearner",
+    "PriorityPolicy",
     "Relaxation",
     "ScalarOrArray",
     "SchedulingNetwork",
     "SchedulingPolicy",
     "Simulator",
     "SimulatorFactory",
+    "SourceStructure",
+    "StateSpace",
     "StepListener",
     "StoredPolicy",
     "System",
@@ -70,12 +82,14 @@ __all__ = [
     "fit",
     "look_up",
     "mean_interval",
+    "merge_ties",
     "minimise",
     "resolve_problem",
     "reward",
     "round_to_levels",
     "scan_points",
     "short_repr",
+    "source_from_counts",
     "unknown_name_error",
     "waits_at_price",
     "water_filling",

@@ -1,4 +1,9 @@
-"""Where a finite Markov chain spends its time in the long run, from its first state."""
+"""The long-run distribution of a finite Markov chain that starts in its first state.
+
+The chain ends in one of its closed classes, which are found from its graph. The long-run
+distribution mixes the stationary distributions of those classes, each with the probability of
+entering it.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -10,106 +15,144 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from aoi_gym.common.aliases import Array, Indices
+from aoi_gym.numerics.linear_systems import LinearSystem, identity_minus
 
 _TOLERANCE = 1e-8
-_DAMPING = 0.7  # so that a periodic chain settles too
-_ROUNDING = 1e-12  # of a state's cost, which a steep penalty makes huge in unlikely states
-_ROUND = 15  # steps between two checks
-_MOST_FACTORED = 60_000  # states; past this the factors may not fit in memory
-_QUICK_ROUNDS, _MOST_UPDATES = 30, 3 * 10**9
-_KRYLOV_AFTER = {  # so many rounds; the first is much quicker, and the second seldom breaks down
+_DAMPING = 0.7  # Partial steps make a periodic chain converge too.
+_ROUNDING = 1e-12  # Relative to a state's cost, which a steep penalty makes huge in rare states.
+_STEPS_PER_ROUND = 15  # Convergence is checked once in each round.
+_MAX_FACTORED_STATES = 60_000  # The LU factors of a larger chain may not fit in memory.
+_ROUNDS_BEFORE_FACTORING = 30
+_MAX_ENTRY_ROUNDS = 4000
+_MAX_UPDATES = 3 * 10**9  # Steps times transitions, which limits the time spent on a large chain.
+
+# After so many rounds a Krylov method is tried. The first is quicker, and the second more reliable.
+_KRYLOV_AFTER = {
     10: partial(linalg.bicgstab, maxiter=600),
-    _QUICK_ROUNDS: partial(linalg.gcrotmk, maxiter=40),
+    _ROUNDS_BEFORE_FACTORING: partial(linalg.gcrotmk, maxiter=40),
 }
 
 
-def long_run(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
-    """The share of time in each state, and the relative error of the mean of `costs` under it.
-
-    However unlikely the way into a closed class, the chain ends in one. So the classes are found
-    from the graph, and no iteration has to wait for that.
-    """
-    count, label = csgraph.connected_components(transitions, connection="strong")
-    rows, columns = transitions.nonzero()
-    closed = np.setdiff1d(np.arange(count), label[rows[label[rows] != label[columns]]])
-    chances, doubt = _entry_chances(transitions, label, closed)
-    law, means, errors = np.zeros(len(costs)), [], []
-    for one, chance in zip(closed, chances, strict=True):
-        members = np.flatnonzero(label == one)
-        own, error = _stationary(transitions[members][:, members], costs[members])
-        law[members] = chance * own
-        means.append(own @ costs[members])
-        errors.append(error)
-    return law, float((chances @ errors + doubt * np.ptp(means)) / (chances @ means or 1.0))
+def closed_classes(transitions: sparse.csr_array) -> Indices:
+    """Number the closed classes from 0, and return each state's class, or -1 if it is transient."""
+    count, components = csgraph.connected_components(transitions, connection="strong")
+    origins = components.repeat(np.diff(transitions.indptr))
+    is_closed = np.ones(count, dtype=bool)
+    is_closed[origins[origins != components[transitions.indices]]] = False
+    return np.where(is_closed, np.cumsum(is_closed) - 1, -1)[components]
 
 
-def _entry_chances(
-    transitions: sparse.csr_array, label: Indices, closed: Indices
+def long_run(
+    transitions: sparse.csr_array, costs: Array, classes: Indices | None = None
 ) -> tuple[Array, float]:
-    """Of ending in each closed class, and how far off those may be in all."""
-    if len(closed) == 1:
+    """Return the share of time in each state, and the relative error of the mean cost under it.
+
+    A caller that already has the chain's `closed_classes` may pass them.
+    """
+    if classes is None:
+        classes = closed_classes(transitions)
+    probabilities, entry_error = _entry_probabilities(transitions, classes)
+    by_class = np.argsort(classes, kind="stable")
+    _, *members_of = np.split(by_class, classes[by_class].searchsorted(range(len(probabilities))))
+
+    shares, means, errors = np.zeros(len(costs)), [], []
+    for members, probability in zip(members_of, probabilities, strict=True):
+        stationary, error = _stationary(transitions[members][:, members], costs[members])
+        shares[members] = probability * stationary
+        means.append(stationary @ costs[members])
+        errors.append(error)
+    error = probabilities @ errors + entry_error * np.ptp(means)
+    return shares, float(error / (probabilities @ means or 1.0))
+
+
+def _entry_probabilities(transitions: sparse.csr_array, classes: Indices) -> tuple[Array, float]:
+    """Return the probability of ending in each closed class, and an estimate of their error."""
+    count = classes.max() + 1
+    if count == 1:
         return np.ones(1), 0.0
-    is_open = ~np.isin(label, closed)
-    leaving = transitions[is_open]
-    within = leaving[:, is_open].T.tocsr()
-    mass, visits = np.zeros((2, is_open.sum()))
-    mass[0], chances, doubt = 1.0, np.full(len(closed), 1 / len(closed)), 1.0
+    transient = classes < 0
+    leaving = transitions[transient]
+    start = np.eye(1, transient.sum())[0]
 
-    def exits(weights: Array) -> Array:
-        return np.bincount(label, weights @ leaving)[closed].astype(float)
+    def entries(visits: Array) -> Array:
+        """Return the flow into each class from so many visits to each transient state."""
+        return np.bincount(classes + 1, visits @ leaving)[1:].astype(float)
 
-    for _ in range(min(_MOST_UPDATES // (_ROUND * transitions.nnz) + 1, 4000)):
-        for _ in range(_ROUND):
+    if len(start) <= _MAX_FACTORED_STATES:
+        matrix, leaks = identity_minus(transitions, transient)
+        forward = LinearSystem(matrix.T.tocsr())
+        visits = forward.solve(start[:, None])[:, 0]
+        # What leaked away was lingering somewhere. It leaves by the exits from that place.
+        exits = LinearSystem(matrix).solve(leaving @ (~transient)[:, None].astype(float))
+        visits += forward.solve((leaks * visits)[:, None] / exits.clip(np.finfo(float).tiny))[:, 0]
+        probabilities = entries(visits)
+        return probabilities, float(abs(probabilities.sum() - 1))
+
+    within = leaving[:, transient].T.tocsr()
+    mass, visits = start, np.zeros(len(start))
+    probabilities, error = np.full(count, 1 / count), 1.0
+    for _ in range(min(_max_rounds(transitions), _MAX_ENTRY_ROUNDS)):
+        earlier_shape = mass / mass.sum()
+        for _ in range(_STEPS_PER_ROUND):
             visits += _DAMPING * mass
-            mass += _DAMPING * (within @ mass - mass)
-        # Once the mass that is left has mixed, it leaves in the shares of its present flow.
-        flow, earlier = exits(mass), chances
-        if flow.all() or mass.sum() < _TOLERANCE:
-            chances = exits(visits) + mass.sum() * flow / (flow.sum() or 1.0)
-            if (doubt := float(abs(chances - earlier).sum())) < _TOLERANCE:
-                break
-    return chances, doubt
+            mass = mass + _DAMPING * (within @ mass - mass)
+        # Once the remaining mass keeps its shape, it leaves in proportion to its present flow.
+        remaining, flow = mass.sum(), entries(mass)
+        if flow.any():
+            probabilities = entries(visits) + remaining * flow / flow.sum()
+            error = min(remaining, abs(mass - remaining * earlier_shape).sum())
+        if error < _TOLERANCE:
+            break
+    return probabilities, float(error)
+
+
+def _max_rounds(transitions: sparse.csr_array) -> int:
+    return int(_MAX_UPDATES // (_STEPS_PER_ROUND * transitions.nnz) + 1)
 
 
 def _stationary(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
-    """Of an irreducible chain: its law, and a bound on the error of the mean cost under that.
+    """Return an irreducible chain's stationary distribution, and the error of its mean cost.
 
-    For any values v, the mean cost lies between the least and the greatest of costs + Pv - v.
+    The error is a bound, since for any values v the true mean cost lies between the minimum and
+    the maximum of costs + P v - v.
     """
 
-    def error_of(law: Array, values: Array) -> float:
+    def error_of(distribution: Array, values: Array) -> float:
         gains, noise = costs + transitions @ values - values, _ROUNDING * costs
-        mean = law @ costs
+        mean = distribution @ costs
         return max((gains - noise).max() - mean, mean - (gains + noise).min(), 0.0)
 
-    best = np.full(len(costs), 1 / len(costs)), np.inf
-    for law, values in _attempts(transitions, costs):
-        if (error := error_of(law, values)) < best[1]:
-            best = law, error
-        if error <= _TOLERANCE * (law @ costs):
+    best, best_error = np.full(len(costs), 1 / len(costs)), np.inf
+    for distribution, values in _approximations(transitions, costs):
+        error = error_of(distribution, values)
+        if error < best_error:
+            best, best_error = distribution, error
+        if error <= _TOLERANCE * (distribution @ costs):
             break
-    return best
+    return best, best_error
 
 
-def _attempts(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Array, Array]]:
-    """Guesses at the law and the values, the cheap ones first."""
+def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield estimates of the stationary distribution and the values, the cheapest ones first."""
     size, forward = len(costs), transitions.T.tocsr()
-    law, values = np.full(size, 1 / size), np.zeros(size)
-    can_factor = size <= _MOST_FACTORED
-    for done in range(_QUICK_ROUNDS if can_factor else _MOST_UPDATES // (_ROUND * forward.nnz) + 1):
-        for _ in range(_ROUND):
-            law = law + _DAMPING * (forward @ law - law)
+    distribution, values = np.full(size, 1 / size), np.zeros(size)
+    can_factor = size <= _MAX_FACTORED_STATES
+    rounds = _ROUNDS_BEFORE_FACTORING if can_factor else _max_rounds(transitions)
+    for done in range(1, rounds + 1):
+        for _ in range(_STEPS_PER_ROUND):
+            distribution = distribution + _DAMPING * (forward @ distribution - distribution)
             values = values + _DAMPING * (costs + transitions @ values - values)
-        values -= law @ values
-        yield law, values
-        if method := _KRYLOV_AFTER.get(done + 1):  # it mixes slowly, so solve the equations
-            yield _by_krylov(method, transitions, forward, costs, law)
-    if can_factor:  # the first unknown is the mean cost
+        values -= distribution @ values
+        yield distribution, values
+        if method := _KRYLOV_AFTER.get(done):
+            yield _by_krylov(method, transitions, forward, costs, distribution)
+    if can_factor:
+        # The first state's value is fixed at 0, and the mean cost takes its place as an unknown.
         system = sparse.hstack([np.ones((size, 1)), (sparse.eye_array(size) - transitions)[:, 1:]])
-        with suppress(RuntimeError):  # singular to the precision of floats
+        with suppress(RuntimeError):  # The matrix may be singular in floating point.
             factors = linalg.splu(system.tocsc())
-            law = factors.solve(np.eye(1, size)[0], "T").clip(0)
-            yield law / law.sum(), np.append(0, factors.solve(costs)[1:])
+            distribution = factors.solve(np.eye(1, size)[0], "T").clip(0)
+            yield distribution / distribution.sum(), np.append(0, factors.solve(costs)[1:])
 
 
 def _by_krylov(
@@ -119,13 +162,17 @@ def _by_krylov(
     costs: Array,
     guess: Array,
 ) -> tuple[Array, Array]:
-    """I - P is singular; a term of rank one, made from any law, makes it regular."""
+    """Solve for the stationary distribution and the values with a Krylov method.
+
+    I - P is singular, but adding a term of rank one, made from any distribution, makes it regular.
+    """
 
     def solve(product: Callable[[Array], Array], right: Array) -> Array:
         operator = linalg.LinearOperator(transitions.shape, product, dtype=float)
-        with np.errstate(all="ignore"):  # the answer is checked, and may be useless
+        with np.errstate(all="ignore"):  # The method may diverge, so the caller checks its answer.
             found = method(operator, right, right, rtol=1e-13)[0]
         return np.asarray(found) if abs(found).max() < 1e100 else right
 
-    law = abs(solve(lambda x: x - forward @ x + guess * x.sum(), guess))
-    return law / law.sum(), solve(lambda v: v - transitions @ v + guess @ v, costs)
+    distribution = abs(solve(lambda x: x - forward @ x + guess * x.sum(), guess))
+    values = solve(lambda v: v - transitions @ v + guess @ v, costs)
+    return distribution / distribution.sum(), values

@@ -1,133 +1,110 @@
-"""The scheduling model's side of `Model`."""
+"""The dynamics, the evaluator and the solver of a scheduling problem."""
 
-import operator
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from aoi_gym.common.aliases import Array, Policy
 from aoi_gym.common.errors import InputError
-from aoi_gym.interfaces.dynamics import Dynamics, EnvConfig, Simulator
+from aoi_gym.interfaces.dynamics import Dynamics, EnvConfig
 from aoi_gym.interfaces.evaluator import Evaluator, ValueWithOccupancy
 from aoi_gym.interfaces.policies import StoredPolicy
-from aoi_gym.interfaces.solver import Optimum, Solver
-from aoi_gym.interfaces.trajectory import Trajectory
+from aoi_gym.interfaces.solver import Solver
 from aoi_gym.scheduling import chain
-from aoi_gym.scheduling.actions import picks_of
-from aoi_gym.scheduling.plain import optimum, states
-from aoi_gym.scheduling.plain.policies import SchedulingPolicy, TabularPolicy
-from aoi_gym.scheduling.plain.simulators import BatchSimulator, SingleSimulator
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.actions import ActionLayout
+from aoi_gym.scheduling.policies import SchedulingPolicy
 
-_TABULATED = 50_000  # places at a time
+TABULATED_AT_ONCE = 50_000
+"""How many states a policy is asked about in one call when it is copied into a table."""
+
 _EXAMPLE_SLOTS = 60
 
 
 class SchedulingModel(Dynamics, Evaluator, Solver):
-    name, tolerance = "scheduling", 1e-6
+    """Everything about a scheduling problem that does not depend on its kind of sources.
 
-    def __init__(self, system: System) -> None:
-        self.system, self._size = system, system.size
-        self.can_integrate = states.is_small(system)
-        self.burn_in = 2 * system.max_age  # a starved source takes half of that to show
+    `PlainModel` and `MarkovModel` add the simulators, the solver and the stored policies.
+
+    Attributes:
+        system: The sources, in the form that the simulators and the solver work on.
+        action_layout: The sources' sending actions, and the number of channels.
+    """
+
+    name = "scheduling"
+    tolerance = 1e-6
+
+    def __init__(self, system: chain.JointStates, action_layout: ActionLayout) -> None:
+        self.system = system
+        self.action_layout = action_layout
+
+    @abstractmethod
+    def observation_space(self) -> Box:
+        """Return the space of one environment's observations."""
+
+    @abstractmethod
+    def require_same_states(self, policy: SchedulingPolicy) -> None:
+        """Refuse a stored policy whose sources have other states or actions than this problem's."""
 
     def env_config(
         self, memory: int | None = None, tight_bounds: bool = False, priorities: bool = False
     ) -> EnvConfig:
         if memory not in (None, 1):
-            raise InputError("memory is for the waiting model; the ages are a scheduler's state")
-        return EnvConfig(priorities=bool(priorities) or self.system.channels > 1)
+            raise InputError("memory is for the waiting model; a scheduler sees the whole state")
+        return EnvConfig(priorities=bool(priorities) or self.action_layout.channels > 1)
 
-    def spaces(self, view: EnvConfig) -> tuple[Space[Any], Space[Any]]:
-        system, ones = self.system, np.ones((1, self._size), dtype=np.intp)
-        (low,), (high,) = (
-            system.observations(ones, ones < 0),
-            system.observations(system.max_age * ones, ones > 0),
-        )
-        actions = Box(-1, 1, (self._size,)) if view.priorities else Discrete(self._size + 1)
-        return Box(low, high), actions
+    def spaces(self, config: EnvConfig) -> tuple[Space[Any], Space[Any]]:
+        width = self.action_layout.width
+        actions = Box(-1, 1, (width,)) if config.priorities else Discrete(width + 1)
+        return self.observation_space(), actions
 
-    def decide(self, actions: Any, count: int) -> Array:
-        picks: Any = picks_of(actions, count, self._size, self.system.channels)
-        return picks
+    def decide(self, actions: Any, count: int) -> Any:
+        return self.action_layout.decide(actions, count)
 
     def decide_one(self, action: Any) -> list[bool]:
-        try:
-            choice = operator.index(action)
-        except TypeError:
-            choice = -1
-        if not 0 <= choice <= self._size:
-            return self.decide(action, 1)[0].tolist()
-        picks = [False] * self._size
-        if choice < self._size:
-            picks[choice] = True
-        return picks
+        return self.action_layout.decide_one(action)
 
     def action_shapes(self) -> list[tuple[int, ...]]:
-        ratings = [(self._size + 1,)] if self.system.channels == 1 else []
-        return [(), (self._size,), *ratings]
+        width = self.action_layout.width
+        action_values = [(width + 1,)] if self.action_layout.channels == 1 else []
+        return [(), (width,), *action_values]
 
     def as_decision_rule(self, policy: Policy) -> Policy:
         return lambda observations: self.decide(policy(observations), len(observations))
 
-    def start(self, rng: np.random.Generator, count: int | None, memory: int) -> Simulator:
-        return (
-            SingleSimulator(self.system, rng)
-            if count is None
-            else BatchSimulator(self.system, rng, count)
-        )
-
-    def render(self, path: Trajectory | None) -> NDArray[np.uint8]:
-        from aoi_gym.scheduling.age_chart import frame  # which loads matplotlib
-
-        return frame(self.system, path)
-
-    def solve(self) -> Optimum:
-        return optimum.solve(self.system)
-
     def score(self, policy: Policy) -> ValueWithOccupancy:
-        with threadpool_limits(1, "blas"):  # many small products, on which threads only fight
+        # The search makes many small matrix products, which threads only slow down.
+        with threadpool_limits(1, "blas"):
             return chain.score(self.system, policy)
-
-    def tabulate(self, policy: Policy) -> StoredPolicy:
-        system, senders = self.system, []
-        count = system.max_age**self._size
-        for ready in states.patterns(system)[0]:
-            for start in range(0, count, _TABULATED):
-                ages = states.ages_at(system, np.arange(start, min(start + _TABULATED, count)))
-                seen = system.observations(ages, np.broadcast_to(ready, ages.shape))
-                senders.append(policy(seen) @ 2 ** np.arange(self._size))
-        shape = self._size, system.channels, system.max_age, system.sporadic
-        return TabularPolicy.of(np.concatenate(senders), *shape)
 
     def expected_intervals(self, observations: Array, decisions: Array) -> Array:
         return np.ones(len(decisions))
 
-    def age_path(self, path: Trajectory) -> tuple[Array, Array, float]:
-        ages = path.observations[:, : self._size]
-        peaks = ages[:-1][ages[1:] == 1]
-        return path.times, ages, float(peaks.mean()) if len(peaks) else np.nan
-
     def example_observations(self, count: int, memory: int) -> Array:
-        """What systems show at random times, each of which favours some sources at random."""
+        """Simulate `count` environments, and observe each of them at one of several times.
+
+        Each environment favours some sources at random, so that the others grow old.
+        """
         rng = np.random.default_rng(0)
-        motion, seen = self.start(rng, count, memory), []
-        favour = rng.normal(size=(count, self._size))
+        simulator = self.start(rng, count, memory)
+        favour = rng.normal(size=(count, self.action_layout.width))
         slots = _EXAMPLE_SLOTS if self.can_integrate else _EXAMPLE_SLOTS // 10
+        examples = []
         for rows in np.array_split(np.arange(count), slots):
-            motion.step(self.decide(favour + rng.normal(size=favour.shape), count))
-            seen.append(motion.observations()[rows])
-        return np.concatenate(seen, dtype=float)
+            simulator.step(self.decide(favour + rng.normal(size=favour.shape), count))
+            examples.append(simulator.observations()[rows])
+        return np.concatenate(examples, dtype=float)
 
     def required_memory(self, policy: StoredPolicy) -> int:
+        layout = self.action_layout
         if not isinstance(policy, SchedulingPolicy):
             raise InputError("this policy chooses waits, but the problem schedules sources")
-        if (policy.size, policy.channels) != (self._size, self.system.channels):
+        if (policy.size, policy.channels) != (layout.size, layout.channels):
             raise InputError(
                 f"the policy is for {policy.size} sources on {policy.channels} channel(s), but the "
-                f"problem has {self._size} on {self.system.channels}"
+                f"problem has {layout.size} on {layout.channels}"
             )
+        self.require_same_states(policy)
         return 1

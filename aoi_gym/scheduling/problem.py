@@ -1,78 +1,169 @@
-"""The scheduling problem: sources, channels, and the greatest age."""
+"""The scheduling problem: some sources, the channels that they share, and the largest age."""
 
 import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from aoi_gym.common import specs
 from aoi_gym.common.aliases import Json
 from aoi_gym.common.checks import check_integer
 from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.problem import BaseProblem, is_built_in
 from aoi_gym.penalties import Penalty, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
+from aoi_gym.scheduling import source_list
+from aoi_gym.scheduling.limits import MAX_AGE, MAX_SOURCES
+from aoi_gym.scheduling.markov.built_in import plain_tables
+from aoi_gym.scheduling.markov.model import MarkovModel
+from aoi_gym.scheduling.markov.source import MarkovSource
+from aoi_gym.scheduling.markov.state_space import StateSpace, group_equal
+from aoi_gym.scheduling.markov.system import MarkovSystem
+from aoi_gym.scheduling.markov.tables import SourceTables
 from aoi_gym.scheduling.model import SchedulingModel
 from aoi_gym.scheduling.plain import max_age as default_max_age
-from aoi_gym.scheduling.plain.source import MAX_SOURCES, Source, make_sources, spec_of
-from aoi_gym.scheduling.plain.system import MAX_AGE, System
+from aoi_gym.scheduling.plain.model import PlainModel
+from aoi_gym.scheduling.plain.source import Source
+from aoi_gym.scheduling.plain.system import System
 
-_MOST_DESCRIBED = 5
+_MAX_DESCRIBED_ENTRIES = 5
 
 
 class Scheduling(BaseProblem):
-    """In each slot, pick at most `channels` of the sources, for the least average penalty.
+    """A problem in which several sources share some channels.
 
-    `sources` holds up to 100,000 of `Source`, or mappings of its keywords, which may add a `count`
-    of sources alike. Ages are whole numbers that start at 1 and stop at `max_age`. By default that
-    is so high that doubling it moves the optimum, or a large problem's bound, by less than 1e-4;
-    sources with no finite optimum then raise `InputError`.
+    Time passes in slots. In each slot a scheduler picks at most `channels` of the sources, and its
+    aim is the lowest long-run average of the sum of their penalties.
+
+    Args:
+        sources: Up to 100,000 sources. Each entry is a `Source`, a `MarkovSource`, a mapping of
+            the keywords of `Source`, or a mapping whose key "model" names a built-in Markov
+            source. A mapping may also have a "count" of sources that are alike.
+        channels: How many sources may send in one slot.
+        max_age: The age at which the ages of plain and built-in sources stop growing. It has no
+            effect on a user's own `MarkovSource`. If all the sources are plain, the default is so
+            high that doubling it moves the optimum, or a large problem's bound, by less than 1e-4.
+            If plain or built-in sources are among Markov sources, it must be given.
+
+    Attributes:
+        sources: A tuple with a `Source` or a `MarkovSource` for each source.
+        channels: The number of channels.
+        max_age: The largest age, or None if no source needs one and none was given.
+        max_age_is_default: Whether `max_age` was chosen for the user. It is not part of the spec.
+        has_markov_sources: Whether any source is a `MarkovSource`.
+
+    Raises:
+        InputError: If a source is invalid, if `max_age` is needed but missing, or if it is left to
+            its default and the sources have no finite optimum.
+
+    Example:
+        >>> problem = aoi_gym.Scheduling([{"count": 3}], channels=1, max_age=10)
+        >>> round(aoi_gym.solve(problem).average_penalty, 6)
+        6.0
     """
 
     key = "sources"
 
     def __init__(
         self,
-        sources: Iterable[Source | Mapping[str, Any]],
+        sources: Iterable[Source | MarkovSource | Mapping[str, Any]],
         channels: int = 1,
         max_age: int | None = None,
     ) -> None:
-        self.sources = make_sources(sources)
+        if max_age is not None:
+            max_age = check_integer("max_age", max_age, at_most=MAX_AGE)
+        self.sources = source_list.make_sources(sources, max_age)
         self.channels = check_integer("channels", channels, at_most=MAX_SOURCES)
-        self._penalties = _penalties_of(self.sources)
-        system = System.of(self.sources, self._penalties, self.channels, 1)
-        self.max_age_is_default = max_age is None
-        if max_age is None:
-            max_age = default_max_age.choose(system)
-        self.max_age = check_integer("max_age", max_age, at_most=MAX_AGE)
-        self.system = replace(system, max_age=self.max_age)  # no part of the public interface
-        _ = self.system.rates  # which refuses a penalty that overflows
-        self.dynamics = self.evaluator = self.solver = SchedulingModel(self.system)
+        self._penalties = source_list.plain_penalties(self.sources)
+        self.has_markov_sources = any(penalty is None for penalty in self._penalties)
+        self.max_age_is_default = max_age is None and not self.has_markov_sources
+
+        # The system is the form that solvers work on, and is not part of the public interface.
+        self.system: Any
+        model: SchedulingModel
+        if self.has_markov_sources:
+            self.system = self._markov_system(max_age)
+            model = MarkovModel(self.system)
+        else:
+            self.system = self._plain_system(max_age)
+            model = PlainModel(self.system)
+        self.max_age = self.system.max_age
+        self.dynamics = self.evaluator = self.solver = model
         self._first_behaviour = self._behaviour()
+
+    def _plain_system(self, max_age: int | None) -> System:
+        sources = [source for source in self.sources if isinstance(source, Source)]
+        system = System.of(sources, self._penalties, self.channels, max_age or 1)
+        if max_age is None:
+            system = replace(system, max_age=default_max_age.choose(system))
+        _ = system.rates  # Computing these refuses a penalty that overflows.
+        return system
+
+    def _markov_system(self, max_age: int | None) -> MarkovSystem:
+        """Tabulate any plain sources, so that all the sources have the same form."""
+        made: dict[int, tuple[SourceTables, bool]] = {}
+        for position, (source, penalty) in enumerate(
+            zip(self.sources, self._penalties, strict=True)
+        ):
+            if id(source) not in made:
+                try:
+                    made[id(source)] = _tables_of(source, penalty, max_age)
+                except InputError as error:
+                    raise InputError(f"source {position} (counting from 0): {error}") from None
+        tables, is_cut_short = zip(*(made[id(source)] for source in self.sources), strict=True)
+        is_plain = np.array([penalty is not None for penalty in self._penalties])
+        system = MarkovSystem(tables, self.channels, is_plain, np.array(is_cut_short), max_age)
+        source_list.require_few_outcomes(sum(len(kind.weights) for kind in system.kinds))
+        return system
 
     @classmethod
     def keywords(cls) -> list[str]:
+        """List the keywords of the constructor.
+
+        Returns:
+            Their names, which are also the keys of a problem file.
+        """
         return ["sources", "channels", "max_age"]
 
     @property
     def spec(self) -> Json:
         """The JSON form: `Scheduling(**problem.spec)` is the same problem."""
-        sources = [entry.copy() for entry in self._entries]
+        sources = source_list.entries_to_spec(self._entries)
         return {"sources": sources, "channels": self.channels, "max_age": self.max_age}
 
     def in_words(self) -> str:
+        """Describe the problem.
+
+        Returns:
+            One line, which lists the sources unless there are many different ones.
+        """
         size, channels = len(self.sources), self.channels
         words = f"{size:,} source{'s' * (size > 1)} on {channels:,} channel{'s' * (channels > 1)}"
-        words += f", max age {self.max_age:,}"
-        if len(self._entries) > _MOST_DESCRIBED:
+        if self.max_age is not None:
+            words += f", max age {self.max_age:,}"
+        if len(self._entries) > _MAX_DESCRIBED_ENTRIES:
             return words
-        return f"{words}: " + "; ".join(map(_in_words, self._entries))
+        return f"{words}: " + "; ".join(source_list.entry_in_words(*e) for e in self._entries)
 
     def known_to_agents(self) -> Json:
+        """Say what even a blind agent is told, which includes no probability.
+
+        Returns:
+            For plain sources, their "penalties", "weights" and "costs", with "channels" and
+            "max_age". With Markov sources, each source's states, outcomes and penalties as
+            "structures", with the "state_space", the "action_layout" and "channels".
+        """
+        if self.has_markov_sources:
+            # Equal structures become one object, which hides whether their probabilities are equal.
+            distinct, kinds = group_equal([source.structure for source in self.system.sources])
+            return {
+                "structures": [distinct[kind] for kind in kinds],
+                "state_space": StateSpace([structure.states for structure in distinct], kinds),
+                "action_layout": self.system.action_layout,
+                "channels": self.channels,
+            }
         return {
             "penalties": list(self._penalties),
             "weights": self.system.weights.copy(),
@@ -82,22 +173,25 @@ class Scheduling(BaseProblem):
         }
 
     @cached_property
-    def _entries(self) -> list[Json]:
-        alike = groupby(map(spec_of, self.sources, self._penalties))
-        counted = ((entry, len(list(run))) for entry, run in alike)
-        return [entry | {"count": count} if count > 1 else entry for entry, count in counted]
+    def _entries(self) -> list[tuple[Any, int]]:
+        return source_list.group_entries(self.sources, self._penalties)
+
+    @cached_property
+    def _distinct_penalties(self) -> list[Penalty]:
+        return list({id(p): p for p in self._penalties if p is not None}.values())
 
     def _part_specs(self) -> list[Json]:
-        return [penalty.spec for penalty in self.system.penalties]
+        return [penalty.spec for penalty in self._distinct_penalties]
 
     def _objects(self) -> list[object]:
-        return list(self.system.penalties)
+        return list(self._distinct_penalties)
 
     def _behaviour(self) -> bytes:
-        ages, digest = np.arange(1.0, self.max_age + 1), hashlib.sha256()
-        for penalty in self.system.penalties:
+        digest = hashlib.sha256()
+        for penalty in self._distinct_penalties:
             if not is_built_in(penalty) or isinstance(penalty, NumericPenalty):
-                digest.update(np.asarray(penalty.rate(ages), dtype=float).tobytes())
+                rates = penalty.rate(np.arange(1.0, self.max_age + 1))
+                digest.update(np.asarray(rates, dtype=float).tobytes())
         return digest.digest()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -109,24 +203,17 @@ class Scheduling(BaseProblem):
         return f"Scheduling({self.in_words()})"
 
 
-def _penalties_of(sources: tuple[Source, ...]) -> list[Penalty]:
-    """One object for all the sources that share a penalty."""
-    made: dict[object, Penalty] = {}
-    penalties = []
-    for place, source in enumerate(sources):
-        key = source.penalty if is_built_in(source.penalty) else id(source.penalty)
-        if key not in made:
-            try:
-                made[key] = make_penalty(source.penalty)
-            except InputError as error:
-                raise InputError(f"source {place} (counting from 0): {error}") from None
-        penalties.append(made[key])
-    return penalties
-
-
-def _in_words(entry: Json) -> str:
-    count = f"{entry['count']:,} x " if "count" in entry else ""
-    numbers = [
-        f"{key} {value:g}" for key, value in entry.items() if key not in ("penalty", "count")
-    ]
-    return count + ", ".join([specs.show(entry.get("penalty", {"name": "linear"})), *numbers])
+def _tables_of(
+    source: Source | MarkovSource, penalty: Penalty, max_age: int | None
+) -> tuple[SourceTables, bool]:
+    """Return a source's tables, and whether its penalty would rise further past `max_age`."""
+    if isinstance(source, MarkovSource):
+        if source.keywords is None or max_age is None:
+            return source.tables, False
+        tables, weight = source.tables, source.keywords.get("weight", 1.0)
+        penalty = make_penalty(source.keywords.get("penalty", "linear"))
+    elif max_age is None:
+        raise InputError("a plain source among Markov sources needs the problem's max_age")
+    else:
+        tables, weight = plain_tables(source, penalty, max_age), source.weight
+    return tables, weight > 0 and default_max_age.rises_after(penalty, max_age)

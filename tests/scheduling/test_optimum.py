@@ -95,7 +95,7 @@ def test_regrets_average_to_the_distance_from_the_optimum_and_from_the_bound(
         return problem.dynamics.decide(table[range(size), seen[:, :size].astype(int)], len(seen))
 
     point = problem.evaluator.score(policy)
-    seen, picks, shares = point.steps
+    seen, picks, shares = point.occupancy
     assert shares @ best.regrets(seen, picks) == approx(point.cost - best.average_penalty, abs=1e-5)
     ready = seen[:, size:] > 0 if seen.shape[1] > size else np.ones_like(picks)
     own = Relaxation(problem.system).regrets(seen[:, :size].astype(int), ready, picks)

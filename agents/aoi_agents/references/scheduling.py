@@ -1,81 +1,289 @@
-"""Reference policies for several sources. Each picks among those that are ready."""
+"""Reference policies for scheduling problems. None of them picks a plain source that is not ready.
+
+With Markov sources, each policy that depends only on the state is a table of priorities for each
+source's states and sending actions.
+"""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from aoi_gym import Policy, Scheduling
+from aoi_gym import InputError, Policy, Scheduling
 from aoi_gym.agent_api import (
+    ActionLayout,
     Array,
     IndexPolicy,
+    Indices,
+    MarkovRelaxation,
+    Mask,
+    PriorityPolicy,
     Relaxation,
     System,
     actions_of,
     ages_and_readiness,
     first_in,
+    merge_ties,
 )
 
 
 def whittle(problem: Scheduling) -> Policy:
-    """The highest of Whittle's indices that are not negative; the oldest in a tie."""
-    return Relaxation(problem.system).whittle()
+    """Serve the sources with the highest Whittle indices, unless those are negative.
+
+    Among plain sources the oldest wins a tie. With Markov sources the first does.
+
+    Args:
+        problem: A problem whose sources are indexable and have two actions, as plain ones are.
+
+    Returns:
+        The policy, as data that can be saved.
+
+    Raises:
+        InputError: If a source has no Whittle indices.
+
+    Example:
+        >>> policy = aoi_agents.whittle(aoi_gym.task("Pair"))
+        >>> policy(np.array([[5, 1], [1, 9]])).tolist()
+        [0, 1]
+    """
+    if not problem.has_markov_sources:
+        return Relaxation(problem.system).whittle()
+    _require_fit("whittle", why_not_whittle(problem))
+    indices = [kind.whittle_indices() for kind in problem.system.kinds]
+    # A priority must be finite, and positive to be served. So each index is replaced by its rank,
+    # counted so that an index of 0 has the rank 1.
+    values, ranks = np.unique(merge_ties(np.concatenate(indices)), return_inverse=True)
+    priorities = ranks - values.searchsorted(0.0) + 1.0
+    tables = np.split(priorities[:, None], np.cumsum([len(own) for own in indices])[:-1])
+    return _by_priorities(problem, tables)
+
+
+def why_not_whittle(problem: Scheduling) -> str | None:
+    """Say which source has no Whittle indices and why, or return None if all have them."""
+    if not problem.has_markov_sources:
+        return None
+    sources = problem.system.sources
+    # The sources with the most actions come first, since those are refused without any work.
+    for number in np.argsort(-problem.system.actions, kind="stable"):
+        try:
+            sources[number].whittle_indices()
+        except InputError as error:
+            return f"source {number} (counting from 0) has no index: {str(error).split(';')[0]}"
+    return None
+
+
+def lagrangian(problem: Scheduling) -> Policy:
+    """Serve the sources whose best send saves most, if later sends pay the bound's price.
+
+    This slot's send is not charged that price, and a source is served only if its saving is
+    positive. Savings within 1e-9 of each other are tied, and the first source and its lowest action
+    win. The rule needs no indexability, and takes any number of actions.
+
+    Args:
+        problem: Any scheduling problem.
+
+    Returns:
+        The policy, as data that can be saved.
+
+    Example:
+        >>> policy = aoi_agents.lagrangian(aoi_gym.task("Pair"))
+        >>> policy(np.array([[5, 1], [1, 9]])).tolist()
+        [0, 1]
+    """
+    relaxation = MarkovRelaxation if problem.has_markov_sources else Relaxation
+    return relaxation(problem.system).lagrangian()
 
 
 def max_weight(problem: Scheduling) -> Policy:
-    """The highest weight x (1 - loss) x age x (age + 2), whatever the penalty."""
+    """Serve the highest weight x (1 - loss) x age x (age + 2), whatever the penalty is.
+
+    Args:
+        problem: A problem of plain sources.
+
+    Returns:
+        The policy, as data that can be saved.
+
+    Raises:
+        InputError: If the problem has Markov sources.
+
+    Example:
+        >>> aoi_agents.max_weight(aoi_gym.task("Pair"))(np.array([[2, 3]])).tolist()
+        [0]
+    """
+    _require_fit("max-weight", why_not_max_weight(problem))
     system, ages = problem.system, np.arange(1.0, problem.max_age + 1)
     return _by_age(system, ages * (ages + 2), system.weights * system.successes)
 
 
+def why_not_max_weight(problem: Scheduling) -> str | None:
+    """Say why `max_weight` does not fit a problem, or return None if it does."""
+    return (
+        "it needs plain sources, with a weight and a loss" if problem.has_markov_sources else None
+    )
+
+
 def max_age(problem: Scheduling) -> Policy:
-    """The oldest sources."""
+    """Serve the oldest sources.
+
+    A Markov source takes its action 1.
+
+    Args:
+        problem: A problem in which each source is plain, or has a component named "age".
+
+    Returns:
+        The policy, as data that can be saved.
+
+    Raises:
+        InputError: If a source has no age.
+
+    Example:
+        >>> aoi_agents.max_age(aoi_gym.task("Pair"))(np.array([[2, 3]])).tolist()
+        [1]
+    """
     system = problem.system
-    return _by_age(system, np.arange(1.0, system.max_age + 1), np.ones(system.size))
+    if not problem.has_markov_sources:
+        return _by_age(system, np.arange(1.0, system.max_age + 1), np.ones(system.size))
+    _require_fit("max-age", why_not_max_age(problem))
+    structures = [kind.structure for kind in system.kinds]
+    ages = [own.states[:, own.names.index("age")] for own in structures]
+    ranked = np.unique(np.concatenate(ages))
+    tables = [np.zeros((len(own.states), own.actions - 1)) for own in structures]
+    for table, own_ages in zip(tables, ages, strict=True):
+        table[:, 0] = ranked.searchsorted(own_ages) + 1
+    return _by_priorities(problem, tables)
+
+
+def why_not_max_age(problem: Scheduling) -> str | None:
+    """Say which source has no age, or return None if all have one."""
+    if problem.has_markov_sources and (lacks_age := problem.system.columns_named("age") < 0).any():
+        return f'source {lacks_age.argmax()} (counting from 0) has no component named "age"'
+    return None
 
 
 def myopic(problem: Scheduling) -> Policy:
-    """The sends that lower this slot's penalty most, unless all would raise it."""
+    """Make the sends that lower this slot's expected penalty most.
+
+    A plain problem's sources send unless that would raise it. With Markov sources, a send must
+    lower it.
+    """
     system = problem.system
+    if problem.has_markov_sources:
+        return _by_priorities(problem, [k.costs[:, :1] - k.costs[:, 1:] for k in system.kinds])
     saved = np.hstack([system.rates[:, 1:], system.rates[:, -1:]]) - system.rates[:, :1]
     scales = system.weights * system.successes
     return IndexPolicy(saved, system.penalty_of, scales, system.costs, system.channels)
 
 
 def round_robin(problem: Scheduling) -> Policy:
-    """Each source in turn, whether or not its update arrives."""
-    return _RoundRobin(problem.system)
+    """Serve each source in turn, whether or not its update arrives.
+
+    A Markov source takes its action 1.
+
+    Args:
+        problem: Any scheduling problem.
+
+    Returns:
+        A function that remembers whose turn it is, for each row of the observations.
+
+    Example:
+        >>> policy = aoi_agents.round_robin(aoi_gym.task("Pair"))
+        >>> [int(policy(np.ones((1, 2)))[0]) for _ in range(3)]
+        [0, 1, 0]
+    """
+    return _RoundRobin(problem)
 
 
 def randomised(problem: Scheduling) -> Policy:
-    """Sources at random, in proportion to sqrt(weight / (1 - loss))."""
+    """Serve sources at random, in proportion to sqrt(weight / (1 - loss)).
+
+    With Markov sources all are equally likely, and each takes its action 1.
+
+    Args:
+        problem: Any scheduling problem.
+
+    Returns:
+        A function that draws from NumPy's global generator.
+
+    Example:
+        >>> policy = aoi_agents.randomised(aoi_gym.task("Pair"))
+        >>> int(policy(np.ones((1, 2)))[0]) in (0, 1)
+        True
+    """
     system = problem.system
-    rates = np.sqrt(system.weights / system.successes)
+    rates = 1.0 if problem.has_markov_sources else np.sqrt(system.weights / system.successes)
+    readiness, to_actions = _readiness_reader(problem), _action_writer(problem)
 
     def policy(observations: Array) -> Array:
-        _, ready = ages_and_readiness(observations, system.size, system.max_age)
-        # Of exponential clocks at these rates, each is first in proportion to its own.
+        ready = readiness(observations)
+        # Each source has an exponential clock, and rings first in proportion to its rate.
         speeds = ready * rates / np.random.standard_exponential(ready.shape)
-        return actions_of(
-            first_in(np.argsort(-speeds), system.channels) & (speeds > 0), system.channels
-        )
+        return to_actions(first_in(np.argsort(-speeds), system.channels) & (speeds > 0))
 
     return policy
 
 
+class _RoundRobin:
+    """Keeps a turn for each row of observations, and skips the sources that are not ready."""
+
+    def __init__(self, problem: Scheduling) -> None:
+        self._size, self._channels = len(problem.sources), problem.channels
+        self._readiness, self._to_actions = _readiness_reader(problem), _action_writer(problem)
+        self._turns = np.zeros(1, dtype=np.intp)
+
+    def __call__(self, observations: Array) -> Array:
+        ready, size = self._readiness(observations), self._size
+        turns = np.resize(self._turns, len(ready))
+        places_in_queue = np.where(ready, (np.arange(size) - turns[:, None]) % size, size)
+        served = first_in(np.argsort(places_in_queue), self._channels) & ready
+        self._turns = (turns + np.where(served, places_in_queue + 1, 0).max(axis=1)) % size
+        return self._to_actions(served)
+
+
+def _readiness_reader(problem: Scheduling) -> Callable[[Array], Mask]:
+    """Return a function from observations to which sources are ready. A Markov one always is."""
+    if problem.has_markov_sources:
+        return partial(_read_flags, _ready_columns(problem))
+    return partial(_read_plain_flags, len(problem.sources), problem.max_age)
+
+
+def _ready_columns(problem: Scheduling) -> Indices:
+    """Return the column of each source's readiness flag, or -1 if it has none."""
+    return np.where(problem.system.is_plain, problem.system.columns_named("ready"), -1)
+
+
+def _read_flags(columns: Indices, observations: Array) -> Mask:
+    return (np.asarray(observations)[:, columns] > 0) | (columns < 0)
+
+
+def _read_plain_flags(size: int, max_age: int, observations: Array) -> Mask:
+    return ages_and_readiness(observations, size, max_age)[1]
+
+
+def _action_writer(problem: Scheduling) -> Callable[[Mask], Array]:
+    """Return a function from which sources are served, each with its action 1, to the actions."""
+    return partial(_serve, problem.system.action_layout)
+
+
+def _serve(layout: ActionLayout, served: Mask) -> Array:
+    return actions_of(layout.picks(served.astype(np.intp)), layout.channels)
+
+
 def _by_age(system: System, table: Array, scales: Array) -> IndexPolicy:
+    """Return the policy whose index is each source's scale times one table's entry for its age."""
     zeros = np.zeros(system.size)
     return IndexPolicy(table[None], zeros.astype(np.intp), scales, zeros, system.channels)
 
 
-class _RoundRobin:
-    """Keeps a turn for each row of observations."""
+def _by_priorities(problem: Scheduling, tables: list[Array]) -> Policy:
+    """Return the policy that has a table of priorities for each kind of source."""
+    system = problem.system
+    by_source = [tables[kind] for kind in system.kind_of]
+    for source in np.flatnonzero(_ready_columns(problem) >= 0):
+        _, ready = system.sources[source].structure.states.T
+        by_source[source] = by_source[source] * ready[:, None]
+    return PriorityPolicy.of(system.state_space, system.channels, by_source)
 
-    def __init__(self, system: System) -> None:
-        self._size, self._channels, self._max_age = system.size, system.channels, system.max_age
-        self._turns = np.zeros(1, dtype=np.intp)
 
-    def __call__(self, observations: Array) -> Array:
-        _, ready = ages_and_readiness(observations, self._size, self._max_age)
-        turns = np.resize(self._turns, len(ready))
-        queue = np.where(ready, (np.arange(self._size) - turns[:, None]) % self._size, self._size)
-        picks = first_in(np.argsort(queue), self._channels) & ready
-        self._turns = (turns + np.where(picks, queue + 1, 0).max(axis=1)) % self._size
-        return actions_of(picks, self._channels)
+def _require_fit(name: str, why_not: str | None) -> None:
+    if why_not:
+        raise InputError(f"{name} does not fit this problem, since {why_not}; use lagrangian")

@@ -1,9 +1,8 @@
-"""The exact optimum of a small problem, by relative value iteration.
+"""The exact optimum of a small problem of plain sources, by relative value iteration.
 
-Values have an axis for each source's age. Sending mixes them along that axis with those of age 1,
-and the mixes of different sources commute. So each set of senders costs one more mix than its
-subset, and all ages then grow in one shift. For any values V, the optimum lies between the least
-and the greatest of TV - V, which bounds the error.
+An array of values has an axis for each source's age. A send mixes the values along its source's
+axis with those of age 1, and the mixes of different sources commute. So each set of senders costs
+one more mix than a subset of it, and then all the ages grow in a single shift of the array.
 """
 
 from collections.abc import Iterator
@@ -13,87 +12,95 @@ from functools import reduce
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices
-from aoi_gym.scheduling.plain import states
+from aoi_gym.scheduling import value_iteration
 from aoi_gym.scheduling.plain.system import System
-
-_DAMPING = 0.7  # reliable sources make the chain periodic, and whole steps would never settle
-_ROUNDING = 4e-15  # of a value, relatively
-_MOST_SWEEPS, _MOST_UPDATES = 200_000, 4 * 10**9
-_CHECK_EVERY = 5
 
 
 @dataclass(frozen=True)
 class Values:
+    """The result of value iteration.
+
+    Attributes:
+        average: The optimal average penalty.
+        error: A bound on its relative error.
+        of_new_ages: For each joint state, its penalty plus its relative value.
+    """
+
     average: float
-    error: float  # relative
-    of_new_ages: Array  # the penalty of each place, plus its relative value
+    error: float
+    of_new_ages: Array
 
 
-def iterate(system: System, tolerance: float = 1e-8) -> Values:
-    each = system.weights[:, None] * system.rates[system.penalty_of]
-    penalties = reduce(np.add.outer, each)
-    chances = states.patterns(system)[1]
-    values = penalties - penalties.flat[0]
-    sweeps = min(_MOST_SWEEPS, _MOST_UPDATES // (values.size * len(chances)))
-    for sweep in range(max(sweeps, 1000)):
-        least = _least_costs(system, penalties + values).reshape(len(chances), *values.shape)
-        change = _aged(np.tensordot(chances, least, 1) if len(chances) > 1 else least[0]) - values
-        if sweep % _CHECK_EVERY == 0:
-            noise = _ROUNDING * abs(values)  # which a steep penalty makes huge at unlikely ages
-            low, high = (change + noise).min(), (change - noise).max()
-            if max(high, -low) <= _ROUNDING * each[each > 0].min(initial=np.inf):
-                return Values(0.0, 0.0, penalties + values)
-            if high - low <= tolerance * high:
-                break
-        change -= change.flat[0]
-        values += _DAMPING * change
-    low = max(low, 0.0)
-    error = abs(high - low) / (high + low) if high > 0 else 0.0
-    return Values(float(low + high) / 2, float(error), penalties + values)
+def iterate(system: System, tolerance: float = value_iteration.TOLERANCE) -> Values:
+    """Compute the optimal average penalty to a relative tolerance, and the relative values."""
+    by_source = system.weights[:, None] * system.rates[system.penalty_of]
+    penalties = reduce(np.add.outer, by_source)
+    _, probabilities = system.patterns
+
+    def bellman(values: Array) -> Array:
+        by_pattern = _lowest_costs(system, penalties + values).reshape(-1, *values.shape)
+        expected = (
+            np.tensordot(probabilities, by_pattern, 1) if len(by_pattern) > 1 else by_pattern[0]
+        )
+        return _one_slot_earlier(expected)
+
+    bracket = value_iteration.iterate(
+        bellman,
+        values=penalties - penalties.flat[0],
+        sweeps=value_iteration.sweep_limit(penalties.size * len(probabilities)),
+        smallest_penalty=by_source[by_source > 0].min(initial=np.inf),
+        tolerance=tolerance,
+    )
+    return Values(bracket.average, bracket.error, penalties + bracket.values)
 
 
-def best_picks(system: System, values: Values) -> Indices:
-    """For each pattern and place, the best senders as the bits of a number."""
+def best_senders(system: System, values: Values) -> Indices:
+    """Return the best senders for each pattern and joint state, as the bits of a number."""
     shape = (2,) * len(system.sporadic) + values.of_new_ages.shape
-    least, picks = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
-    for senders, costs in _costs_of_sets(system, values.of_new_ages):
-        where = _all_ready(system, senders)
-        np.copyto(picks[where], sum(1 << source for source in senders), where=costs < least[where])
-        np.minimum(least[where], costs, out=least[where])
-    by_pattern = picks.reshape(-1, *values.of_new_ages.shape)
-    return np.array([_aged(one).ravel() for one in by_pattern])
+    lowest, best = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
+    for senders, costs in _costs_of_senders(system, values.of_new_ages):
+        ready = _patterns_where_ready(system, senders)
+        bits = sum(1 << source for source in senders)
+        np.copyto(best[ready], bits, where=costs < lowest[ready])
+        np.minimum(lowest[ready], costs, out=lowest[ready])
+    by_pattern = best.reshape(-1, *values.of_new_ages.shape)
+    return np.array([_one_slot_earlier(table).ravel() for table in by_pattern])
 
 
-def _least_costs(system: System, values: Array) -> Array:
-    least = np.empty((2,) * len(system.sporadic) + values.shape)
-    least[...] = values
-    for senders, costs in _costs_of_sets(system, values):
+def _lowest_costs(system: System, of_new_ages: Array) -> Array:
+    """Return the cost of the best senders, for each pattern and each combination of grown ages."""
+    lowest = np.empty((2,) * len(system.sporadic) + of_new_ages.shape)
+    lowest[...] = of_new_ages
+    for senders, costs in _costs_of_senders(system, of_new_ages):
         if senders:
-            allowed = least[_all_ready(system, senders)]
+            allowed = lowest[_patterns_where_ready(system, senders)]
             np.minimum(allowed, costs, out=allowed)
-    return least
+    return lowest
 
 
-def _costs_of_sets(
+def _costs_of_senders(
     system: System, costs: Array, senders: tuple[int, ...] = ()
 ) -> Iterator[tuple[tuple[int, ...], Array]]:
-    """Each set that adds later sources to `senders`, with its cost at each place of grown ages."""
+    """Yield `senders` and each set that adds later sources to it, with the set's expected costs.
+
+    The costs are indexed by the ages that would follow if nothing were delivered.
+    """
     yield senders, costs
     if len(senders) < system.channels:
         for source in range(senders[-1] + 1 if senders else 0, system.size):
             success = system.successes[source]
             mixed = (1 - success) * costs
             mixed += success * costs.take([0], axis=source) + system.costs[source]
-            yield from _costs_of_sets(system, mixed, (*senders, source))
+            yield from _costs_of_senders(system, mixed, (*senders, source))
 
 
-def _all_ready(system: System, senders: tuple[int, ...]) -> tuple[int | slice, ...]:
-    """The patterns in which these can send."""
+def _patterns_where_ready(system: System, senders: tuple[int, ...]) -> tuple[int | slice, ...]:
+    """Return an index that selects the patterns in which all the senders are ready."""
     return tuple(1 if source in senders else slice(None) for source in system.sporadic)
 
 
-def _aged(at_grown_ages: Array) -> Array:
-    """The same, at the ages of one slot earlier."""
-    if at_grown_ages.size == 1:
-        return at_grown_ages
-    return np.pad(at_grown_ages[(slice(1, None),) * at_grown_ages.ndim], (0, 1), "edge")
+def _one_slot_earlier(by_grown_ages: Array) -> Array:
+    """Re-index an array by the ages before they grew. An age of `max_age` stays as it is."""
+    if by_grown_ages.size == 1:
+        return by_grown_ages
+    return np.pad(by_grown_ages[(slice(1, None),) * by_grown_ages.ndim], (0, 1), "edge")

@@ -1,4 +1,9 @@
-"""The default `max_age`: so high that doubling it moves the optimum by less than 1e-4."""
+"""The default `max_age`, which is so high that doubling it moves the optimum by less than 1e-4.
+
+The Lagrangian bound is quick to compute, so the search first raises `max_age` until the bound has
+converged. The bound ignores that sources queue for the channels, which makes them older. So if the
+problem is small, the search then goes on until the exact optimum has converged too.
+"""
 
 import bisect
 import math
@@ -6,76 +11,107 @@ from dataclasses import replace
 
 import numpy as np
 
+from aoi_gym.common.aliases import Array
 from aoi_gym.common.errors import InputError
+from aoi_gym.penalties import Penalty
 from aoi_gym.penalties.growth import growth_rate
-from aoi_gym.scheduling.plain import iteration, states
+from aoi_gym.scheduling.limits import MAX_AGE
+from aoi_gym.scheduling.plain import iteration
 from aoi_gym.scheduling.plain.relaxation import Relaxation
-from aoi_gym.scheduling.plain.system import MAX_AGE, System
+from aoi_gym.scheduling.plain.system import System
 
 _TOLERANCE = 1e-4
-_STEP = 1.25
-_MOST_RISES = 3  # of the change from one step to the next, in an optimum that is finite
+_SOLVER_TOLERANCE = 1e-6
+_GROWTH = 1.25  # The factor between one candidate and the next.
+_FAR_AGE = 1e30
+
+# The optimum is taken to be infinite if it rises by more each time, so many times in a row.
+_ACCELERATING_RISES = 3
 
 
 def choose(system: System) -> int:
-    """The bound is quick, so it gives a start. It hides that sources queue for the channels,
-    which makes them older; so a small problem's own optimum is then followed until it settles."""
-    _require_finite(system)
-    max_age = _onset(system)
-    while not _is_settled(_bound(system, max_age), _bound(system, 2 * max_age), _TOLERANCE / 2):
-        max_age = _next(max_age)
-    if not _rises_after(system, max_age):
+    """Return the default `max_age` of some sources, or refuse them if no optimum is finite."""
+    _require_finite_alone(system)
+    max_age = _first_age_with_all_penalties(system)
+    while not _agree(_bound(system, max_age), _bound(system, 2 * max_age), _TOLERANCE / 2):
+        max_age = _next_candidate(max_age)
+    if not any(rises_after(penalty, max_age) for penalty in system.penalties):
         return max_age
+
     optima: list[float] = []
-    while system.channels < system.size and states.is_small(replace(system, max_age=max_age)):
-        optima.append(iteration.iterate(replace(system, max_age=max_age), 1e-6).average)
-        changes = np.diff(optima)
-        # What is left shrinks about geometrically, so it is less than a change that has shrunk.
-        if len(changes) and _is_settled(optima[-2], optima[-1], _TOLERANCE / 4):
+    while (
+        system.channels < system.size and (candidate := replace(system, max_age=max_age)).is_small
+    ):
+        optima.append(iteration.iterate(candidate, _SOLVER_TOLERANCE).average)
+        if _has_converged(optima):
             return max_age
-        if len(changes) > 1 and changes[-1] < min(changes[-2] / 3, _TOLERANCE * optima[-1]):
-            return max_age
-        if _outgrows_the_channels(system, changes):
+        if _diverges(system, np.diff(optima)):
             raise InputError(
                 "these sources have no finite optimum: their penalties grow faster than the shared "
                 "channels can deliver; lower alpha or the losses, or give max_age"
             )
-        max_age = _next(max_age)
-    return max_age if optima else _next(max_age)
+        max_age = _next_candidate(max_age)
+    # If no exact optimum could be computed, one more step allows for the queueing.
+    return max_age if optima else _next_candidate(max_age)
 
 
-def _require_finite(system: System) -> None:
-    growths = np.array([growth_rate(penalty) for penalty in system.penalties])[system.penalty_of]
-    outgrows = growths >= -np.log1p(-(system.successes * system.arrivals).clip(max=1 - 1e-16))
-    if (outgrows := outgrows & (system.weights > 0)).any():
-        raise system.fault(
-            int(outgrows.argmax()),
+def rises_after(penalty: Penalty, age: int) -> bool:
+    """Return whether a penalty goes on rising after some age."""
+    with np.errstate(all="ignore"):
+        near, far = penalty.rate(np.array([age, _FAR_AGE]))
+    return bool(far > near)
+
+
+def _require_finite_alone(system: System) -> None:
+    """Refuse a source whose mean penalty is infinite even if it has a channel to itself.
+
+    Its age is then geometric, so the penalty must grow more slowly than that tail decays.
+    """
+    growth_rates = np.array([growth_rate(penalty) for penalty in system.penalties])
+    deliveries = (system.successes * system.arrivals).clip(max=1 - 1e-16)
+    is_infinite = (growth_rates[system.penalty_of] >= -np.log1p(-deliveries)) & (system.weights > 0)
+    if is_infinite.any():
+        raise system.penalty_error(
+            int(is_infinite.argmax()),
             "has no finite optimum: it grows faster than its loss and arrival let updates "
             "through; lower alpha or the loss, or give max_age",
         )
 
 
-def _outgrows_the_channels(system: System, changes: np.ndarray) -> bool:
+def _has_converged(optima: list[float]) -> bool:
+    """Return whether the optima of successive candidates have stopped changing.
+
+    The changes shrink about geometrically. So once one is less than a third of the one before, all
+    the later ones together are smaller than it.
+    """
+    if len(optima) > 1 and _agree(optima[-2], optima[-1], _TOLERANCE / 4):
+        return True
+    changes = np.diff(optima)
+    return len(changes) > 1 and bool(changes[-1] < min(changes[-2] / 3, _TOLERANCE * optima[-1]))
+
+
+def _diverges(system: System, changes: Array) -> bool:
+    """Return whether an exponential penalty makes the optimum rise ever faster with `max_age`."""
     is_exponential = any(map(growth_rate, system.penalties))
-    recent = np.diff(changes)[-_MOST_RISES:]
-    return is_exponential and len(recent) == _MOST_RISES and bool((recent > 0).all())
+    recent = np.diff(changes)[-_ACCELERATING_RISES:]
+    return is_exponential and len(recent) == _ACCELERATING_RISES and bool((recent > 0).all())
 
 
-def _onset(system: System) -> int:
-    """The first age at which every penalty has begun, since before that none moves the bound."""
+def _first_age_with_all_penalties(system: System) -> int:
+    """Find the first age at which every penalty is positive, such as a deadline's.
+
+    Below that age the bound stays flat, and would seem to have converged.
+    """
     ages = np.arange(1.0, MAX_AGE // 2)
-    with np.errstate(all="ignore"):
-        firsts = [
-            bisect.bisect_left(ages, True, key=lambda age: penalty.rate(np.array([age]))[0] > 0)
-            for penalty in system.penalties
-        ]
-    return max([2, *(first + 1 for first in firsts if first < len(ages))])
 
+    def first_positive(penalty: Penalty) -> int:
+        with np.errstate(all="ignore"):
+            return bisect.bisect_left(
+                ages, True, key=lambda age: penalty.rate(np.array([age]))[0] > 0
+            )
 
-def _rises_after(system: System, max_age: int) -> bool:
-    with np.errstate(all="ignore"):
-        ends = [penalty.rate(np.array([max_age, 1e30])) for penalty in system.penalties]
-    return any(far > near for near, far in ends)
+    positions = map(first_positive, system.penalties)
+    return max([2, *(position + 1 for position in positions if position < len(ages))])
 
 
 def _bound(system: System, max_age: int) -> float:
@@ -89,9 +125,9 @@ def _bound(system: System, max_age: int) -> float:
         raise InputError(f"no default max_age was found, so give one: {error}") from None
 
 
-def _is_settled(value: float, later: float, tolerance: float) -> bool:
+def _agree(value: float, later: float, tolerance: float) -> bool:
     return abs(later - value) <= tolerance * later
 
 
-def _next(max_age: int) -> int:
-    return max(math.ceil(_STEP * max_age), max_age + 2)
+def _next_candidate(max_age: int) -> int:
+    return max(math.ceil(_GROWTH * max_age), max_age + 2)

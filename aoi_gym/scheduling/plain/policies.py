@@ -1,4 +1,4 @@
-"""Scheduling policies as data."""
+"""Stored policies for plain sources. Their fields are the keys of a policy file."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -9,26 +9,25 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Indices, Json, Mask
 from aoi_gym.common.checks import check_integer
 from aoi_gym.common.errors import InputError
-from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.numerics.perceptron import Perceptron
-from aoi_gym.scheduling.actions import actions_of, first_in, picks_of
-from aoi_gym.scheduling.plain.states import strides
-from aoi_gym.scheduling.plain.system import ages_and_readiness
+from aoi_gym.scheduling.actions import ActionLayout, first_in
+from aoi_gym.scheduling.plain.system import ages_and_readiness, strides
+from aoi_gym.scheduling.policies import (
+    SchedulingPolicy,
+    checked_runs,
+    finite_numbers,
+    look_up_runs,
+    to_runs,
+    whole_numbers,
+)
 
 
-class SchedulingPolicy(StoredPolicy):
-    """A stored policy that picks sources."""
+class AgePolicy(SchedulingPolicy):
+    """A stored policy that reads the sources' ages, up to `max_age`, and their readiness."""
 
-    size: int  # the number of sources
-    channels: int
     max_age: int
 
-    def __call__(self, observations: Any) -> Array:
-        """With one channel a source's number for each row, and else priorities of 1 and -1."""
-        return actions_of(self.picks(observations), self.channels)
-
     def picks(self, observations: Any) -> Mask:
-        """For each row of observations, whether each source is picked."""
         return self._picks(*ages_and_readiness(observations, self.size, self.max_age))
 
     @abstractmethod
@@ -36,10 +35,11 @@ class SchedulingPolicy(StoredPolicy):
 
 
 @dataclass(eq=False)
-class IndexPolicy(SchedulingPolicy):
-    """Picks the ready sources with the highest indices that are not negative; the oldest in a tie.
+class IndexPolicy(AgePolicy):
+    """Picks the ready sources with the highest indices, unless those are negative.
 
-    The index of source i at the age h is scales[i] * tables[rows[i]][h - 1] - offsets[i].
+    The index of source i at the age h is scales[i] * tables[rows[i]][h - 1] - offsets[i]. The
+    oldest source wins a tie.
     """
 
     kind = "ranking"
@@ -51,26 +51,41 @@ class IndexPolicy(SchedulingPolicy):
     channels: int
 
     def __post_init__(self) -> None:
-        self.tables, self.rows = _finite("tables", self.tables, 2), _counts("rows", self.rows)
-        self.scales, self.offsets = _finite("scales", self.scales), _finite("offsets", self.offsets)
-        self.size, self.max_age = len(self.rows), self.tables.shape[1]
+        self.tables = finite_numbers("tables", self.tables, 2)
+        self.rows = whole_numbers("rows", self.rows)
+        self.scales = finite_numbers("scales", self.scales)
+        self.offsets = finite_numbers("offsets", self.offsets)
         self.channels = check_integer("channels", self.channels)
-        if {len(self.scales), len(self.offsets)} != {self.size} or max(self.rows) >= len(
-            self.tables
-        ):
+        self.size, self.max_age = len(self.rows), self.tables.shape[1]
+        is_complete = len(self.scales) == len(self.offsets) == self.size
+        if not is_complete or max(self.rows) >= len(self.tables):
             raise InputError("a ranking needs a row of its tables, a scale and an offset a source")
 
+    def _indices(self, ages: Indices, ready: Mask) -> Array:
+        return np.where(ready, self.scales * self.tables[self.rows, ages - 1] - self.offsets, -1)
+
     def _picks(self, ages: Indices, ready: Mask) -> Mask:
-        indices = np.where(ready, self.scales * self.tables[self.rows, ages - 1] - self.offsets, -1)
+        indices = self._indices(ages, ready)
         return first_in(np.lexsort((-ages, -indices)), self.channels) & (indices >= 0)
 
 
-@dataclass(eq=False)
-class TabularPolicy(SchedulingPolicy):
-    """The picks in every state, as runs of states that share them.
+class SavingsPolicy(IndexPolicy):
+    """An index policy that sends only for a positive index, and lets the first source win a tie."""
 
-    A state's number has the digits: whether each `sporadic` source is ready, and then each age
-    less one. A run begins at each of `starts`, and bit i of its entry in `senders` picks source i.
+    kind = "savings"
+
+    def _picks(self, ages: Indices, ready: Mask) -> Mask:
+        indices = self._indices(ages, ready)
+        return first_in(np.argsort(-indices, kind="stable"), self.channels) & (indices > 0)
+
+
+@dataclass(eq=False)
+class TabularPolicy(AgePolicy):
+    """A table of the senders in every state, compressed into runs of states that share them.
+
+    A state's number has a binary digit for whether each `sporadic` source is ready, and then a
+    digit for each source's age less 1. A run begins at each of `starts`, and bit i of the run's
+    entry in `senders` picks source i.
     """
 
     kind = "schedule"
@@ -83,18 +98,11 @@ class TabularPolicy(SchedulingPolicy):
     senders: Indices
 
     def __post_init__(self) -> None:
-        self.size, self.channels = (
-            check_integer("size", self.size, at_most=62),
-            check_integer("channels", self.channels),
-        )
-        self.max_age, self.sporadic = (
-            check_integer("max_age", self.max_age),
-            _counts("sporadic", self.sporadic),
-        )
-        self.starts, self.senders = _counts("starts", self.starts), _counts("senders", self.senders)
-        is_ordered = self.starts[:1].tolist() == [0] and (np.diff(self.starts) > 0).all()
-        if not is_ordered or len(self.starts) != len(self.senders):
-            raise InputError("a schedule's starts must ascend from 0, with senders for each")
+        self.size = check_integer("size", self.size, at_most=62)
+        self.channels = check_integer("channels", self.channels)
+        self.max_age = check_integer("max_age", self.max_age)
+        self.sporadic = whole_numbers("sporadic", self.sporadic)
+        self.starts, self.senders = checked_runs(self.starts, self.senders, "senders")
         if (np.bitwise_count(self.senders) > self.channels).any():
             raise InputError(f"a schedule picks more sources than its {self.channels} channel(s)")
         if (self.sporadic >= self.size).any() or (self.senders >> self.size).any():
@@ -104,22 +112,23 @@ class TabularPolicy(SchedulingPolicy):
     def of(
         cls, senders: Indices, size: int, channels: int, max_age: int, sporadic: Indices
     ) -> "TabularPolicy":
-        """From the senders in each state."""
-        starts = np.flatnonzero(np.diff(senders, prepend=-1))
-        return cls(size, channels, max_age, sporadic, starts, senders[starts])
+        """Compress a table that has the senders of each state."""
+        return cls(size, channels, max_age, sporadic, *to_runs(senders))
 
     def _picks(self, ages: Indices, ready: Mask) -> Mask:
         patterns = ready[:, self.sporadic] @ strides(len(self.sporadic), 2)
-        states = patterns * self.max_age**self.size + (ages - 1) @ strides(self.size, self.max_age)
-        senders = self.senders[self.starts.searchsorted(states, side="right") - 1]
-        return senders[:, None] >> np.arange(self.size) & 1 > 0
+        joint_states = (ages - 1) @ strides(self.size, self.max_age)
+        states = patterns * self.max_age**self.size + joint_states
+        senders = look_up_runs(self.starts, self.senders, states)
+        return (senders[:, None] >> np.arange(self.size)) & 1 > 0
 
 
 @dataclass(eq=False)
-class SchedulingNetwork(SchedulingPolicy):
-    """A perceptron, whose outputs are priorities or else rate each discrete action.
+class SchedulingNetwork(AgePolicy):
+    """A perceptron whose outputs are priorities, or the values of the discrete actions.
 
-    Its inputs are `features[i][h - 1]` of each source i in turn, and then any readiness, as 0 or 1.
+    Its inputs are `features[i][h - 1]` for each source i in turn, where h is that source's age.
+    If it has more inputs than that, the readiness flags follow as 0 or 1.
     """
 
     kind = "scheduling-network"
@@ -129,35 +138,18 @@ class SchedulingNetwork(SchedulingPolicy):
     channels: int
 
     def __post_init__(self) -> None:
-        self._perceptron, self.features = (
-            Perceptron(self.layers, np.float32),
-            _finite("features", self.features, 3),
-        )
-        self.layers, self.channels = (
-            self._perceptron.layers,
-            check_integer("channels", self.channels),
-        )
+        # Only the order of the outputs counts, and single precision is several times quicker.
+        self._perceptron = Perceptron(self.layers, np.float32)
+        self.layers = self._perceptron.layers
+        self.features = finite_numbers("features", self.features, 3)
+        self.channels = check_integer("channels", self.channels)
         self.size, self.max_age, _ = self.features.shape
-        # Only the order of its outputs counts, and single precision is several times quicker.
-        self._rows = self.features.reshape(self.size * self.max_age, -1).astype(np.float32)
+        self._feature_rows = self.features.reshape(self.size * self.max_age, -1).astype(np.float32)
+        self._layout = ActionLayout(np.ones(self.size, dtype=np.intp), self.channels)
 
     def _picks(self, ages: Indices, ready: Mask) -> Mask:
         rows = ages + (np.arange(self.size) * self.max_age - 1)
-        inputs = self._rows.take(rows, axis=0).reshape(len(ages), -1)
+        inputs = self._feature_rows.take(rows, axis=0).reshape(len(ages), -1)
         if self._perceptron.inputs > inputs.shape[1]:
             inputs = np.hstack([inputs, ready])
-        return picks_of(self._perceptron(inputs), len(ages), self.size, self.channels)
-
-
-def _finite(name: str, values: Any, dimensions: int = 1) -> Array:
-    array = np.asarray(values, dtype=float)
-    if array.ndim != dimensions or not np.isfinite(array).all():
-        raise InputError(f"{name} must be finite numbers, in {dimensions} level(s) of lists")
-    return array
-
-
-def _counts(name: str, values: Any) -> Indices:
-    array = _finite(name, values)
-    if (array < 0).any() or (array % 1).any():
-        raise InputError(f"{name} must be whole numbers from 0")
-    return array.astype(np.intp)
+        return self._layout.decide(self._perceptron(inputs), len(ages))

@@ -1,80 +1,118 @@
-"""The Lagrangian bound and Whittle's index, in closed form.
+"""The Lagrangian bound and Whittle's index of plain sources, in closed form.
 
-Let the limit on channels hold only on average, and charge a price for each send. The sources then
-part, and each does best to send whenever it is ready and its age is at least some H. With p its
-chance of success, s = arrival * p, and g level from `max_age` on:
+Relax the limit on channels so that it need hold only on average, and charge a price for each send.
+The sources are then independent, and each does best to send whenever it is ready and its age is at
+least some threshold H. Let w be its weight, p = 1 - loss and s = arrival * p, and let the penalty g
+stay level from `max_age` on. Then:
 
     T(h) = sum over k >= 0 of (1 - s)^k g(h + k)     the penalty from the age h until a delivery
     D(h) = T(h + 1) - T(h)
     L(H) = H - 1 + 1 / s                             the slots from one delivery to the next
-    J(H) = (w (g(1) + ... + g(H - 1) + T(H)) + (cost + price) / p) / L(H)
+    J(H) = (w (g(1) + ... + g(H - 1) + T(H)) + (cost + price) / p) / L(H)     the average cost
     W(h) = w p s (L(1) D(1) + ... + L(h) D(h)) - cost
 
-W is the price at which J(h) = J(h + 1): Whittle's index. The bound is the largest value over
-prices of the sum of the least J, less the price of all the channels.
+W(h) is the price at which J(h) = J(h + 1), which is Whittle's index. At any price, the sum of the
+sources' lowest J, less the price of all the channels, is a lower bound on the optimum. The
+Lagrangian bound is the highest of these.
 """
 
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices, Mask
-from aoi_gym.scheduling.plain.policies import IndexPolicy
+from aoi_gym.common.errors import InputError
+from aoi_gym.scheduling import limits
+from aoi_gym.scheduling.plain.policies import IndexPolicy, SavingsPolicy
 from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.policies import merge_ties
 
 
 class Relaxation:
+    """The relaxed problem, solved at the price that gives the best bound.
+
+    Attributes:
+        price: That price.
+        thresholds: Each source's threshold H. It is `max_age` + 1 if the source never sends.
+        bound: The Lagrangian bound.
+    """
+
     def __init__(self, system: System) -> None:
         self._system = system
-        kinds, self._kind = system.kinds
-        rates, chances = system.rates[kinds[:, 0].astype(int)], kinds[:, 1:]
-        rises = _discounted_sums(np.diff(rates, append=rates[:, -1:]).clip(0), 1 - chances)  # D
-        lengths = np.arange(system.max_age) + 1 / chances
-        self._unit_indices = np.cumsum(chances * lengths * rises, axis=1)
-        # These two have a column for each age from 0.
-        first_tail = (rates[:, :1] + (1 - chances) * rises[:, :1]) / chances
-        self._next_tails = np.cumsum(np.hstack([first_tail, rises]), axis=1)  # T(h + 1)
-        self._sums = np.pad(np.cumsum(system.rates, axis=1), [(0, 0), (1, 0)])
+        kinds, self._kind_of = system.kinds
+        rates, deliveries = system.rates[kinds[:, 0].astype(int)], kinds[:, 1:]  # g and s
+        increments = np.diff(rates, append=rates[:, -1:]).clip(0)
+        tail_increments = _discounted_sums(increments, 1 - deliveries)  # D
+        cycle_lengths = np.arange(system.max_age) + 1 / deliveries  # L
+        self._unit_indices = np.cumsum(deliveries * cycle_lengths * tail_increments, axis=1)
+
+        # These two tables have a column for each age h from 0: T(h + 1), and g(1) + ... + g(h).
+        first_tail = (rates[:, :1] + (1 - deliveries) * tail_increments[:, :1]) / deliveries
+        self._next_tails = np.cumsum(np.hstack([first_tail, tail_increments]), axis=1)
+        self._rate_sums = np.pad(np.cumsum(system.rates, axis=1), [(0, 0), (1, 0)])
 
         self.price = self._clearing_price()
-        self.thresholds = self._thresholds(self.price)  # past max_age if it never sends
-        self._averages = self._least_averages()
+        self.thresholds = self._thresholds(self.price)
+        self._averages = self._lowest_averages()
         self.bound = max(float(self._averages.sum() - self.price * system.channels), 0.0)
 
     def indices(self, ages: Indices) -> Array:
-        """W, for rows that hold an age for each source."""
+        """Return Whittle's index W, for rows that hold an age for each source."""
         system = self._system
-        gains = system.weights * system.successes * self._unit_indices[self._kind, ages - 1]
-        return gains - system.costs
+        unit_indices = self._unit_indices[self._kind_of, ages - 1]
+        return system.weights * system.successes * unit_indices - system.costs
 
     def whittle(self) -> IndexPolicy:
+        """Return the policy that serves the sources with the highest Whittle indices."""
         system = self._system
         scales = system.weights * system.successes
-        return IndexPolicy(self._unit_indices, self._kind, scales, system.costs, system.channels)
+        return IndexPolicy(self._unit_indices, self._kind_of, scales, system.costs, system.channels)
 
-    def cycles(self, thresholds: Indices) -> Array:
-        """L."""
+    def lagrangian(self) -> IndexPolicy:
+        """Return the policy that serves the sources for which a send saves most."""
+        system = self._system
+        keys = [system.penalty_of, system.weights, system.successes, system.arrivals, system.costs]
+        _, firsts, rows = np.unique(keys, axis=1, return_index=True, return_inverse=True)
+        if len(firsts) * system.max_age > limits.MAX_TABLE_ENTRIES:
+            raise InputError(
+                f"max_age={system.max_age:,} times {len(firsts):,} different sources is past the "
+                f"limit of {limits.MAX_TABLE_ENTRIES:,} for the lagrangian policy; use whittle"
+            )
+        savings = self._savings(np.arange(1, system.max_age + 1)[:, None], firsts).T
+        ones = np.ones(system.size)
+        return SavingsPolicy(merge_ties(savings), rows.ravel(), ones, 0 * ones, system.channels)
+
+    def cycle_lengths(self, thresholds: Indices) -> Array:
+        """Return L, the mean number of slots between two deliveries of each source."""
         return thresholds - 1 + 1 / (self._system.successes * self._system.arrivals)
 
     def given_up(self) -> Mask:
-        """The sources that are not worth a channel at any age."""
+        """Mark the sources that are not worth the price of a channel at any age."""
         highest = self.indices(np.full(self._system.size, self._system.max_age))
         return (highest <= 0) | (highest < self.price * (1 - 1e-9))
 
     def regrets(self, ages: Indices, ready: Mask, picks: Mask) -> Array:
-        """Each source's own regret at the price, plus the price of the unused channels."""
-        system, sent = self._system, picks & ready
-        gains = system.successes * self._saved(ages) - system.costs - self.price  # of a send
-        own = np.where(sent, -gains, gains * ready).clip(0).sum(axis=1)
-        return own + self.price * (system.channels - sent.sum(axis=1))
+        """Return the sum of the sources' own regrets, plus the price of any unused channels."""
+        sent = picks & ready
+        advantages = self._savings(ages) - self.price
+        by_source = np.where(sent, -advantages, advantages * ready).clip(0)
+        unused = self._system.channels - sent.sum(axis=1)
+        return by_source.sum(axis=1) + self.price * unused
 
-    def _saved(self, ages: Indices) -> Array:
-        """What a delivery saves in the long run: the relative value of age + 1, less that of 1."""
-        system, tails = self._system, self._next_tails
-        idle = np.minimum(ages, self.thresholds - 1)  # the ages so far that were below H
-        while_idle = idle * self._averages - system.weights * self._sums[system.penalty_of, idle]
-        return while_idle + system.weights * (tails[self._kind, ages] - tails[self._kind, idle])
+    def _savings(self, ages: Indices, sources: Indices | slice = slice(None)) -> Array:
+        """Return what a send saves over waiting, if it is free but later sends pay the price.
+
+        A delivery saves the relative value of the age h + 1, less that of the age 1. `ages` has a
+        column for each of `sources`.
+        """
+        system = self._system
+        weights, kinds = system.weights[sources], self._kind_of[sources]
+        waited = np.minimum(ages, self.thresholds[sources] - 1)  # The ages so far that are below H.
+        rate_sums = self._rate_sums[system.penalty_of[sources], waited]
+        while_waiting = waited * self._averages[sources] - weights * rate_sums
+        while_sending = weights * (self._next_tails[kinds, ages] - self._next_tails[kinds, waited])
+        return system.successes[sources] * (while_waiting + while_sending) - system.costs[sources]
 
     def _thresholds(self, price: float) -> Indices:
-        """Each source's first age whose index is above the price, by bisection."""
+        """Find each source's first age whose index is above the price, by bisection."""
         system = self._system
         low, high = np.zeros(system.size, np.intp), np.full(system.size, system.max_age + 1)
         for _ in range((system.max_age + 1).bit_length()):
@@ -84,32 +122,42 @@ class Relaxation:
         return high
 
     def _clearing_price(self) -> float:
-        """The least at which the sources ask for no more channels than there are."""
+        """Find the lowest price at which the sources ask for no more channels than there are."""
         system = self._system
 
         def fits(price: float) -> bool:
             thresholds = self._thresholds(price)
-            sends = (thresholds <= system.max_age) / (system.successes * self.cycles(thresholds))
-            return bool(sends.sum() <= system.channels * (1 + 1e-14))
+            ever_sends = thresholds <= system.max_age
+            send_rates = ever_sends / (system.successes * self.cycle_lengths(thresholds))
+            return bool(send_rates.sum() <= system.channels * (1 + 1e-14))
 
-        # Positive floats are in the order of their bits, so 63 halvings reach any size exactly.
+        # Positive floats have the same order as their bit patterns. So bisecting the bit patterns
+        # finds a price of any size exactly, in 63 steps.
         low, high = -1, int(np.float64(1e300).view(np.int64))
         while high - low > 1:
             middle = (low + high) // 2
-            low, high = (low, middle) if fits(np.int64(middle).view(float)) else (middle, high)
+            if fits(np.int64(middle).view(float)):
+                high = middle
+            else:
+                low = middle
         return float(np.int64(high).view(float))
 
-    def _least_averages(self) -> Array:
-        """J, or for a source that never sends the penalty of `max_age`."""
-        system, idle = self._system, self.thresholds - 1
-        penalties = self._sums[system.penalty_of, idle] + self._next_tails[self._kind, idle]
+    def _lowest_averages(self) -> Array:
+        """Return each source's J at its threshold, or its last penalty if it never sends."""
+        system, waited = self._system, self.thresholds - 1
+        rate_sums = self._rate_sums[system.penalty_of, waited]
+        penalties = rate_sums + self._next_tails[self._kind_of, waited]
         cycle_costs = system.weights * penalties + (system.costs + self.price) / system.successes
-        never = system.staleness(np.full(system.size, system.max_age))
-        return np.where(idle < system.max_age, cycle_costs / self.cycles(self.thresholds), never)
+        averages = cycle_costs / self.cycle_lengths(self.thresholds)
+        never_sending = system.age_penalties(np.full(system.size, system.max_age))
+        return np.where(waited < system.max_age, averages, never_sending)
 
 
 def _discounted_sums(terms: Array, factors: Array) -> Array:
-    """The sum over k of factor^k terms[h + k] along each row, in log2(columns) passes."""
+    """Replace each terms[h] by the sum over k of factor^k terms[h + k], along each row.
+
+    Each pass doubles the number of terms that have been summed.
+    """
     lag = 1
     while lag < terms.shape[1]:
         terms[:, :-lag] += factors**lag * terms[:, lag:]

@@ -1,4 +1,4 @@
-"""How the ages move: one system on plain lists, which is quicker there, and many on arrays."""
+"""Simulators of plain sources, which are fast forms of `source.step`."""
 
 import numpy as np
 
@@ -8,15 +8,21 @@ from aoi_gym.scheduling.plain.system import System
 
 
 class SingleSimulator:
+    """One environment. It steps on Python lists, which are quicker than arrays at this size."""
+
     def __init__(self, system: System, rng: np.random.Generator) -> None:
         self._system, self._rng = system, rng
         self._ages = [1] * system.size
         rates = system.rates.tolist()
-        columns = (system.weights, system.successes, system.costs, system.penalty_of)
-        self._sources = [
-            (weight, success, cost, rates[penalty])
-            for weight, success, cost, penalty in zip(*(c.tolist() for c in columns), strict=True)
-        ]
+        self._sources = list(
+            zip(
+                system.weights.tolist(),
+                system.successes.tolist(),
+                system.costs.tolist(),
+                [rates[penalty] for penalty in system.penalty_of],
+                strict=True,
+            )
+        )
         self._has_arrivals = len(system.sporadic) > 0
         self._ready = self._draw_readiness() if self._has_arrivals else [True] * system.size
 
@@ -45,12 +51,17 @@ class SingleSimulator:
 
 
 class BatchSimulator:
-    """Its arrays have a row for each source, since NumPy is slow along a short last axis."""
+    """Many environments at once.
+
+    Its arrays have a row for each source and a column for each environment, since NumPy is slow
+    along a short last axis.
+    """
 
     def __init__(self, system: System, rng: np.random.Generator, count: int) -> None:
         self._system, self._rng = system, rng
         self._ages = np.ones((system.size, count), dtype=np.intp)
-        self._rows = (system.penalty_of * system.max_age - 1)[:, None]  # within the flat rates
+        # Adding this to a source's age gives the position of its penalty in the flattened rates.
+        self._offsets = (system.penalty_of * system.max_age - 1)[:, None]
         self._ready = self._draw_readiness()
 
     def reseed(self, rng: np.random.Generator) -> None:
@@ -60,10 +71,12 @@ class BatchSimulator:
         return np.ascontiguousarray(self._system.observations(self._ages.T, self._ready.T))
 
     def step(self, picks: Mask) -> Json:
-        system, sent = self._system, picks.T & self._ready
+        system = self._system
+        sent = picks.T & self._ready
         delivered = sent & (self._rng.random(sent.shape) < system.successes[:, None])
         self._ages = np.minimum(self._ages * ~delivered + 1, system.max_age)
-        penalty = system.weights @ system.rates.take(self._ages + self._rows) + system.costs @ sent
+        rates = system.rates.take(self._ages + self._offsets)
+        penalty = system.weights @ rates + system.costs @ sent
         self._ready = self._draw_readiness()
         return step_info(penalty, np.ones(len(penalty)), np.ones(len(penalty)))
 

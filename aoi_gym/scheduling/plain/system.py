@@ -1,29 +1,46 @@
-"""A scheduling problem as plain arrays, which is all that its solvers and its motions need."""
+"""A problem of plain sources as arrays, which is the form that its solvers and simulators use.
 
+A joint state is a combination of ages. Its number has a digit for each source, which is that
+source's age less 1, in base `max_age`. Readiness is drawn afresh in each slot, so it is no part of
+the joint state. A *pattern* says which sources are ready.
+"""
+
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
-from aoi_gym.common.aliases import Array, Indices, Mask
+from aoi_gym.common.aliases import Array, Indices, Mask, Policy
 from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
+from aoi_gym.scheduling import limits
+from aoi_gym.scheduling.actions import ActionLayout
+from aoi_gym.scheduling.chain import Slots
 from aoi_gym.scheduling.plain.source import Source
-
-MAX_AGE = 1_000_000
-MAX_CELLS = 10_000_000  # max_age, times the sources that differ in penalty, loss or arrival
-_LARGEST = 1e150  # of a weighted penalty, so that sums over slots and sources stay finite
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """Each array has an entry for each source."""
+    """The sources of a problem, with an entry for each source in each array.
 
-    penalties: Sequence[Penalty]  # the distinct ones
+    Attributes:
+        penalties: The distinct penalty functions.
+        penalty_of: Which of those each source has.
+        weights: The factors on the penalties.
+        successes: The probability that a sent update arrives, which is 1 - loss.
+        arrivals: The probability of being ready.
+        costs: The cost of a send.
+        channels: How many sources may send in one slot.
+        max_age: The age at which ages stop growing.
+    """
+
+    penalties: Sequence[Penalty]
     penalty_of: Indices
     weights: Array
-    successes: Array  # 1 - loss
+    successes: Array
     arrivals: Array
     costs: Array
     channels: int
@@ -33,19 +50,25 @@ class System:
     def of(
         cls, sources: Sequence[Source], penalties: Sequence[Penalty], channels: int, max_age: int
     ) -> "System":
-        """`penalties` has an entry for each source, and the same object for those alike."""
+        """Collect some sources. `penalties` has each one's penalty, as one object where shared."""
         distinct = {id(penalty): penalty for penalty in penalties}
-        place = {key: n for n, key in enumerate(distinct)}
-        columns = np.array([(s.weight, 1 - s.loss, s.arrival, s.cost) for s in sources]).T.copy()
-        weights, successes, arrivals, costs = columns
-        rows = np.array([place[id(penalty)] for penalty in penalties])
+        number_of = {key: number for number, key in enumerate(distinct)}
+        penalty_of = np.array([number_of[id(penalty)] for penalty in penalties])
+        rows = [(source.weight, 1 - source.loss, source.arrival, source.cost) for source in sources]
+        weights, successes, arrivals, costs = np.array(rows).T.copy()
         return cls(
-            [*distinct.values()], rows, weights, successes, arrivals, costs, channels, max_age
+            [*distinct.values()], penalty_of, weights, successes, arrivals, costs, channels, max_age
         )
 
     @property
     def size(self) -> int:
+        """The number of sources."""
         return len(self.weights)
+
+    @cached_property
+    def action_layout(self) -> ActionLayout:
+        """The layout of the actions, with one sending action for each source."""
+        return ActionLayout(np.ones(self.size, dtype=np.intp), self.channels)
 
     @cached_property
     def sporadic(self) -> Indices:
@@ -54,53 +77,128 @@ class System:
 
     @cached_property
     def kinds(self) -> tuple[Array, Indices]:
-        """The distinct pairs of a penalty and a slot's chance of a delivery; and each source's."""
+        """The distinct pairs (penalty's number, success * arrival), and which each source has."""
         pairs = np.column_stack([self.penalty_of, self.successes * self.arrivals])
         distinct, kind_of = np.unique(pairs, axis=0, return_inverse=True)
         return distinct, kind_of.ravel()
 
     @cached_property
     def rates(self) -> Array:
-        """g at the ages from 1 to `max_age`, with a row for each distinct penalty."""
-        if (kinds := len(self.kinds[0])) * self.max_age > MAX_CELLS:
+        """The penalty g at the ages from 1 to `max_age`, with a row for each distinct penalty."""
+        kinds = len(self.kinds[0])
+        if kinds * self.max_age > limits.MAX_TABLE_ENTRIES:
             raise InputError(
                 f"max_age={self.max_age:,} times {kinds:,} kinds of source is past the limit of "
-                f"{MAX_CELLS:,}; lower max_age, or round the losses so that more sources are alike"
+                f"{limits.MAX_TABLE_ENTRIES:,}; lower max_age, or round the losses so that more "
+                "sources are alike"
             )
         ages = np.arange(1.0, self.max_age + 1)
         with np.errstate(all="ignore"):
             rates = np.array([penalty.rate(ages) for penalty in self.penalties], dtype=float)
-            is_finite = np.maximum(self.weights, 1) * rates[self.penalty_of, -1] < _LARGEST
+            largest = np.maximum(self.weights, 1) * rates[self.penalty_of, -1]
+        is_finite = largest < limits.MAX_PENALTY
         if not is_finite.all():
-            mend = f"overflows by max_age={self.max_age}; lower alpha, the weight or max_age"
-            raise self.fault(int(np.argmin(is_finite)), mend)
-        is_sound = (np.diff(rates, prepend=0) >= -1e-12 * abs(rates)).min(axis=1)[self.penalty_of]
-        if not is_sound.all():
-            raise self.fault(int(np.argmin(is_sound)), "must be non-negative and non-decreasing")
+            raise self.penalty_error(
+                int(np.argmin(is_finite)),
+                f"overflows by max_age={self.max_age}; lower alpha, the weight or max_age",
+            )
+        never_falls = (np.diff(rates, prepend=0) >= -1e-12 * abs(rates)).all(axis=1)
+        if not never_falls.all():
+            source = int(np.argmin(never_falls[self.penalty_of]))
+            raise self.penalty_error(source, "must be non-negative and non-decreasing")
         return rates
 
-    def fault(self, source: int, words: str) -> InputError:
+    def penalty_error(self, source: int, complaint: str) -> InputError:
+        """Build an error that names a source and its penalty, and then makes a complaint."""
         penalty = self.penalties[self.penalty_of[source]]
-        return InputError(f"source {source} (counting from 0): the penalty {penalty} {words}")
+        return InputError(f"source {source} (counting from 0): the penalty {penalty} {complaint}")
 
-    def staleness(self, ages: Indices) -> Array:
-        """Weight times g(age), for rows that hold an age for each source."""
+    def age_penalties(self, ages: Indices) -> Array:
+        """Return weight * g(age), for rows that hold an age for each source."""
         return self.weights * self.rates[self.penalty_of, ages - 1]
 
     def observations(self, ages: Indices, ready: Mask) -> Array:
+        """Return rows of ages, followed by the readiness flags if any source is sporadic."""
         return np.hstack([ages, ready] if len(self.sporadic) else [ages], dtype=np.float32)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the problem is small enough for an exact optimum and exact scores."""
+        if self.size > limits.MAX_EXACT_SOURCES:
+            return False
+        senders = range(min(self.channels, self.size) + 1)
+        decisions = sum(math.comb(self.size, count) for count in senders)
+        return limits.is_small(self.joint_size, 2 ** len(self.sporadic), decisions)
+
+    @property
+    def joint_size(self) -> int:
+        """The number of joint states."""
+        return int(self.max_age**self.size)
+
+    def joint_start(self) -> tuple[Indices, Array]:
+        """Return the one start state, in which every age is 1."""
+        return np.zeros(1, dtype=np.intp), np.ones(1)
+
+    def ages_at(self, states: Indices) -> Indices:
+        """Return a row of ages for each joint state."""
+        return states[:, None] // strides(self.size, self.max_age) % self.max_age + 1
+
+    @cached_property
+    def patterns(self) -> tuple[Mask, Array]:
+        """Which sources are ready in each pattern, and the pattern's probability."""
+        ready = np.ones((2 ** len(self.sporadic), self.size), dtype=bool)
+        ready[:, self.sporadic] = list(product([False, True], repeat=len(self.sporadic)))
+        return ready, np.where(ready, self.arrivals, 1 - self.arrivals).prod(axis=1)
+
+    def slots(self, states: Indices, policy: Policy) -> Slots:
+        """List how a slot can go from each of some joint states, under a decision rule."""
+        patterns, pattern_probabilities = self.patterns
+        state_ages = self.ages_at(states)
+        origins = np.arange(len(states)).repeat(len(patterns))
+        ages = state_ages.repeat(len(patterns), axis=0)
+        ready = np.tile(patterns, (len(states), 1))
+        probabilities = np.tile(pattern_probabilities, len(states))
+
+        observations = self.observations(ages, ready)
+        picks = np.asarray(policy(observations), dtype=bool)
+        sent = picks & ready
+        # The penalty is for the new ages, but in the long run those are distributed as the old.
+        costs = self.age_penalties(state_ages).sum(axis=1)[origins] + sent @ self.costs
+        return Slots(observations, picks, origins, probabilities, costs, *self.outcomes(ages, sent))
+
+    def outcomes(self, ages: Indices, sent: Mask) -> tuple[Indices, Indices, Array]:
+        """List every way that some slots can end: the slot's row, next joint state, probability."""
+        # Each source's grown age adds this much to the next state's number, unless it delivers.
+        terms = np.minimum(ages, self.max_age - 1) * strides(self.size, self.max_age)
+        rows = np.arange(len(ages))
+        next_states = terms @ np.ones(self.size, dtype=np.intp)
+        probabilities = np.ones(len(ages))
+        for source, success in enumerate(self.successes):
+            sending = np.flatnonzero(sent[rows, source])
+            if success < 1:  # Each of these outcomes becomes a delivery, and its copy a loss.
+                rows = np.append(rows, rows[sending])
+                next_states = np.append(next_states, next_states[sending])
+                probabilities = np.append(probabilities, (1 - success) * probabilities[sending])
+            next_states[sending] -= terms[rows[sending], source]
+            probabilities[sending] *= success
+        return rows, next_states, probabilities
+
+
+def strides(digits: int, base: int) -> Indices:
+    """Return the place value of each digit of a number in some base, with the highest first."""
+    return base ** np.arange(digits - 1, -1, -1)
 
 
 def ages_and_readiness(observations: object, size: int, max_age: int) -> tuple[Indices, Mask]:
-    """The two halves of some observations. An age past `max_age` counts as that."""
-    seen = np.asarray(observations)
-    if seen.ndim != 2 or seen.shape[1] not in (size, 2 * size):
+    """Split observations into ages and readiness. An age past `max_age` counts as `max_age`."""
+    rows = np.asarray(observations)
+    if rows.ndim != 2 or rows.shape[1] not in (size, 2 * size):
         raise InputError(
             f"observations of {size} sources must have shape (n, {size}), or with arrivals "
-            f"(n, {2 * size}), not {seen.shape}; for a single step pass observation[None]"
+            f"(n, {2 * size}), not {rows.shape}; for a single step pass observation[None]"
         )
-    ages = np.minimum(seen[:, :size], max_age)
+    ages = np.minimum(rows[:, :size], max_age)
     if not (ages >= 1).all() or (ages != ages.round()).any():
         raise InputError("ages must be whole numbers from 1, as the bare environment shows them")
-    ready = seen[:, size:] > 0 if seen.shape[1] > size else np.ones(ages.shape, dtype=bool)
+    ready = rows[:, size:] > 0 if rows.shape[1] > size else np.ones(ages.shape, dtype=bool)
     return ages.astype(np.intp), ready

@@ -1,0 +1,162 @@
+"""The solution of a problem with Markov sources: the optimum, or else the bound."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aoi_gym.common.aliases import Array, Json, Mask
+from aoi_gym.common.errors import warn
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.numerics.mdp import at_price
+from aoi_gym.numerics.pricing import PolicyValue
+from aoi_gym.scheduling import chain
+from aoi_gym.scheduling.markov import joint
+from aoi_gym.scheduling.markov.policies import JointTablePolicy, MarkovPolicy
+from aoi_gym.scheduling.markov.relaxation import MarkovRelaxation
+from aoi_gym.scheduling.markov.system import MarkovSystem
+from aoi_gym.scheduling.notes import bound_note, given_up_notes, name_sources
+from aoi_gym.scheduling.optimum import SchedulingOptimum
+
+_MAX_ERROR = 1e-3  # A less accurate result of value iteration is not offered as the optimum.
+_NEVER = 1e-9  # A source that sends in a smaller share of the slots has been given up.
+_STARVED_SHARE = 1 / 20  # This is relative to how often the optimum lets a source send.
+_TOO_LARGE = "these sources have too many joint states for the exact optimum"
+
+
+def solve(system: MarkovSystem) -> "Bound":
+    """Solve a problem exactly if it is small or has a channel for each source, or else bound it."""
+    relaxation = MarkovRelaxation(system)
+    best = PolicyValue(relaxation.bound, relaxation.bound, 1.0, relaxation.error)
+    optimum = Bound(best, system.action_layout, system, relaxation, why_inexact=None)
+    if system.channels < system.size:
+        optimum.why_inexact = _TOO_LARGE
+        if system.is_small:
+            optimum = _solve_jointly(optimum)
+    for note in optimum.max_age_notes:
+        warn(note)
+    return optimum
+
+
+def _solve_jointly(bound: "Bound") -> "Bound":
+    system, relaxation = bound.system, bound.relaxation
+    lowest = [at_price(policy.biases, relaxation.price).argmin() for policy in relaxation.policies]
+    anchor = np.ravel_multi_index(tuple(np.array(lowest)[system.kind_of]), system.shape)
+    solution = joint.solve(system, int(anchor))
+    if solution.error <= _MAX_ERROR:
+        best = PolicyValue(solution.average, solution.average, 1.0, solution.error)
+        return Exact(best, system.action_layout, system, relaxation, None, solution)
+    bound.why_inexact = (
+        "the exact optimum was not found, since these sources have recurrent classes with "
+        "different averages, or mix very slowly, and have too many joint states for that case"
+    )
+    warn(bound_note(bound.why_inexact))
+    return bound
+
+
+@dataclass
+class Bound(SchedulingOptimum):
+    """The Lagrangian bound, with its index policy. With a channel for each source it is optimal.
+
+    Attributes:
+        why_inexact: A clause that says why this is only a bound, or None if it is the optimum.
+    """
+
+    system: MarkovSystem
+    relaxation: MarkovRelaxation
+    why_inexact: str | None
+
+    @cached_property
+    def policy(self) -> MarkovPolicy:
+        return self.relaxation.lagrangian()
+
+    def solution_fields(self) -> Json:
+        notes = [bound_note(self.why_inexact)] if self.why_inexact else []
+        return {
+            "bound": self.relaxation.bound,
+            "exact": not self.why_inexact,
+            "notes": (*notes, *self.max_age_notes),
+        }
+
+    @property
+    def max_age_notes(self) -> list[str]:
+        """A warning if the optimum gives up a source whose penalty `max_age` has cut short."""
+        _, highest_rates = self.relaxation.send_rates
+        return given_up_notes(
+            self.system.is_cut_short & (highest_rates < _NEVER), self.system.max_age
+        )
+
+    def notes(self, occupancy: OccupancyMeasure) -> list[str]:
+        lowest_rates, _ = self.relaxation.send_rates
+        starved = self._send_rates(occupancy) < _STARVED_SHARE * lowest_rates - _NEVER
+        if not starved.any() or not (starved := starved & self._is_served).any():
+            return []
+        return [f"the policy starves {name_sources(starved)}: it is served far less than is best"]
+
+    def why_regret_misleads(self) -> str | None:
+        if not self._has_unequal_gains:
+            return None
+        return (
+            "the best average of this problem differs between its recurrent classes, so a score "
+            "from a few runs depends on the classes that those runs ended in"
+        )
+
+    @property
+    def _has_unequal_gains(self) -> bool:
+        return self.relaxation.has_unequal_gains
+
+    @cached_property
+    def _is_served(self) -> Mask:
+        """The sources that the optimum itself does not starve."""
+        return np.ones(self.system.size, dtype=bool)
+
+    def _send_rates(self, occupancy: OccupancyMeasure) -> Array:
+        by_action = np.einsum("i,ij->j", occupancy.shares, occupancy.decisions.astype(bool))
+        return np.add.reduceat(by_action, self.action_layout.first_columns)
+
+    def _regrets(self, observations: Array, picks: Mask) -> Array:
+        return self.relaxation.regrets(self.system.state_space.numbers(observations), picks)
+
+
+@dataclass
+class Exact(Bound):
+    """The optimum of the joint problem, with the optimal policy as a table."""
+
+    solution: joint.JointSolution
+
+    @cached_property
+    def policy(self) -> MarkovPolicy:
+        system = self.system
+        codes = self._bellman.greedy_codes(self.solution.values)
+        return JointTablePolicy.of(system.state_space, system.actions, system.channels, codes)
+
+    @property
+    def _has_unequal_gains(self) -> bool:
+        return self.solution.excess is not None
+
+    @cached_property
+    def _is_served(self) -> Mask:
+        if not self.system.can_integrate:
+            return np.ones(self.system.size, dtype=bool)
+        occupancy = chain.score(self.system, self.policy.picks).occupancy
+        assert occupancy
+        return self._send_rates(occupancy) >= _STARVED_SHARE * self.relaxation.send_rates[0]
+
+    @cached_property
+    def _bellman(self) -> joint.Bellman:
+        return joint.Bellman(self.system)
+
+    def _regrets(self, observations: Array, picks: Mask) -> Array:
+        """Return Q(s, a) - min Q(s, .), plus any excess of the state's optimal average."""
+        system, solution = self.system, self.solution
+        states = np.ravel_multi_index(
+            tuple(system.state_space.numbers(observations).T), system.shape
+        )
+        actions = self.action_layout.source_actions(picks)
+        codes = np.ravel_multi_index(tuple(actions.T), system.actions)
+        taken, lowest = np.zeros(len(picks)), np.full(len(picks), np.inf)
+        for code, all_values in self._bellman.action_values(solution.values):
+            values = all_values[states]
+            np.copyto(taken, values, where=codes == code)
+            np.minimum(lowest, values, out=lowest)
+        return taken - lowest + (0.0 if solution.excess is None else solution.excess[states])
