@@ -132,11 +132,14 @@ def test_two_processes_record_the_same_agent_alike(here):
         lambda cell: cell.replace("step / 2", "step / 3"),
         lambda cell: cell.replace("SHIFT = 0", "SHIFT = 1"),
         lambda cell: cell.replace("return SHIFT", "return -SHIFT"),
+        lambda cell: cell.replace("scale=1", "scale=2"),
         lambda cell: cell.replace("level=1.0", "level=1.0, added=2"),
     ],
 )
 def test_a_notebooks_agent_has_a_new_version_only_when_something_that_it_uses_changes(edit):
-    cell = "SHIFT = 0\ndef shift(): return SHIFT" + MINE.replace("level -", "shift() + level -")
+    cell = "SHIFT = 0\ndef shift(scale=1): return SHIFT" + MINE.replace(
+        "level -", "shift() + level -"
+    )
     version = record_code(in_a_notebook(cell)).version
     assert record_code(in_a_notebook("unused = 1\n\n" + cell)).version == version
     assert record_code(in_a_notebook(edit(cell))).version != version
@@ -217,7 +220,7 @@ def test_an_agent_that_crashed_may_be_retried_with_another_default(here):
     assert run(partial(fill, level=0)).average_penalty == approx(2.4)
 
 
-def test_rerun_needs_the_users_leave_to_import_and_restores_the_settings(cli, here):
+def test_rerun_imports_only_what_the_user_names_and_restores_the_settings(cli, here):
     write_module(MINE + "open('imported', 'w').close()\n")
     cli("train TwoState --agent mine:fill --steps 10 --out run")
     before = contents("run")

@@ -65,19 +65,20 @@ def level(env, steps, seed, level=3.0):
     return lambda delays: level - delays[:, -1]
 
 def walk(env):
-    env.reset(seed=1)
-    return [env.step(np.zeros(1)) for _ in range(10)] and 1.0
+    first, _ = env.reset(seed=1)
+    return [first, *(env.step(np.zeros(1))[0] for _ in range(10))][:-1]
 
 def parallel(env, steps, seed):
     import multiprocessing
     from stable_baselines3.common.vec_env import SubprocVecEnv
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        wait = pool.apply(walk, [env])
+        delays = pool.apply(walk, [env])
     envs = SubprocVecEnv([lambda: env] * 2, "fork")
-    envs.reset()
+    delays += list(envs.reset())
     envs.step(np.zeros((2, 1)))
     envs.close()
-    return lambda delays: wait
+    env.log("fast delays", np.count_nonzero(np.array(delays) == 0))
+    return lambda delays: 1.0
 
 def doubles(env, steps, seed):
     import torch
@@ -295,8 +296,9 @@ def test_a_run_past_its_timeout_fails_and_frees_its_slot(here):
 def test_an_agent_may_start_processes_and_their_steps_count():
     (run,) = bench("TwoState", "mine:parallel", seeds=1, steps=100).runs
     assert (run.error, run.steps_used) == (None, 12)
-    best_wait = 2 * 2.8**0.5 - 2  # after a fast delay, which five of the steps follow
-    assert run.regret == approx(5 * best_wait**2 / 2, abs=5e-4)  # stored to four digits
+    best_wait = 2 * 2.8**0.5 - 2  # This is the optimal wait after a fast delay.
+    ((_, fast_delays),) = run.logged["fast delays"]
+    assert 0 < run.regret == approx(fast_delays * best_wait**2 / 2, rel=1e-3)
 
 
 def test_names_that_differ_only_in_case_or_that_windows_reserves_get_legal_folders(here):
@@ -379,7 +381,7 @@ def test_a_finite_space_is_covered_before_any_choice_is_repeated(space, values):
 def test_files_that_share_a_description_are_named_after_the_files_in_any_order(cli, here):
     for name, stay in (("a", 0.9), ("b", 0.6), ("c", 0.7)):
         transitions = [[stay, 1 - stay], [1 - stay, stay]]
-        delay = f'{{name = "markov", values = [1, 5], transitions = {transitions}}}'
+        delay = f'{{name = "chain", values = [1, 5], transitions = {transitions}}}'
         (here / f"{name}.toml").write_text(f"delay = {delay}")
     command = "bench --agents zero-wait --seeds 1 --jobs 1 --json --out sweep --tasks"
     both = cli(command, "a.toml,b.toml").json["results"]

@@ -108,9 +108,10 @@ def rerun(
     The folder is not changed. The exit status is 0 if the gaps agree, and 1 if they do not.
     """
     stored = RunFolder(folder).result()
-    with output.progress("steps") as update:
+    with output.progress("steps") as update, output.solving(stored.task) as stop_solving_notes:
 
         def progress(used: int, gap: float | None) -> None:
+            stop_solving_notes()
             update(used, stored.steps, _step_line(used, stored.gap_name, gap))
 
         check = aoi_training.rerun(folder, agent, progress=progress)

@@ -9,11 +9,12 @@ from typer import Argument, Exit, Option
 
 import aoi_training
 from aoi_gym import InputError
-from aoi_gym.agent_api import short_repr
+from aoi_gym.agent_api import cached_solution, short_repr
 from aoi_training.cli import options as o
 from aoi_training.cli import output
 from aoi_training.results.summary import percent
 from aoi_training.run.job import STEPS
+from aoi_training.run.naming import named_problems
 from aoi_training.sweeps.tuning import TUNING_SEEDS, TuningTrial
 
 
@@ -46,6 +47,10 @@ def tune(
     """
     ranges, fixed = _ranges_of(space or []), o.settings_of(settings)
     out = out or o.default_folder(f"tune-{agent}", steps, track, fixed, ranges, suite, tasks)
+    with output.solving("the tasks"):
+        problems = named_problems(o.tasks_of(suite, tasks))
+        for problem in problems.values():
+            cached_solution(problem)
     with output.progress("trials") as update:
 
         def progress(number: int, trial: TuningTrial) -> None:
@@ -54,7 +59,7 @@ def tune(
 
         tuning = aoi_training.tune(
             agent,
-            o.tasks_of(suite, tasks),
+            problems,
             ranges,
             trials=trials,
             seeds=o.seeds_of(first_seed, seeds),

@@ -197,14 +197,17 @@ def _references(item: Any) -> tuple[Json, list[Any]]:
     Returns:
         The variables whose values its source file does not show, and all its other references.
     """
-    is_imported = item.__name__ in sys.modules if inspect.ismodule(item) else _is_imported(item)
     if inspect.isfunction(item):
+        defaults = {f"defaults of {item.__name__}": [item.__defaults__, item.__kwdefaults__]}
         closure, read = closure_values(item), global_values(item)
-        return (closure, list(read.values())) if is_imported else (read | closure, [])
+        if not _is_imported(item):
+            return defaults | read | closure, []
+        is_inner = "<locals>" in item.__qualname__  # Its defaults may have been computed.
+        return defaults | closure if is_inner else closure, list(read.values())
     if inspect.isclass(item):
         members = vars(item)
         public = {name: value for name, value in members.items() if not name.startswith("_")}
-        return {} if is_imported else public, [*members.values(), *item.__bases__]
+        return {} if _is_imported(item) else public, [*members.values(), *item.__bases__]
     return {}, []
 
 

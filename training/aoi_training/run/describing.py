@@ -38,7 +38,10 @@ def describe(value: Any, depth: int = 0) -> Any:
         return value
     if depth > _MAX_DEPTH:
         return f"<{type(value).__name__}>"
-    description = _describe_parts(value, depth + 1)
+    try:
+        description = _describe_parts(value, depth + 1)
+    except Exception:  # A user's object may raise anything, which should not stop their run.
+        return f"<{type(value).__name__}>"
     if len(text := json.dumps(description)) > _MAX_LENGTH:
         return f"<{type(value).__name__} {sha256(text)[:12]}>"
     return description
@@ -133,8 +136,11 @@ def _describe_parts(value: Any, depth: int) -> Any:
         return f"<function {value.__name__.strip('<>')} {mark}>"
     if inspect.isclass(value) or inspect.isroutine(value) or inspect.ismodule(value):
         return f"<{getattr(value, '__qualname__', value.__name__)}>"
-    if hasattr(type(value), "tolist"):  # It is an array or a tensor.
-        return f"<array {text(value.tolist())}>"
+    if hasattr(type(value), "__array__"):
+        array = np.asarray(value.detach() if hasattr(value, "detach") else value)
+        if array.size > _MAX_LENGTH and array.dtype != object:  # Listing it would be slow.
+            return f"<array {array.shape} {sha256(array.tobytes())[:12]}>"
+        return f"<array {text(array.tolist())}>"
     has_default_repr = type(value).__repr__ is object.__repr__
     is_record = is_dataclass(value) or isinstance(value, SimpleNamespace | argparse.Namespace)
     if has_default_repr or is_record:

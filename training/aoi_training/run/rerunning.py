@@ -17,7 +17,14 @@ from typing import Any
 from aoi_agents import registry
 from aoi_agents.registry import AGENTS, REFERENCE, AgentSpec
 from aoi_gym import InputError
-from aoi_gym.agent_api import BaseProblem, Json, check_integer, resolve_problem, short_repr
+from aoi_gym.agent_api import (
+    BaseProblem,
+    Json,
+    cached_solution,
+    check_integer,
+    resolve_problem,
+    short_repr,
+)
 from aoi_gym.experiment_api import PathLike, ProblemLike, files
 from aoi_training.results.merging import gaps_agree
 from aoi_training.results.records import Result
@@ -84,7 +91,8 @@ def rerun(
             agent is built in, because a stored file never chooses code to import.
         problem: The problem. It is needed only if it includes your own Python code, such as a
             penalty function, which a file cannot hold.
-        progress: A function to call at each pause in training, as for `train`.
+        progress: A function to call at each pause in training, as for `train`. It is also called
+            with 0 steps and no gap, once the problem has been solved.
 
     Returns:
         An object with the `stored` and the `repeated` result, a list of the `differences` in
@@ -115,6 +123,10 @@ def rerun(
         raise InputError(f"the run in {folder} is of another problem than the one given")
     spec = registry.find(record.built_in if agent is None else agent, stored.agent)
     job = _job(stored, record, spec, chosen)
+
+    if progress:
+        cached_solution(chosen)
+        progress(0, None)
 
     def on_pause(pause: Pause, measured: Measurements) -> None:
         if progress:
