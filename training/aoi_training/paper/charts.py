@@ -100,7 +100,7 @@ def _against_correlation() -> Iterator[Chart]:
 def _against_sigma() -> Chart:
     """Vary the spread of log-normal delays, both independent and correlated (Figure 10)."""
     sigmas = np.linspace(0, 2, 21)
-    columns = {"sigma": sigmas}
+    columns: dict[str, Array] = {"sigma": sigmas}
     for name, eta in (("i.i.d.", 0), ("eta=0.5", 0.5)):
         delays = (f"lognormal:sigma={sigma},eta={eta}" for sigma in sigmas)
         lines = _solve_all(Problem(delay, max_wait=_MAX_WAIT) for delay in delays)
