@@ -381,7 +381,7 @@ def test_a_finite_space_is_covered_before_any_choice_is_repeated(space, values):
 def test_files_that_share_a_description_are_named_after_the_files_in_any_order(cli, here):
     for name, stay in (("a", 0.9), ("b", 0.6), ("c", 0.7)):
         transitions = [[stay, 1 - stay], [1 - stay, stay]]
-        delay = f'{{name = "chain", values = [1, 5], transitions = {transitions}}}'
+        delay = f'{{name = "chain", states = [1, 5], transitions = {transitions}}}'
         (here / f"{name}.toml").write_text(f"delay = {delay}")
     command = "bench --agents zero-wait --seeds 1 --jobs 1 --json --out sweep --tasks"
     both = cli(command, "a.toml,b.toml").json["results"]

@@ -21,7 +21,7 @@ _SCIPY_DELAYS = {
 def catalogue(as_json: o.AsJson = False) -> None:
     """List the tasks, the agents and which tasks each fits, the delays and the penalties."""
     tasks = [_task_entry(name, suite) for suite, names in OWN_SUITES.items() for name in names]
-    agents = [
+    agents: list[Json] = [
         {
             "name": agent.name,
             "track": agent.track,

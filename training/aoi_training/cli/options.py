@@ -180,16 +180,17 @@ def problem_of(flags: Json, default: str | None = None) -> tuple[str, BaseProble
         name += "".join(f", {key} {value}" for key, value in changes.items())
         return name, Problem(measured(log.delays), **changes)
     if delay is not None:
-        problem = Problem(delay, **changes)
+        problem: BaseProblem = Problem(delay, **changes)
         return name_of(problem), problem
     origin = file or task or default or ""
     with output.solving(str(origin)):  # Choosing a default `max_age` solves the problem.
         problem = resolve_problem(origin)
-    if changes and not isinstance(problem, Problem):
-        flag = next(iter(changes)).replace("_", "-")
-        raise InputError(f"--{flag} is for one source; for several, write a --problem file")
     if changes:
-        problem = Problem(**problem.spec | {"delay": problem.delay} | changes)
+        if not isinstance(problem, Problem):
+            flag = next(iter(changes)).replace("_", "-")
+            raise InputError(f"--{flag} is for one source; for several, write a problem file")
+        merged: Json = problem.spec | {"delay": problem.delay} | changes
+        problem = Problem(**merged)
     return name_of(problem), problem
 
 

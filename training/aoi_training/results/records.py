@@ -326,7 +326,7 @@ def _from_json(annotation: type[T], value: Any) -> T:
     elif origin is dict and type(value) is dict:
         converted = {key: _from_json(inner[1], item) for key, item in value.items()}
     elif is_dataclass(annotation) and type(value) is dict:
-        hints = _type_hints(annotation)  # type: ignore[arg-type]
+        hints = _type_hints(annotation)
         converted = annotation(**{key: _from_json(hints[key], item) for key, item in value.items()})
     else:
         raise TypeError(f"{short_repr(value)} is not a {annotation.__name__}")

@@ -139,7 +139,8 @@ def evaluate_run(folder: PathLike) -> Result:
     score = final_score(problem, load_policy(run_folder.path / POLICY)).score
     # The old notes are kept, since the stored copy may not show what the original was warned of.
     notes = list(dict.fromkeys([*result.notes, *score.notes]))
-    return replace(result, **score_fields(problem, score) | {"notes": notes})
+    rescored = replace(result, **score_fields(problem, score))
+    return replace(rescored, notes=notes)
 
 
 def _has_policy(folder: RunFolder, result: Result) -> bool:

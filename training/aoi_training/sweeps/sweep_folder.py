@@ -30,7 +30,7 @@ def locked_or_temporary(out: PathLike | None) -> Iterator[Path]:
 
 def stored_tasks(root: PathLike | None) -> dict[str, str]:
     """Return the digest of each task that has a result in a sweep's folder, by name."""
-    digests = {}
+    digests: dict[str, str] = {}
     for task_folder in [] if root is None else Path(root).glob("runs/*"):
         if path := next(task_folder.glob(f"*/*/{RESULT}"), None):
             digests |= {name: task.digest for name, task in records.read(path).tasks.items()}
