@@ -16,6 +16,7 @@ _TEXT_KEYS = ("name", "names", "model")  # Their values stay text even if they l
 def read_keywords(path: files.PathLike) -> Json:
     """Return the keywords in a problem file, with any quoted numbers converted."""
     text = files.read_text(path, files.MAX_DOCUMENT).replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\N{NO-BREAK SPACE}", " ")  # Text from a web page often has these.
     is_json = Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         document = files.parse_json(text, str(path)) if is_json else tomllib.loads(text)

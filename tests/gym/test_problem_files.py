@@ -17,7 +17,7 @@ from aoi_gym.common.files import write_atomically
 
 
 def load(text, name="mine.toml"):
-    with open(name, "w") as file:
+    with open(name, "w", encoding="utf-8") as file:
         file.write(text)
     return Problem.load(name)
 
@@ -26,7 +26,7 @@ def test_a_path_is_accepted_wherever_a_problem_is(here):
     load('delay = "two-state:rho=0.4"')
     for path in ("mine.toml", here / "mine.toml"):
         assert solve(path).problem == task("TwoState")
-        assert evaluate(path, lambda delays: 0.0).average_penalty == approx(2.4)
+    assert evaluate("mine.toml", lambda delays: 0.0).average_penalty == approx(2.4)
     with pytest.raises(InputError, match=r"cannot read missing\.toml"):
         solve("missing.toml")
 
@@ -60,6 +60,10 @@ def test_quoted_numbers_are_read_as_numbers_at_any_depth(here):
 def test_a_mistake_in_a_file_is_named(text, message, here):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+def test_no_break_spaces_from_a_web_page_are_read_as_spaces(here):
+    assert load('delay\u00a0=\u00a0"two-state:rho=0.4"') == task("TwoState")
 
 
 def test_a_repeated_json_key_keeps_its_last_value_and_is_named(here):

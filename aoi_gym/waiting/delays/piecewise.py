@@ -20,7 +20,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 from scipy.interpolate import PPoly
 
-from aoi_gym.common.aliases import Array
+from aoi_gym.common.aliases import Array, Mask
 from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.quadrature import DEGREE, panel_points, panel_series, split
 
@@ -105,7 +105,8 @@ class PiecewiseQuantiles:
 def _split_until_accurate(exact: Callable[[Array], Array], edges: Array) -> tuple[Array, Array]:
     """Return the edges of accurate panels, and the exact values at each one's Chebyshev points."""
     left, right = edges[:-1], edges[1:]
-    accepted_left, accepted_values = [], []
+    accepted_left: list[Array] = []
+    accepted_values: list[Array] = []
     while left.size:
         _check_count(len(left) + sum(map(len, accepted_left)), _MAX_PANELS)
         points = panel_points(left, right)
@@ -122,7 +123,7 @@ def _split_until_accurate(exact: Callable[[Array], Array], edges: Array) -> tupl
     return np.append(left[order], edges[-1]), np.vstack(accepted_values)[order]
 
 
-def _is_accurate(left: Array, right: Array, errors: Array) -> Array:
+def _is_accurate(left: Array, right: Array, errors: Array) -> Mask:
     """Return whether each panel's error is negligible in an integral over the score.
 
     More is allowed far in a tail, where SciPy's own quantiles suffer from rounding.

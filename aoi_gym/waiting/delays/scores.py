@@ -116,7 +116,7 @@ class ScoreModel:
         return integrate(lambda x: function(x) * density(x), edges, tolerance, max_points)
 
     def panel_edges(self, low: float, high: float, cuts: Array | None) -> Array:
-        """Divide a range of scores into panels, with an edge on each break and each of the `cuts`."""
+        """Divide a range of scores into panels that end on its breaks and on the `cuts`."""
         inner = np.union1d(_EDGES, self.breaks if cuts is None else np.append(self.breaks, cuts))
         return np.concatenate([[min(low, high)], inner[(low < inner) & (inner < high)], [high]])
 

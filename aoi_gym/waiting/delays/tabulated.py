@@ -106,7 +106,7 @@ class Tabulated(Marginal):
     def _uncertainty(self, errors: Array) -> Uncertainty:
         """Bound the delays between each two breaks, and those beyond the ends of the table."""
         longest = self.delay(self.breaks[1:])
-        parts = [
+        parts: list[tuple[Any, Any, Any]] = [
             (-np.diff(special.ndtr(-self.breaks)), longest * np.exp(-4 * errors), longest),
             (special.ndtr(self._min_score), self.lowest, self.delay(np.array(self._min_score))),
         ]
