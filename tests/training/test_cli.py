@@ -17,7 +17,7 @@ from aoi_agents.registry import AGENTS
 from aoi_gym import load_policy, task
 from aoi_gym.problems.tasks import SUITES, TASKS
 from aoi_training.cli import options, output
-from aoi_training.run.job import COMPARE_AGENTS, plan
+from aoi_training.run.job import BENCH_AGENTS, COMPARE_AGENTS, plan
 
 PNG = b"\x89PNG"
 
@@ -44,11 +44,13 @@ def test_solve_takes_a_task_flags_or_a_file(cli, here):
 
 def test_list_names_everything_and_says_which_agents_fit_which_tasks(cli):
     lists = cli("list --json").json
-    assert [task["name"] for task in lists["tasks"]] == list(TASKS)
+    assert [entry["name"] for entry in lists["tasks"]] == list(TASKS)
     fits = {agent["name"]: set(agent["tasks"]) for agent in lists["agents"]}
     assert fits.keys() == AGENTS.keys()
     assert fits["zero-wait"] == {*SUITES["all"], *SUITES["stateful"]}
     assert "Crowd" in fits["dqn"] - fits["oracle"] and "City" not in fits["dqn"]
+    whittle = AGENTS["whittle"]
+    assert fits["whittle"] == {name for name in TASKS if not whittle.why_unfit(task(name))}
     piped = cli("list").stdout
     assert "erlang:k=" in piped and "deadline:limit=" in piped
     assert re.search(r"zero-wait +reference +core, hard, stateful", piped)
@@ -243,6 +245,14 @@ def test_a_suite_and_tasks_add_up():
 def test_compare_has_the_references_of_the_problems_own_model(name, references):
     agents = [job.recipe.name for job in plan(name, COMPARE_AGENTS, 1, 100, None, None)]
     assert agents == ["ppo", "structured", *references, "oracle"]
+
+
+def test_lagrangian_replaces_whittle_among_the_default_agents_and_a_line_says_so():
+    with pytest.warns(UserWarning) as caught:
+        jobs = plan(["Harq", "Pair"], BENCH_AGENTS, 1, 100, None, None)
+    references = [(job.task, job.recipe.name) for job in jobs if job.track == "reference"]
+    assert references == [("Harq", "lagrangian"), ("Pair", "whittle")]
+    assert "whittle is left out of Harq" in str(caught[-1].message)
 
 
 def test_only_a_slow_solve_reports_its_progress(capsys, monkeypatch, eventually):

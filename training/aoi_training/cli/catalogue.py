@@ -4,8 +4,8 @@ import inspect
 from collections.abc import Callable, Mapping
 
 import aoi_gym
-from aoi_agents.registry import AGENTS
-from aoi_gym.agent_api import Json
+from aoi_agents.registry import AGENTS, AgentSpec
+from aoi_gym.agent_api import BaseProblem, Json
 from aoi_gym.experiment_api import ABILITIES, DELAYS, OWN_SUITES, PENALTIES, specs
 from aoi_training.cli import options as o
 from aoi_training.cli import output
@@ -52,8 +52,17 @@ def _task_entry(name: str, suite: str) -> Json:
         "suite": suite,
         "tests": ", ".join(ability for ability, tasks in ABILITIES.items() if name in tasks),
         "problem": problem.in_words(),
-        "agents": [agent.name for agent in AGENTS.values() if not agent.why_unfit(problem)],
+        "agents": [agent.name for agent in AGENTS.values() if _fits(agent, problem)],
     }
+
+
+def _fits(agent: AgentSpec, problem: BaseProblem) -> bool:
+    """Return whether an agent can run on a built-in task."""
+    if agent.name == "whittle" and isinstance(problem, aoi_gym.Scheduling):
+        # The full check computes the indices, which takes seconds. A test shows that every source
+        # of a built-in task that has two actions is indexable.
+        return all(getattr(source, "actions", 2) == 2 for source in problem.sources)
+    return agent.why_unfit(problem) is None
 
 
 def _spec_entries(builders: Mapping[str, Callable[..., object]]) -> list[Json]:
