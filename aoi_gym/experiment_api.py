@@ -19,7 +19,6 @@ from aoi_gym.real_links.traces.trace import SECONDS, factor
 from aoi_gym.real_links.trial.udp import ECHO_PORT
 from aoi_gym.real_links.trial.verdict import LOG_HEADER
 from aoi_gym.real_links.wording import in_ms, least_interval
-from aoi_gym.scoring import evaluation
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.evaluation import STEPS, score_and_steps
 from aoi_gym.scoring.saving import as_data
@@ -50,7 +49,6 @@ __all__ = [
     "age_path",
     "as_data",
     "bootstrap",
-    "evaluation",
     "factor",
     "files",
     "from_spec",

@@ -1,29 +1,17 @@
-"""How to call a user's policy: on a batch or on one observation, with arrays or with tensors.
+"""Calling a policy of any kind, from a batch of observations to a batch of actions."""
 
-Nothing declares which, so the conventions are tried in turn. One counts only if each observation
-gets the same answer whatever is asked before it or beside it. Observations are always rounded to
-float32 first, since that is what the environment shows.
-"""
-
-import copy
 import inspect
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Json, Mask
 from aoi_gym.common.errors import InputError
-from aoi_gym.scoring import answers
-from aoi_gym.scoring.answers import Shapes, actions_in
+from aoi_gym.scoring.actions import ActionFormat
 
-_ALONE = 24  # rows of a probe that are also asked about one at a time
-_MOST_ROWS = 1024  # of a probe, for a policy that takes them one at a time
-
-_TRY_INSTEAD = {
+_WHAT_TO_PASS = {
     "skrl": "lambda obs: agent.policy.compute({'observations': obs, 'states': obs}, 'policy')[0]",
     "tianshou": "lambda obs: policy.map_action(to_numpy(policy(Batch(obs=obs, info={})).act))",
     "ray": "a function that calls module.forward_inference({'obs': obs}) and rescales the action",
@@ -41,8 +29,13 @@ class Predictor(Protocol):
 PolicyLike = Callable[[Any], Any] | Predictor
 """A function of a batch or of one observation, a torch module, or a model."""
 
-Actions = Callable[[Array], Array]
-"""From a batch of observations to a batch of actions."""
+
+class Caller(Protocol):
+    """A policy in a standard form. Only models use the episode starts and the action masks."""
+
+    def __call__(
+        self, observations: Array, starts: Mask | None = None, masks: Array | None = None
+    ) -> Array: ...
 
 
 def is_model(policy: object) -> bool:
@@ -54,201 +47,144 @@ def is_module(policy: object) -> bool:
     return torch is not None and isinstance(policy, torch.nn.Module)
 
 
-def private_copy(policy: Any) -> Any:
-    """One whose state we may disturb. A torch module's is in evaluation mode."""
-    owner = getattr(policy, "__self__", policy)
-    if is_model(owner) or inspect.isfunction(policy):
-        return policy
-    with suppress(Exception):  # what cannot be copied is called as it is
-        policy = copy.deepcopy(policy)
-        if is_module(owner):
-            getattr(policy, "__self__", policy).eval()
-    return policy
+def is_network(policy: object) -> bool:
+    """Return whether a policy is a model or a torch module, and not a plain function."""
+    return is_model(policy) or is_module(policy)
 
 
-@dataclass(frozen=True)
-class Convention:
-    """One way to call a function. `rows` is "batch", "one" for (m,), or "batch of one"."""
+def takes_masks(policy: Any) -> bool:
+    """Return whether a policy is a model that takes action masks, as MaskablePPO does."""
+    return is_model(policy) and "action_masks" in inspect.signature(policy.predict).parameters
 
-    function: Callable[[Any], Any]
+
+class InputForm(NamedTuple):
+    """One way to hand observations to a function.
+
+    Attributes:
+        rows: None gives a single observation the shape (n,). A number gives it a batch axis of
+            that length, which some functions need to be more than 1.
+        convert: A function from a NumPy array to the type that the policy takes.
+    """
+
+    rows: int | None
     convert: Callable[[Array], Any]
-    rows: str
-    shapes: Shapes
 
-    def __call__(self, observations: Array) -> Array:
-        given = self.convert(_as_shown(observations))
-        if self.rows == "batch":
-            return actions_in(self.function(given), len(given), self.shapes)
-        parts = given if self.rows == "one" else given[:, None]
-        return np.concatenate([actions_in(self.function(part), 1, self.shapes) for part in parts])
+    def one(self, observation: Array) -> Any:
+        """Put a single observation into this form."""
+        if self.rows is None:
+            return self.convert(observation)
+        return self.convert(observation[None].repeat(self.rows, axis=0))
 
 
-def fixed_function(policy: Any, probe: Array, shapes: Shapes) -> Actions | None:
-    """The policy as a fixed function of a batch, or None if it is random or keeps state."""
-    if is_model(policy):
-        model = ModelCaller(policy, shapes)
-        model(probe[:2])
-        return None if model.state is not None or not is_fixed(model, probe) else model
-    works, errors = False, []
-    for rows in ("batch", "one", "batch of one"):
-        sample = probe if rows == "batch" else probe[:_MOST_ROWS]
-        for convert in _conversions():
-            convention = Convention(policy, convert, rows, shapes)
-            try:
-                convention(sample)
-            except Exception as error:  # the wrong convention may fail in any way
-                errors.append(error)
-                continue
-            if is_fixed(convention, sample):
-                return convention
-            works = True
-            break
-    if not works:
-        raise cannot_call(policy, errors[0])
-    return None
+def input_forms(rows: Sequence[int | None]) -> list[InputForm]:
+    """List the forms with each of these batch axes, as arrays and then as tensors."""
+    conversions: list[Callable[[Array], Any]] = [np.copy]
+    if torch := sys.modules.get("torch"):
+        conversions.append(torch.tensor)
+        conversions.append(lambda values: torch.tensor(values, dtype=torch.float32))
+        conversions.append(lambda values: torch.tensor(values, dtype=torch.float64))
+    conversions.append(lambda values: values.astype(float))
+    return [InputForm(count, convert) for count in rows for convert in conversions]
 
 
-def acting_part(policy: Any, probe: Array, shapes: Shapes) -> tuple[Any, list[str]]:
-    """What of a policy gives its actions, and a warning if that cannot be confirmed."""
-    if is_model(policy):
-        return policy, []
-    keys = getattr(policy, "out_keys", None) if is_module(policy) else None
-    if keys is not None and "action" in keys:  # TorchRL's modules declare it
-        return _Part(policy, None, list(keys).index("action") if len(keys) > 1 else None), []
-    rows = probe[:: len(probe) // _ALONE + 1]
-    for given in (rows, rows[0]):
-        for convert in _conversions():
-            with suppress(Exception):  # how to call it, and why not, is found out later
-                seen, own = convert(_as_shown(given)), private_copy(policy)
-                count = len(
-                    answers.candidates(own(seen), len(rows) if given is rows else 1, shapes)
-                )
-                if count == 1:
-                    return policy, []
-                if count > 1:
-                    return _one_of_several(policy, own, seen, shapes, count)
-    return policy, []
+class FunctionCaller:
+    """Calls a function or a module, in the first of some forms that works.
 
+    Attributes:
+        form: The form that worked last. The others are tried again only when it fails.
+        answer: What the function returned last.
+    """
 
-def _one_of_several(
-    policy: Any, own: Any, seen: Any, shapes: Shapes, count: int
-) -> tuple[Any, list[str]]:
-    with suppress(Exception):  # most have no such method
-        if place := answers.centre_of_draws(own.get_action, seen, shapes):
-            return _Part(policy, "get_action", place), []
-    return policy, [
-        f"the policy returns {count} arrays that could each be its actions, and the first is "
-        "scored; pass a function that returns the actions alone, squashed and rescaled as in "
-        "training, such as lambda obs: actor(obs)[0]"
-    ]
+    def __init__(
+        self, function: Any, forms: list[InputForm], actions: ActionFormat, batched: bool = False
+    ) -> None:
+        self.function, self._forms, self._actions, self._batched = function, forms, actions, batched
+        self.form: InputForm | None = None
+        self.answer: Any = None
 
+    def __call__(
+        self, observations: Array, starts: Mask | None = None, masks: Array | None = None
+    ) -> Array:
+        observations = _as_shown(observations)
+        if self._batched or len(observations) == 1:
+            return self._call(observations)
+        return np.concatenate([self._call(row) for row in observations[:, None]])
 
-class _Part:
-    """One entry of what a module or its method returns."""
-
-    def __init__(self, module: Any, method: str | None, place: int | None) -> None:
-        self._module, self._method, self._place = private_copy(module), method, place
-
-    def __call__(self, observations: Any) -> Any:
-        answer = getattr(self._module, self._method or "__call__")(observations)
-        return answer if self._place is None else answer[self._place]
-
-
-def is_fixed(actions: Actions, probe: Array) -> bool:
-    order = np.random.default_rng(0).permutation(len(probe))
-    together = actions(probe)
-    if not _agree(together[order], actions(probe[order])):
-        return False
-    flat = probe.reshape(len(probe), -1)
-    distinct = np.unique(flat @ np.sqrt(np.arange(2, flat.shape[1] + 2)), return_index=True)[1]
-    rows = np.resize(distinct[:: len(distinct) // _ALONE + 1], _ALONE)
-    try:
-        alone = np.concatenate([actions(probe[row : row + 1]) for row in rows])
-    except Exception:  # some batch functions squeeze a batch of one away
-        return True
-    return _agree(together[rows], alone)
-
-
-def step_caller(policy: Any, shapes: Shapes) -> "ModelCaller | StepCaller":
-    return ModelCaller(policy, shapes) if is_model(policy) else StepCaller(policy, shapes)
-
-
-class StepCaller:
-    """Calls a function once a step, since it may keep state, by the first convention that works."""
-
-    def __init__(self, policy: Any, shapes: Shapes, rows: str = "batch of one") -> None:
-        self._policy, self._shapes, self._rows = policy, shapes, rows
-        self._last: Convention | None = None
-
-    def __call__(self, observations: Array, starts: Mask | None = None) -> Array:
+    def _call(self, observations: Array) -> Array:
         errors = []
-        for convention in self._conventions():
+        if self.form:
             try:
-                actions, self._last = convention(observations), convention
-                return actions
+                return self._call_in(self.form, observations)
+            except Exception as error:  # A wrong form may fail in any way.
+                errors.append(error)
+        for form in self._forms:
+            try:
+                actions = self._call_in(form, observations)
+                self._actions.check(actions)
             except Exception as error:
                 errors.append(error)
-        raise cannot_call(self._policy, errors[0])
+            else:
+                self.form = form
+                return actions
+        # An IndexError mostly says that the form was wrong, so another error tells more.
+        telling = (error for error in errors if not isinstance(error, IndexError))
+        raise cannot_call(self.function, next(telling, errors[0]))
 
-    def _conventions(self) -> Iterator[Convention]:
-        if self._last:
-            yield self._last
-        for convert in _conversions():
-            for rows in (self._rows, "one"):
-                yield Convention(self._policy, convert, rows, self._shapes)
+    def _call_in(self, form: InputForm, observations: Array) -> Array:
+        if len(observations) > 1:
+            self.answer = self.function(form.convert(observations))
+            return self._actions.read(self.answer, len(observations))
+        self.answer = self.function(form.one(observations[0]))
+        return self._actions.read(self.answer, form.rows or 1)[:1]
 
 
 class ModelCaller:
-    """A model's deterministic actions. A recurrent one's state is carried from call to call."""
+    """Asks a model for its deterministic actions.
 
-    def __init__(self, model: Any, shapes: Shapes) -> None:
-        self._model, self._shapes, self.state = model, shapes, None
+    Attributes:
+        state: A recurrent model's state, which is carried from call to call.
+    """
+
+    def __init__(self, model: Any, actions: ActionFormat) -> None:
+        self.state = None
+        self._model, self._actions = model, actions
         parameters = inspect.signature(model.predict).parameters.values()
         has_choice = any(p.name == "deterministic" or p.kind is p.VAR_KEYWORD for p in parameters)
         self._keywords: Json = {"deterministic": True} if has_choice else {}
 
-    def __call__(self, observations: Array, starts: Mask | None = None) -> Array:
-        memory: Json = {} if self.state is None else {"state": self.state, "episode_start": starts}
+    def __call__(
+        self, observations: Array, starts: Mask | None = None, masks: Array | None = None
+    ) -> Array:
+        keywords = self._keywords.copy()
+        if self.state is not None:
+            keywords |= {"state": self.state, "episode_start": starts}
+        if masks is not None:
+            keywords["action_masks"] = masks
         network = getattr(self._model, "policy", self._model)
         was_training = is_module(network) and network.training
         try:
-            answer = self._model.predict(_as_shown(observations), **self._keywords, **memory)
+            answer = self._model.predict(_as_shown(observations).copy(), **keywords)
         except Exception as error:
             raise cannot_call(self._model, error) from error
         if was_training:
             network.train()
         if isinstance(answer, tuple | list):
             answer, self.state = answer[0], answer[1] if len(answer) > 1 else None
-        return actions_in(answer, len(observations), self._shapes)
+        return self._actions.read(answer, len(observations))
 
 
 def _as_shown(observations: Array) -> Array:
-    is_double = observations.dtype == float
-    return observations.clip(max=3e38).astype(np.float32) if is_double else observations
-
-
-def _conversions() -> list[Callable[[Array], Any]]:
-    conversions: list[Callable[[Array], Any]] = [np.copy]
-    if torch := sys.modules.get("torch"):
-        conversions.append(torch.tensor)
-        conversions.append(lambda seen: torch.tensor(seen, dtype=torch.float32))
-        conversions.append(lambda seen: torch.tensor(seen, dtype=torch.float64))
-    return [*conversions, lambda seen: seen.astype(float)]
-
-
-def _agree(first: Array, second: Array) -> bool:
-    """Within what a float32 network's rounding changes."""
-    size = float(np.mean(abs(np.nan_to_num(first.astype(float), posinf=0, neginf=0))))
-    return bool(np.allclose(first, second, rtol=1e-4, atol=1e-4 * size, equal_nan=True))
+    """Round observations to float32, since that is what the environment shows."""
+    if observations.dtype != float:
+        return observations
+    return observations.clip(max=np.finfo(np.float32).max).astype(np.float32)
 
 
 def cannot_call(policy: Any, error: Exception | None = None) -> Exception:
-    """A fault in the user's own function stays what it is. An object is told what to pass."""
-    name, packages = (
-        type(policy).__name__,
-        (k.__module__.split(".")[0] for k in type(policy).__mro__),
-    )
-    example = next((_TRY_INSTEAD[one] for one in packages if one in _TRY_INSTEAD), None)
+    """Return the error to raise: a function's own, or for an object, what to pass in its place."""
+    name = type(policy).__name__
+    packages = (kind.__module__.partition(".")[0] for kind in type(policy).__mro__)
+    example = next((_WHAT_TO_PASS[one] for one in packages if one in _WHAT_TO_PASS), None)
     if is_module(policy) and isinstance(error, NotImplementedError) and not example:
         return InputError(
             f"{name} has no forward; pass the part of it that turns observations into actions, "

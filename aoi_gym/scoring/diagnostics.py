@@ -1,6 +1,5 @@
 """Signs that what would be scored is not the policy that was trained."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -9,74 +8,153 @@ from gymnasium import spaces
 
 from aoi_gym.common.aliases import Array
 from aoi_gym.common.errors import InputError
+from aoi_gym.scoring import calling
+from aoi_gym.scoring.decision_rule import DecisionRule, same_observations
+from aoi_gym.scoring.pipeline import Pipeline, differences_between_envs, needs_only_methods
+from aoi_gym.scoring.plain_loop import Trace
+from aoi_gym.scoring.randomness import seeded_global_generators
+from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.waiting_links import link_of, same_decisions
+from aoi_gym.scoring.wrappers import Wrappers
 
-_MEND = "pass the environment that it was trained on, with its wrappers' statistics"
-_ENORMOUS = 1e38  # a bound that only stands in for infinity
+_PASS_ITS_ENV = "pass the environment that it was trained on, with its wrappers' statistics"
+_ENORMOUS = 1e38  # A bound above this only stands in for infinity.
+_MAX_CLIPPED = 0.6  # A good policy may well leave it to the environment to clip half of its waits.
+_FEW_STATES = 64
+_MIN_STATES = 1100  # Wrappers are tried on at least this many, which is more than one episode.
 
 
-def require_same_spaces(model: Any, here: tuple[Any, Any]) -> None:
-    """A loaded model has no environment, but its spaces show whether wrappers are missing."""
-    for kind, space in zip(("observation", "action"), here, strict=True):
-        own = getattr(model, f"{kind}_space", None)
-        if isinstance(own, spaces.Space) and not _fits(own, space, kind):
-            name = type(model).__name__
-            raise InputError(f"the {name} has the {kind} space {own}, not {space}; {_MEND}")
+def require_same_spaces(subject: Subject) -> None:
+    """Refuse a model whose spaces show that it was trained behind other wrappers."""
+    model = subject.policy
+    for name in ("observation", "action"):
+        trained, given = getattr(model, f"{name}_space", None), subject.example.space(name)
+        if isinstance(trained, spaces.Space) and not _fits(trained, given, name):
+            raise InputError(
+                f"the {type(model).__name__} has the {name} space {trained}, not {given}; "
+                f"{_PASS_ITS_ENV}"
+            )
 
 
-def _fits(own: Any, here: Any, kind: str) -> bool:
-    if type(own) is not type(here) or own.shape != here.shape:
+def _fits(trained: Any, given: Any, name: str) -> bool:
+    if type(trained) is not type(given) or trained.shape != given.shape:
         return False
-    if not isinstance(own, spaces.Box):
-        return bool(own == here)
-    # A model may be tried on a problem with another max_wait, or shown delays with no bounds.
-    return np.array_equal(own.low, here.low) or (kind == "action" and np.isinf(here.low).all())
+    if not isinstance(trained, spaces.Box):
+        return bool(trained == given)
+    # A model may be tried on a problem with another max_wait, or with unbounded actions.
+    is_unbounded = name == "action" and np.isinf(given.low).all()
+    return np.array_equal(trained.low, given.low) or bool(is_unbounded)
 
 
 def missing_normaliser(model: Any, is_wrapped: bool) -> list[str]:
-    """Stable-Baselines3 keeps its last observation from before VecNormalize, and from after."""
-    raw, seen = (getattr(model, key, None) for key in ("_last_original_obs", "_last_obs"))
+    """Look for signs of a VecNormalize, whose last input and output a model keeps."""
+    raw, shown = (getattr(model, key, None) for key in ("_last_original_obs", "_last_obs"))
     if raw is None:
         return []
     name = type(model).__name__
-    if not is_wrapped and np.min(np.asarray(seen)) < 0:
-        raise InputError(f"the {name} was trained behind VecNormalize; {_MEND}")
+    if not is_wrapped and np.min(np.asarray(shown)) < min(np.min(raw), 0):
+        raise InputError(f"the {name} was trained behind VecNormalize; {_PASS_ITS_ENV}")
     if hasattr(model, "rollout_buffer"):
-        return [f"the {name} had VecNormalize; unless only for rewards, {_MEND}"]
+        return [f"the {name} had VecNormalize; unless only for rewards, {_PASS_ITS_ENV}"]
     return []
 
 
-def unscaled_actions(
-    actions: Callable[[Array], Array], seen: Array, wait_for: Callable[[float], float]
-) -> list[str]:
-    """Outputs that stay within [-1, 1] whatever the input were most likely meant to be rescaled."""
-    outputs = actions(seen)
-    if outputs.size != len(seen) or abs(outputs).max() > 1 or outputs.min() >= 0:
+def missing_masks(subject: Subject) -> list[str]:
+    """Say so if a model takes action masks, and the environment has none."""
+    if not calling.takes_masks(subject.policy) or subject.uses_masks:
         return []
-    if wait_for(-0.01) > 0:  # then a wrapper gives negative outputs a meaning
+    name = type(subject.policy).__name__
+    return [f"the {name} is scored without action masks; if it had them, {_PASS_ITS_ENV}"]
+
+
+def clipped_actions(subject: Subject, trace: Trace) -> list[str]:
+    """Say so if most of a policy's waits were outside the action space, and were clipped."""
+    space, link = subject.actions.space, link_of(subject.wrappers.problem)
+    if link is None or trace.decisions is None or not isinstance(space, spaces.Box):
         return []
-    with suppress(Exception):  # a policy need not take observations that it never meets
-        far = [(seen[:64] + 1) * factor for factor in (1e4, -1e4)]
-        if abs(actions(np.concatenate(far))).max() > 1:
-            return []
+    if trace.actions.shape != (len(trace.decisions), *space.shape):
+        return []
+    is_outside = (trace.actions < space.low) | (trace.actions > space.high)
+    is_at_limit = (trace.decisions == 0) | (trace.decisions == link.max_wait)
+    share = np.mean(is_outside.reshape(len(is_at_limit), -1).any(axis=1) & is_at_limit)
+    if share <= _MAX_CLIPPED:
+        return []
     return [
-        "the policy's outputs stay within [-1, 1], and the negative ones are clipped to no wait; "
-        "if they are rescaled outside it, pass a function that does that too, or an environment "
-        "within RescaleAction"
+        f"{share:.0%} of the policy's actions were clipped to the action space, from "
+        f"{space.low.min():g} to {space.high.max():g}; if they are meant to be rescaled, pass a "
+        "function that does that too, or an environment within RescaleAction"
     ]
 
 
-def collapsed_columns(observe: Callable[[Array], Array], probe: Array, space: Any) -> list[str]:
-    """Wrappers that rescale by the bounds of the space turn an unbounded column into one value."""
+def unlike_sub_environments(subject: Subject, trace: Trace) -> list[str]:
+    """Say so if the other sub-environments' wrappers differ from the first's, which are scored."""
+    if subject.example.num_envs == 1 or not subject.wrappers.names:
+        return []
+    differences = differences_between_envs(subject.wrappers.replica()[0], trace.actions)
+    if subject.wrappers.layers.normalisers:  # Each has seen other steps, which is no mistake.
+        differences = [name for name in differences if name != "observations"]
+    if not differences:
+        return []
+    return [
+        f"the sub-environments' wrappers treat {' and '.join(differences)} differently, and those "
+        "of the first are scored; pass the sub-environment that you mean"
+    ]
+
+
+def collapsed_columns(rule: DecisionRule) -> list[str]:
+    """Say so if rescaling by the bounds of the space has made an unbounded column constant."""
+    wrappers = rule.subject.wrappers
+    space: Any = wrappers.problem.dynamics.spaces(wrappers.config)[0]
     unbounded = np.flatnonzero((space.high > _ENORMOUS) & np.isfinite(space.high))
-    for column in {*unbounded[:1], *unbounded[-1:]}:
-        seen = probe[:64]
-        moved = seen.copy()
-        moved[:, column] = np.roll(seen[:, column], 1)
-        change = abs(observe(moved).astype(float) - observe(seen).astype(float)).max()
-        if change < 1e-20 * abs(moved - seen).max():
+    if rule.depth > 1 or not wrappers.names or not len(unbounded):
+        return []
+    states = wrappers.problem.evaluator.example_observations(_FEW_STATES, rule.memory)[:_FEW_STATES]
+    pipeline = rule.pipeline()
+    for column in sorted({unbounded[0], unbounded[-1]}):
+        moved = states.copy()
+        moved[:, column] = np.roll(states[:, column], 1)
+        before, after = (pipeline.observe([one])[0].astype(float) for one in (states, moved))
+        if abs(after - before).max() < 1e-20 * abs(moved - states).max():
             return [
                 f"the wrappers turn column {column} of every observation into the same value, as "
                 "rescaling by its bound of 3.4e38 does; make the environment with "
                 "tight_bounds=True, and bound unbounded delays with cap="
             ]
     return []
+
+
+def without_wrappers(ignored: Wrappers, has_others: bool) -> str:
+    """Return the warning that a policy is scored without wrappers which would have acted."""
+    names = "its wrappers"
+    with suppress(InputError):  # They may be out of reach, in other processes.
+        names = ", ".join(ignored.names)
+    how = "behind its training wrappers" if has_others else "on raw observations and raw actions"
+    return (
+        f"the policy is scored {how}, without {names}; pass through_wrappers=True if it was made "
+        "for the wrapped environment, or False if it was not"
+    )
+
+
+def changes_anything(wrappers: Wrappers, states: Array, actions: Array | None = None) -> bool:
+    """Return whether wrappers change the observation or the action in any of some states.
+
+    Without `actions`, random ones are taken. Wrappers that cannot be run count as changing them.
+    """
+    subject = Subject(None, wrappers, can_copy=False, reads_env=False)
+    problem = wrappers.problem
+    rows = np.resize(np.arange(len(states)), max(len(states), _MIN_STATES))
+    with suppress(Exception), seeded_global_generators(0):
+        space = problem.dynamics.spaces(wrappers.config)[1]
+        space.seed(0)
+        actions = np.array([space.sample() for _ in rows]) if actions is None else actions[rows]
+        states = states[rows]
+        pipeline = Pipeline(subject, needs_only_methods(subject), actions[:_FEW_STATES], float)
+        for part in (slice(_FEW_STATES), slice(_FEW_STATES, None)):
+            shown, _ = pipeline.observe([states[part]])
+            if not same_observations(shown, states[part]):
+                return True
+            unchanged = problem.dynamics.decide(actions[part], len(shown))
+            if not same_decisions(problem, pipeline.act([states[part]], actions[part]), unchanged):
+                return True
+        return False
+    return True

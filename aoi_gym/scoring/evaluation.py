@@ -1,26 +1,36 @@
-"""The gap of any policy: by integration where that can be done, and else by regret."""
+"""The score of any policy: by integration where nothing refutes that, and else by a rollout."""
 
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
-from aoi_gym.common.aliases import Array
 from aoi_gym.common.checks import check_integer
-from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.common.errors import unknown_name_error
+from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
 from aoi_gym.problems.resolving import ProblemLike
-from aoi_gym.problems.solving import cached_solution
-from aoi_gym.scoring import calling, rollout
+from aoi_gym.problems.solving import Solution, cached_solution
+from aoi_gym.scoring import notes, rollout
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.models import model_of
+from aoi_gym.scoring.convention import declared_convention
+from aoi_gym.scoring.integration import integrate, score_of_integral
 from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.regret import by_regret
-from aoi_gym.scoring.score import Score, by_integration
+from aoi_gym.scoring.rollout import Rollout
+from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
 STEPS = 40_000
-_LANES = 8  # for a policy that answers a batch as quickly as one observation
-_FIXED_LANES = 128  # at most, for a fixed function; each spends up to half of its steps on settling
-_SETTLING = 0.2  # the share of steps to take first, and not count, where a decision matters later
-_MOST_VALUES = 2 * 10**7  # in all the observations of a rollout
-_MOST_SKIPPED_VALUES = 10**8
+"""The default length of a rollout."""
+
+_METHODS = ("auto", "rollout")
+_FEW_ROLLOUTS = 4  # Fewer than this cannot show whether all runs settle alike.
+
+
+class ScoreAndSteps(NamedTuple):
+    """A score, and where the policy spends its time, unless it was integrated on a link."""
+
+    score: Score
+    steps: OccupancyMeasure | None
 
 
 def evaluate(
@@ -31,68 +41,124 @@ def evaluate(
     memory: int | None = None,
     steps: int = STEPS,
     seed: int | None = 0,
+    batched: bool | None = None,
+    method: str = "auto",
 ) -> Score:
-    """Scores a function, a torch module or a Stable-Baselines3 model against the optimum.
+    """Compute a policy's long-run average penalty, and its gap to the optimum.
 
-    `problem` is a `Problem`, a `Scheduling`, a task's name or an environment. A model or a module
-    acts through the environment's wrappers; a model acts through those of its own environment if
-    the one given has only some of them, or a normaliser that has seen nothing. A function maps raw
-    observations to raw actions unless `through_wrappers` is true. In a vector environment, the
-    first sub-environment's wrappers are used. Wrappers are tried on a copy, so nothing that is
-    passed is changed, and what cannot be confirmed there gets a warning or an `InputError`.
+    The score is that of the plain loop `env.step(policy(observation))`, with a reset at the end of
+    each episode. Normalisers are frozen, a model acts deterministically and with any action masks,
+    and a torch module is in evaluation mode. This runs on copies, so nothing that you pass is
+    changed, unless the policy cannot be copied.
 
-    A function may take a batch or one observation, as arrays or as tensors. For a scheduling
-    problem it returns a source's number, a priority for each source, or with one channel a value
-    for each discrete action.
+    A policy that decides by the observation alone is integrated, through its wrappers. That covers
+    a longer `memory` or a frame stack, without its padding, on finite delays with up to 4,000
+    histories. Any other policy, and any on a large scheduling problem, is rolled out. A policy
+    whose behaviour changes only after thousands of calls cannot be told from one whose behaviour
+    never does: pass `method="rollout"` for that.
 
-    A fixed function of the observation is integrated. That includes a longer `memory` or a frame
-    stack, without its padding, on finite delays with up to 4,000 histories or where the policy
-    ignores the older delays. Any other policy, and any on a large scheduling problem, takes `steps`
-    steps from `seed` and its regret is summed; fewer if they would hold over 20 million values.
-    `Score.method` says which.
+    Args:
+        problem: A `Problem`, a `Scheduling`, a task's name, or an environment of any library. In a
+            vector environment, the wrappers of the first sub-environment are integrated.
+        policy: A function, a torch module, or a model with a `predict` method. It may take arrays
+            or tensors. For a discrete action space it may return a value for each action, of which
+            the highest is taken. A scheduler may also return a priority for each source.
+        through_wrappers: Whether the policy acts through the environment's wrappers. By default a
+            model or a module does, and a function maps raw observations to raw actions. By default
+            a model also prefers the environment that it was trained on, if the given one has only
+            some of its wrappers, or a normaliser that has seen nothing.
+        memory: How many delays an observation holds, if the policy acts through no wrappers.
+        steps: The length of a rollout. It is cut short at 20 million observed values.
+        seed: The seed of a rollout, and of the global generators while it runs.
+        batched: Whether a function takes a batch of observations, of shape (k, n), or just one, of
+            shape (n,). By default it gets just one, unless it fails on that or has shown that it
+            returns k actions for k rows.
+        method: "auto" integrates where it can, and "rollout" always runs the plain loop.
+
+    Returns:
+        The score. Its `method` says how it was found, and its `notes` repeat any warnings.
+
+    Raises:
+        InputError: If the policy cannot be called or returns invalid actions, or if its wrappers
+            cannot be copied. A `Meter` can still score such a policy.
+
+    Example:
+        >>> score = aoi_gym.evaluate("TwoState", lambda delays: 0.0)
+        >>> print(f"{score.average_penalty:.2f}, gap {score.gap:.1%}, by {score.method}")
+        2.40, gap 23.3%, by integration
     """
-    wrapped = WrappedPolicy.of(problem, policy, through_wrappers, memory)
-    return score(wrapped, check_integer("steps", steps, at_most=10**7), seed)
-
-
-def score(wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0) -> Score:
-    return score_and_steps(wrapped, steps, seed)[0]
+    if method not in _METHODS:
+        raise unknown_name_error("method", method, _METHODS)
+    steps = check_integer("steps", steps, at_most=10**7)
+    wrapped = WrappedPolicy.of(problem, policy, through_wrappers, memory, batched)
+    return score_and_steps(wrapped, steps, seed, always_roll_out=method == "rollout").score
 
 
 def score_and_steps(
-    wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0
-) -> tuple[Score, OccupancyMeasure | None]:
-    """Also the steps that were summed, or their long-run law if the model gives that."""
+    wrapped: WrappedPolicy, steps: int = STEPS, seed: int | None = 0, always_roll_out: bool = False
+) -> ScoreAndSteps:
+    """Score a policy as `evaluate` does."""
     best = cached_solution(wrapped.problem)
     with seeded_global_generators(seed):
-        if wrapped.integrable:
-            found, taken = by_integration(best, *wrapped.integrable)
+        if wrapped.subject.can_copy:
+            score, taken = _score(wrapped, best, steps, seed, always_roll_out)
         else:
-            paths = _paths(wrapped, steps, seed)
-            found, taken = by_regret(best, paths), OccupancyMeasure.from_rollouts(paths)
-    return replace(found, notes=(*wrapped.notes, *found.notes)), taken
+            score, taken = _score_original(wrapped, best, steps, seed, always_roll_out)
+    if taken and not wrapped.is_rough:
+        wrapped.warn(notes.about_max_age(wrapped.problem, taken, score.average_penalty))
+    return ScoreAndSteps(replace(score, notes=(*score.notes, *wrapped.notes)), taken)
 
 
-def _paths(wrapped: WrappedPolicy, steps: int, seed: int | None) -> list[tuple[Array, Array]]:
-    model, width = model_of(wrapped.problem), wrapped.width
-    steps = min(steps, max(_MOST_VALUES // width, 1))
+def _score(
+    wrapped: WrappedPolicy, best: Solution, steps: int, seed: int | None, always_roll_out: bool
+) -> ScoreAndSteps:
+    if always_roll_out:
+        _ = wrapped.rules  # The search for those also notices clipped actions and unlike wrappers.
+    elif found := _by_decision_rule(wrapped, best, steps, seed):
+        return found
+    convention = wrapped.convention
+    with seeded_global_generators(seed):  # So the steps do not depend on what was tried before.
+        rollouts = rollout.of_plain_loop(wrapped, convention, steps)
+        needs_more = len(rollouts) < _FEW_ROLLOUTS and not wrapped.is_rough
+        restarts = rollout.restarts(wrapped, steps) if needs_more else []
+    return _by_rollouts(wrapped, best, rollouts, restarts)
 
-    def skipped(lanes: int) -> int:
-        if model.burn_in:
-            return min(model.burn_in, _MOST_SKIPPED_VALUES // (width * lanes))
-        return int(_SETTLING * steps / min(lanes, 4)) if model.is_stateful else 0
 
-    if wrapped.fixed and not model.can_integrate:
-        lanes = max(min(_FIXED_LANES, steps // model.burn_in), 1)
-        return rollout.of_fixed_policy(
-            model, *wrapped.fixed, lanes, skipped(lanes), -(-steps // lanes)
-        )
-    if wrapped.fixed:  # of a longer memory
-        policy, memory = wrapped.fixed
-        path = model.roll_out(policy, steps + skipped(1), seed, memory, stateless=True)
-        return [(path.observations[skipped(1) : -1], path.decisions[skipped(1) :])]
-    replicas = rollout.replicas_of(wrapped, _LANES if calling.is_model(wrapped.policy) else 1)
-    lanes = sum(replica.lanes for replica in replicas)
-    own = calling.private_copy(wrapped.acting_part)
-    paths = rollout.through_wrappers(wrapped, own, replicas, skipped(lanes), -(-steps // lanes))
-    return [(path.observations[:-1], path.decisions) for path in paths]
+def _score_original(
+    wrapped: WrappedPolicy, best: Solution, steps: int, seed: int | None, always_roll_out: bool
+) -> ScoreAndSteps:
+    """Score a policy that cannot be copied. It is rolled out before anything disturbs it."""
+    plain = declared_convention(wrapped.subject, wrapped.batched)
+    rollouts = rollout.of_plain_loop(wrapped, plain, steps)
+    with suppress(Exception):  # It may not survive more calls, and the rollout stands by itself.
+        # A function of batches may have misread the shape (n,), so then it is run again.
+        if wrapped.convention.takes_batches and not plain.takes_batches:
+            return _score(wrapped, best, steps, seed, always_roll_out)
+        if not always_roll_out and (found := _by_decision_rule(wrapped, best, steps, seed)):
+            return found
+    return _by_rollouts(wrapped, best, rollouts, [])
+
+
+def _by_decision_rule(
+    wrapped: WrappedPolicy, best: Solution, steps: int, seed: int | None
+) -> ScoreAndSteps | None:
+    """Integrate the policy's decision rule, or roll it out quickly if it has too many states."""
+    if wrapped.evaluator:
+        integral = integrate(wrapped)
+        if integral is None:
+            return None
+        value = integral.value
+        taken = value.occupancy if isinstance(value, ValueWithOccupancy) else None
+        return ScoreAndSteps(score_of_integral(best, integral, taken), taken)
+    if not wrapped.has_quick_rule:
+        return None
+    rollouts = wrapped.use_rule(lambda rule: rollout.of_decision_rule(wrapped, rule, steps, seed))
+    return _by_rollouts(wrapped, best, rollouts, []) if rollouts else None
+
+
+def _by_rollouts(
+    wrapped: WrappedPolicy, best: Solution, rollouts: list[Rollout], restarts: list[Rollout]
+) -> ScoreAndSteps:
+    taken = OccupancyMeasure.from_rollouts(rollouts)
+    wrapped.finish_checks(taken.observations)
+    return ScoreAndSteps(by_regret(best, rollouts, restarts), taken)

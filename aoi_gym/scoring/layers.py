@@ -1,173 +1,206 @@
-"""An environment taken apart into its layers, and copied with stand-ins at the bottom.
+"""An environment taken apart into its layers, what is known of each, and copies of the stack.
 
-A layer is any object with a `reset` that holds the next one, so a library need not be known.
+A layer is any object with a `reset` that holds the next one, so its library need not be known.
+What a layer does is known only from its exact class, and never from trying it.
 """
 
-import copy
-import sys
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 
 from aoi_gym.common.errors import InputError
+from aoi_gym.scoring.copying import copy_of
 
-METER = "run the policy yourself within aoi_gym.Meter"
+USE_A_METER = "run the policy yourself within aoi_gym.Meter"
 
-# A copy leaves these out, since it must write no files, and they only watch. A subclass with a
-# `step` or `reset` of its own is not one of them.
-_WATCHERS = {
-    "gymnasium": (
-        *("OrderEnforcing", "PassiveEnvChecker"),
-        *("RecordVideo", "HumanRendering", "RenderCollection"),
-    ),
-    "stable_baselines3": ("Monitor", "VecMonitor", "VecVideoRecorder"),
-    "minari": ("DataCollector",),
+
+def _classes(**names_by_package: str) -> set[tuple[str, str]]:
+    return {(key, name) for key, names in names_by_package.items() for name in names.split()}
+
+
+# These only watch. A copy of the stack leaves them out, since it must not write any files.
+_MONITORS = _classes(
+    gymnasium="OrderEnforcing PassiveEnvChecker RecordVideo HumanRendering RenderCollection",
+    stable_baselines3="Monitor VecMonitor VecVideoRecorder",
+    minari="DataCollector",
+)
+PASS_THROUGH = _MONITORS | _classes(
+    gymnasium="TimeLimit Autoreset SyncVectorEnv RecordEpisodeStatistics DictInfoToList "
+    "NormalizeReward ClipReward TransformReward",
+    stable_baselines3="DummyVecEnv VecCheckNan",
+    aoi_gym="LearnedPrice BaseEnv UpdateOrWaitEnv SchedulingEnv "
+    "BaseVectorEnv UpdateOrWaitVectorEnv SchedulingVectorEnv",
+    aoi_agents="TrainingEnv",
+)
+_PURE = _classes(
+    gymnasium="FlattenObservation ReshapeObservation RescaleObservation DtypeObservation "
+    "DiscretizeObservation NormalizeObservation ClipAction RescaleAction DiscretizeAction",
+    stable_baselines3="VecNormalize",
+    aoi_agents="Scaled ScaledVecEnv BatchVecEnv",
+)
+_NORMALISER_SWITCHES = ("training", "update_running_mean", "_update_running_mean")
+
+
+class Kind(Enum):
+    """What is known about how a layer treats observations and actions."""
+
+    PASS_THROUGH = auto()  # It changes neither.
+    PURE = auto()  # A library's stateless methods map them, once any normaliser is frozen.
+    OBSERVATION = auto()  # It runs the user's code, but only in its `observation` method.
+    ACTION = auto()  # It runs the user's code, but only in its `action` method.
+    UNKNOWN = auto()  # It may do anything in `step` and `reset`.
+
+
+_BASE_CLASSES: dict[Any, Kind] = {
+    gym.ObservationWrapper: Kind.OBSERVATION,
+    gym.vector.VectorObservationWrapper: Kind.OBSERVATION,
+    gym.ActionWrapper: Kind.ACTION,
+    gym.vector.VectorActionWrapper: Kind.ACTION,
 }
-_UPDATE_SWITCHES = ("training", "update_running_mean", "_update_running_mean")
-_NEVER = 2**62  # steps
 
 
-class Layers:
-    """Every path from an environment down to one of ours."""
-
-    def __init__(self, env: Any) -> None:
-        self.env = env
-        self._below: dict[int, list[Any]] = {}
-        self._all: list[Any] = []
-        self.foreign: Any = env  # the innermost layer that was found, if none is ours
-        self.is_ours = self._explore(env)
-
-    @cached_property
-    def chain(self) -> list[Any]:
-        """The first path, outermost first."""
-        chain = [self.env]
-        while self._below[id(chain[-1])]:
-            chain.append(self._below[id(chain[-1])][0])
-        return chain
-
-    @property
-    def base(self) -> Any:
-        return self.chain[-1]
-
-    @cached_property
-    def names(self) -> list[str]:
-        """Of the wrappers that are not known to pass everything on."""
-        return [
-            type(layer).__name__
-            for layer in self.chain
-            if not (_only_passes_on(layer) or layer is self.base) or hasattr(type(layer), "actions")
-        ]
-
-    @property
-    def normalisers(self) -> list[Any]:
-        """The running statistics of observations, which both libraries call the same."""
-        wrappers = (layer for layer in self.chain if vars(layer).get("norm_obs", True))
-        return [vars(layer)["obs_rms"] for layer in wrappers if "obs_rms" in vars(layer)]
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether there is nothing to find out by trying it."""
-        bare = not hasattr(type(self.base), "actions")
-        return bare and all(_only_passes_on(one) for one in self._all if self._below[id(one)])
-
-    def copied(self, stand_in: Callable[[Any], Any], endless: bool) -> Any:
-        """The same layers, with running statistics held still, around `stand_in(innermost)`."""
-        twins: dict[int, Any] = {}
-        wrappers = []
-        for layer in self._all:  # inner ones first
-            below = self._below[id(layer)]
-            if not below:
-                twins[id(layer)] = stand_in(layer)
-            elif _is_watcher(layer):
-                twins[id(layer)] = twins[id(below[0])]
-            else:
-                twins[id(layer)] = object.__new__(type(layer))
-                wrappers.append(layer)
-        for layer in wrappers:
-            _fill(layer, twins)
-        for layer in self._all if endless else ():
-            for limit in vars(twins[id(layer)]).keys() & {
-                "_max_episode_steps",
-                "max_episode_steps",
-            }:
-                vars(twins[id(layer)])[limit] = _NEVER
-        return twins[id(self.env)]
-
-    def _explore(self, layer: Any) -> bool:
-        """Whether the layer leads to an environment that a stand-in can replace."""
-        if id(layer) in self._below:
-            return False
-        below = self._below[id(layer)] = []
-        is_end = has_stand_in(layer) or is_remote(layer)
-        if not is_end:
-            self.foreign = layer if hasattr(type(layer), "step") else self.foreign
-            below += [one for one in _holdings(layer) if self._explore(one)]
-        if is_end or below:
-            self._all.append(layer)
-        return is_end or bool(below)
+def kind_of(layer: Any) -> Kind:
+    """Classify a layer by its class. A subclass of a known class is not known."""
+    methods = {"step", "step_async", "step_wait", "reset", "observation", "action"}
+    if gives_masks(layer) or any(callable(vars(layer).get(name)) for name in methods):
+        return Kind.UNKNOWN
+    if _class_of(layer) in PASS_THROUGH:
+        return Kind.PASS_THROUGH
+    if _class_of(layer) in _PURE:
+        return Kind.PURE
+    for base, kind in _BASE_CLASSES.items():
+        if isinstance(layer, base) and (type(layer).step, type(layer).reset) == (
+            base.step,
+            base.reset,
+        ):
+            return kind
+    return Kind.UNKNOWN
 
 
-def has_stand_in(layer: Any) -> bool:
+def gives_masks(layer: Any) -> bool:
+    """Return whether a layer has the `action_masks` that sb3-contrib's MaskablePPO asks for."""
+    return hasattr(type(layer), "action_masks") or "action_masks" in vars(layer)
+
+
+def is_base(layer: Any) -> bool:
+    """Return whether a layer is one of our environments, at the bottom of a stack."""
     return hasattr(type(layer), "clone_with_simulator")
 
 
 def is_remote(layer: Any) -> bool:
-    """Whether it is a Gymnasium or Stable-Baselines3 vector with its parts in other processes."""
+    """Return whether a layer is a vector environment with its parts in other processes."""
     return "processes" in vars(layer)
 
 
-def local_vector(remote: Any, envs: list[Any]) -> Any:
-    """One of the same library, in this process."""
-    makers = [lambda env=env: env for env in envs]
-    if isinstance(remote, gym.vector.VectorEnv):
-        return gym.vector.SyncVectorEnv(makers, autoreset_mode=remote.autoreset_mode)  # type: ignore
-    return sys.modules["stable_baselines3.common.vec_env"].DummyVecEnv(makers)
+class Layers:
+    """The layers on every path from an environment down to one of ours.
+
+    Attributes:
+        env: The outermost layer.
+        all: Every layer, with inner ones before those that hold them.
+        reaches_base: Whether any path leads to one of our environments, or to other processes.
+        innermost: The last layer that was found, which names the obstacle if none does.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self.env = self.innermost = env
+        self.all: list[Any] = []
+        self._inner: dict[int, list[Any]] = {}
+        self.reaches_base = self._explore(env)
+
+    @cached_property
+    def chain(self) -> list[Any]:
+        """The path through the first sub-environment, outermost layer first."""
+        chain = [self.env]
+        while inner := self._inner[id(chain[-1])]:
+            chain.append(inner[0])
+        return chain
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The classes of the layers that are not known to pass everything through."""
+        layers = [*self.chain, *self.all]
+        names = (type(one).__name__ for one in layers if kind_of(one) is not Kind.PASS_THROUGH)
+        return list(dict.fromkeys(names))
+
+    @property
+    def normalisers(self) -> list[Any]:
+        """The running statistics of observations, which both libraries keep under one name."""
+        attributes = (vars(layer) for layer in self.chain)
+        return [one["obs_rms"] for one in attributes if "obs_rms" in one and one.get("norm_obs", 1)]
+
+    def copy(self, copy_base: Callable[[Any], Any], policy: Any = None) -> tuple[Any, Any]:
+        """Copy the stack with its normalisers frozen, around `copy_base` of each innermost layer.
+
+        A policy is copied in the same pass, so that whatever it shares with the wrappers, its copy
+        shares with theirs. The result is the outermost layer's copy, and the policy's.
+        """
+        copies: dict[int, Any] = {}
+        wrappers = []
+        for layer in self.all:
+            inner = self._inner[id(layer)]
+            if not inner:
+                copies[id(layer)] = copy_base(layer)
+            elif _class_of(layer) in _MONITORS and kind_of(layer) is Kind.PASS_THROUGH:
+                copies[id(layer)] = copies[id(inner[0])]
+            else:
+                copies[id(layer)] = object.__new__(type(layer))
+                wrappers.append(layer)
+        # Attributes are copied, not layers, since those that forward unknown names confuse copying.
+        states = [_frozen_attributes(layer) for layer in wrappers]
+        try:
+            states, policy = copy_of((states, policy), copies)
+        except Exception as error:  # The user's wrappers may hold anything.
+            names = ", ".join(self.names)
+            raise InputError(
+                f"the wrappers {names} cannot be copied ({error}); {USE_A_METER}"
+            ) from None
+        for layer, state in zip(wrappers, states, strict=True):
+            vars(copies[id(layer)]).update(state)
+        return copies[id(self.env)], policy
+
+    def _explore(self, layer: Any) -> bool:
+        """Record a layer and those within it, and return whether they reach a base."""
+        if id(layer) in self._inner:
+            return False
+        inner = self._inner[id(layer)] = []
+        is_last = is_base(layer) or is_remote(layer)
+        if not is_last:
+            if hasattr(type(layer), "step"):
+                self.innermost = layer
+            inner += [one for one in _held_layers(layer) if self._explore(one)]
+        if is_last or inner:
+            self.all.append(layer)
+        return is_last or bool(inner)
 
 
-def _holdings(layer: Any) -> Iterator[Any]:
-    """What has a `reset`, among its attributes and in the lists and dictionaries there."""
+def _class_of(layer: Any) -> tuple[str, str]:
+    return type(layer).__module__.partition(".")[0], type(layer).__name__
+
+
+def _held_layers(layer: Any) -> Iterator[Any]:
+    """Yield what has a `reset`, among a layer's attributes and its lists and dictionaries."""
     found = []
     for value in vars(layer).values():
         items = value.values() if isinstance(value, dict) else value
         for item in items if isinstance(value, dict | list | tuple) else [value]:
             if hasattr(type(item), "reset") and hasattr(item, "__dict__"):
                 found.append(item)
-    # A layer may keep a short cut to the bottom, but steps go through the wrappers.
-    yield from sorted(found, key=has_stand_in)
+    # A layer may keep a short cut to the base, but its steps go through the wrappers.
+    yield from sorted(found, key=is_base)
 
 
-def _library_class(layer: Any) -> tuple[str, str]:
-    """The package and the name of the nearest class that has a say in how it steps."""
-    methods = {"step", "step_async", "step_wait", "reset"}
-    kind = next((one for one in type(layer).__mro__ if methods & vars(one).keys()), object)
-    return kind.__module__.partition(".")[0], kind.__name__
-
-
-def _is_watcher(layer: Any) -> bool:
-    package, name = _library_class(layer)
-    return name in _WATCHERS.get(package, ())
-
-
-def _only_passes_on(layer: Any) -> bool:
-    return _is_watcher(layer) or _library_class(layer) in {
-        ("gymnasium", "TimeLimit"),
-        ("gymnasium", "SyncVectorEnv"),
-        ("stable_baselines3", "DummyVecEnv"),
-    }
-
-
-def _fill(layer: Any, twins: dict[int, Any]) -> None:
-    """Attribute by attribute, since layers that forward unknown names confuse `deepcopy`."""
-    state = vars(twins[id(layer)])
-    for name, value in vars(layer).items():
-        try:
-            # Stable-Baselines3 lists the class's own attributes, which no one changes.
-            state[name] = value if name == "class_attributes" else copy.deepcopy(value, twins)
-        except Exception as error:  # whatever the user's wrapper holds
-            raise InputError(
-                f"the wrapper {type(layer).__name__} cannot be copied ({name}: {error}); {METER}"
-            ) from None
-        if name in _UPDATE_SWITCHES and isinstance(value, bool):
+def _frozen_attributes(layer: Any) -> dict[str, Any]:
+    """Return a layer's attributes, set so that it neither updates statistics nor writes a log."""
+    state = dict(vars(layer))
+    for name in _NORMALISER_SWITCHES:
+        if isinstance(state.get(name), bool):
             state[name] = False
+    if "results_writer" in state:  # This is the file of Stable-Baselines3's Monitor.
+        state["results_writer"] = None
+    if "class_attributes" in state:  # Stable-Baselines3 looks only at the names.
+        state["class_attributes"] = dict.fromkeys(state["class_attributes"])
+    return state

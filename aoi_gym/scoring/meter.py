@@ -3,95 +3,171 @@
 import uuid
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Mask
-from aoi_gym.common.errors import InputError
+from aoi_gym.common.errors import InputError, warn
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.problems.resolving import HasSpaces, resolve_problem
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.problems.unwrapping import call_on_base_envs
+from aoi_gym.scoring import notes
 from aoi_gym.scoring.regret import by_regret
+from aoi_gym.scoring.rollout import Rollout
 from aoi_gym.scoring.score import Score
 
-Tapped = tuple[Array, Array, Mask]
-"""Observations, decisions, and whether each lane moved; each with an axis of steps, then lanes."""
+_BURN_IN_DIVISOR = 5  # At most the first fifth of a run is left out.
+_MIN_RUN = 200  # A link's state is taken to need this many steps after a restart.
 
 
 class Meter:
-    """Watches the steps taken within `with Meter(env) as meter:`, for `meter.score()`.
+    """Watches the steps that your own loop takes, and scores them.
 
-    `env` is single or vector, behind any wrappers, or a list of those. The policy may be random
-    or recurrent, and of any library: the meter never calls it.
+    The meter sits beneath all wrappers and never calls the policy, so the policy may be random or
+    recurrent, and of any library. It watches only within a `with` block.
+
+    Args:
+        env: A single or a vector environment behind any wrappers, or a list of those. Its parts may
+            be in the subprocesses of Gymnasium or Stable-Baselines3.
+
+    Raises:
+        InputError: If `env` is not one of our environments, or is an agent's `TrainingEnv`.
+
+    Example:
+        >>> env = gym.make("aoi_gym/TwoState-v0")
+        >>> observation, info = env.reset(seed=0)
+        >>> with aoi_gym.Meter(env) as meter:
+        ...     for _ in range(1000):
+        ...         observation, *_ = env.step(np.zeros(1))
+        >>> round(meter.score().gap, 1)
+        0.2
     """
 
     def __init__(self, env: HasSpaces | Sequence[HasSpaces]) -> None:
-        call_on_base_envs(env, id)  # refuses a name or a problem, which take no steps
+        call_on_base_envs(env, id)  # This refuses a name or a problem, which take no steps.
         self._env, self._problem = env, resolve_problem(env)
-        self._key, self._watching = uuid.uuid4().hex, False
-        self._steps: dict[int, list[Tapped]] = defaultdict(list)  # by environment
+        self._key, self._is_watching = uuid.uuid4().hex, False
+        self._logs: dict[int, _StepLog] = defaultdict(_StepLog)  # There is one for each base.
 
     def __enter__(self) -> "Meter":
-        call_on_base_envs(self._env, partial(_drain, self._key, False))
-        self._watching = True
+        call_on_base_envs(self._env, partial(_swap_log, self._key, True))
+        self._is_watching = True
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._collect(close=True)
+        self._collect(keep_watching=False)
 
     def score(self) -> Score:
-        """The gap of the steps so far, with its 95% interval.
+        """Score the steps so far.
 
-        A scheduler's ages all start at 1, which is far from usual. So each environment's first
-        `max_age` steps count for nothing, or its first fifth if that is less.
+        A scheduling problem starts with every age at 1, which is far from usual. So after each
+        start, the first `max_age` steps are left out, or the first fifth if that is less. A reset
+        with a seed is such a start, and a warning says if the runs between those are too short.
+
+        Returns:
+            The score, with the gap's 95% confidence interval.
+
+        Raises:
+            InputError: If the meter has seen no steps.
         """
-        self._collect(close=False)
-        paths = []
-        for parts in self._steps.values():
-            seen, decisions, moved = (np.concatenate(part) for part in zip(*parts, strict=True))
-            paths += [
-                (seen[rows, lane], decisions[rows, lane]) for lane, rows in enumerate(moved.T)
-            ]
-        if not paths:
+        self._collect(keep_watching=True)
+        runs = [run for log in self._logs.values() for run in log.runs()]
+        if not runs:
             raise InputError(
                 "the meter has seen no steps; step the environment within `with Meter(env)`, and "
                 "give it that environment itself, not a copy"
             )
-        starts = [min(self._problem.dynamics.burn_in // 2, len(seen) // 5) for seen, _ in paths]
-        settled = [(seen[n:], own[n:]) for n, (seen, own) in zip(starts, paths, strict=True)]
+        burn_in = self._problem.dynamics.burn_in // 2
+        settled = []
+        for observations, decisions in runs:
+            start = min(burn_in, len(decisions) // _BURN_IN_DIVISOR)
+            settled.append((observations[start:], decisions[start:]))
         score = by_regret(cached_solution(self._problem), settled)
-        return replace(score, steps=sum(len(seen) for seen, _ in paths))
 
-    def _collect(self, close: bool) -> None:
-        if self._watching:
-            self._watching = not close
-            for place, steps in enumerate(
-                call_on_base_envs(self._env, partial(_drain, self._key, close))
-            ):
-                if steps is not None:
-                    self._steps[place].append(steps)
+        steps = OccupancyMeasure.from_rollouts(settled)
+        found = notes.about_max_age(self._problem, steps, score.average_penalty)
+        lengths = np.array([len(decisions) for _, decisions in runs])
+        found += self._about_restarts(lengths, _BURN_IN_DIVISOR * burn_in or _MIN_RUN)
+        for note in found:
+            warn(note)
+        return replace(score, steps=int(lengths.sum()), notes=(*score.notes, *found))
+
+    def _about_restarts(self, lengths: Array, needed: int) -> list[str]:
+        was_restarted = any(log.was_restarted for log in self._logs.values())
+        if not was_restarted or lengths[lengths < needed].sum() < lengths.sum() / 2:
+            return []
+        return [
+            f"each reset with a seed returns to the start state, and runs of about "
+            f"{np.median(lengths):.0f} steps from there do not show the long run; seed only the "
+            f"first reset, or make the episodes at least {needed} steps long"
+        ]
+
+    def _collect(self, keep_watching: bool) -> None:
+        if not self._is_watching:
+            return
+        self._is_watching = keep_watching
+        logs = call_on_base_envs(self._env, partial(_swap_log, self._key, keep_watching))
+        for index, log in enumerate(logs):
+            if log is not None:
+                self._logs[index].entries += log.entries
+                self._logs[index].num_envs = log.num_envs
 
 
-class _StepLog(list[Any]):
-    def __call__(self, observations: Array, decisions: Any, stepping: Mask | None) -> None:
-        self.extend((observations.tobytes(), decisions, stepping))
+@dataclass
+class _StepLog:
+    """The steps of one base environment. Logging does as little as it can, since it is timed.
+
+    Attributes:
+        num_envs: The number of sub-environments, or None for a single environment.
+        entries: Three for each call of the step listener: the observations' bytes, the decisions
+            and the mask. The decisions are None where the environment started afresh.
+    """
+
+    num_envs: int | None = None
+    entries: list[Any] = field(default_factory=list)
+
+    def listen(self, observations: Array, decisions: Any, mask: Mask | None) -> None:
+        self.entries += observations.tobytes(), decisions, mask
+
+    @property
+    def was_restarted(self) -> bool:
+        """Whether it started afresh between two steps."""
+        steps = np.flatnonzero([decisions is not None for decisions in self.entries[1::3]])
+        return bool((np.diff(steps) > 1).any())
+
+    def runs(self) -> list[Rollout]:
+        """Return the steps of each sub-environment, split wherever it started afresh."""
+        is_step = np.array([decisions is not None for decisions in self.entries[1::3]])
+        if not is_step.any():
+            return []
+        count, num_envs = len(is_step), self.num_envs or 1
+        observations = np.frombuffer(b"".join(self.entries[::3]), dtype=np.float32)
+        observations = observations.reshape(count, num_envs, -1)[is_step]
+        decisions = np.array([one for one in self.entries[1::3] if one is not None])
+        if self.num_envs is None:
+            decisions = decisions[:, None]
+        takes_part = np.ones((count, num_envs), dtype=bool)
+        for call, mask in enumerate(self.entries[2::3]):
+            if mask is not None:
+                takes_part[call] = mask
+        starts_so_far = np.cumsum(takes_part & ~is_step[:, None], axis=0)[is_step]
+
+        runs = []
+        for index in range(num_envs):
+            rows = np.flatnonzero(takes_part[is_step, index])
+            boundaries = np.flatnonzero(np.diff(starts_so_far[rows, index])) + 1
+            for part in filter(len, np.split(rows, boundaries)):
+                runs.append((observations[part, index], decisions[part, index]))
+        return runs
 
 
-def _drain(key: str, close: bool, env: Any) -> Tapped | None:
-    """The steps since the last call, if there are any. Unless it closes the tap, it opens it."""
-    log = env.step_listeners.pop(key, None)
-    if not close:
-        env.step_listeners[key] = _StepLog()
-    if not log:
-        return None
-    count, lanes = len(log) // 3, getattr(env, "num_envs", 1)
-    seen = np.frombuffer(b"".join(log[::3]), dtype=np.float32).reshape(count, lanes, -1)
-    decisions, moved = np.array(log[1::3]), np.ones((count, lanes), dtype=bool)
-    if not hasattr(env, "num_envs"):
-        return seen, decisions[:, None], moved
-    for step, moving in enumerate(log[2::3]):
-        moved[step] = True if moving is None else moving  # a lane rests while it is reset
-    return seen, decisions, moved
+def _swap_log(key: str, keep_watching: bool, env: Any) -> _StepLog | None:
+    """Take a meter's log off a base environment, and perhaps put an empty one in its place."""
+    listener = env.step_listeners.pop(key, None)
+    if keep_watching:
+        env.step_listeners[key] = _StepLog(getattr(env, "num_envs", None)).listen
+    return listener.__self__ if listener else None

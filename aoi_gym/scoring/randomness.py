@@ -10,7 +10,7 @@ import numpy as np
 
 @contextmanager
 def seeded_global_generators(seed: int | None) -> Iterator[None]:
-    """A random policy is scored the same each time, and leaves the global generators untouched."""
+    """Seed the generators of Python, NumPy and torch, and restore their states afterwards."""
     with ExitStack() as stack:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())

@@ -1,11 +1,14 @@
-"""The score of some steps, from their regret.
+"""The score of a rollout, from the regret of its steps.
 
-For any policy, E[q] - price E[interval] is the optimum's own plus E[A], where A is the regret of a
-step. A has none of the noise of what follows the step. The interval is a bootstrap over batches.
+The regret A of a step is how much worse its action is than the best one, counting all that follows.
+For any policy, E[q] - price E[interval] equals the optimum's own value of that plus E[A]. Since A
+has none of the noise of what happens after the decision, few steps are enough. The confidence
+interval comes from a bootstrap over batches of consecutive steps.
 
 A bootstrap knows only what the steps met, and a short rollout tends to miss what costs most: a rare
-delay, or an empty battery. So a simple imitation of the policy serves as a control variate. Its
-exact gap, less its gap on these steps, shows how lucky they were, and widens the interval.
+delay, or an empty battery. So on a link we fit a simple policy to the steps, as a control variate.
+The difference between its exact gap and its gap on these steps measures their sampling error, and
+the interval is widened by it.
 """
 
 import math
@@ -18,115 +21,129 @@ from aoi_gym.common.aliases import Array, Policy
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.numerics import bootstrap
 from aoi_gym.problems.solving import Solution
-from aoi_gym.scoring.models import min_interval, model_of
-from aoi_gym.scoring.score import Score, extra_wait, gaps_of, inaccurate, meets_cap, remarks
-from aoi_gym.waiting.links.link import Link
+from aoi_gym.scoring import notes, waiting_links
+from aoi_gym.scoring.score import Score, gaps_of
 
-_BATCHES = 12  # few and long, so that they stay independent where the state moves slowly
-_DRIFT = 6.0  # standard errors between the halves of a rollout that has not settled
-_LUCK_MARGIN = 0.15  # of the control variate's correction, since an imitation is not the policy
-_LARGEST_REGRET = 1e290
+_BATCHES = 12  # They are few and long, so that they stay independent where the state moves slowly.
+_MARGIN = 0.15  # Of the control variate's correction, since the fitted policy is not the real one.
+_MAX_REGRET = 1e290  # Sums of regrets must not overflow.
+_EXTRA_WAITS = 17  # The regret at the rate cap is interpolated between this many extra waits.
 
 
-def by_regret(best: Solution, paths: Sequence[tuple[Array, Array]]) -> Score:
-    """From the observations and the decisions along each of some paths."""
-    model = model_of(best.problem)
-    notes = inaccurate(model.why_regret_misleads()) if isinstance(model, Link) else []
-    observations, decisions, _ = steps = OccupancyMeasure.from_rollouts(paths)
-    if isinstance(
-        model, Link
-    ):  # delays, whose arithmetic needs more than the float32 that is shown
-        observations = observations.astype(float)
-    resamples = _Resamples(best, observations)
-    plain = resamples.measure(decisions)
-    gaps = gaps_of(resamples.within_cap(plain, decisions), best)
+def by_regret(
+    best: Solution,
+    rollouts: Sequence[tuple[Array, Array]],
+    restarts: Sequence[tuple[Array, Array]] = (),
+) -> Score:
+    """Score the steps of some rollouts, each given as (observations, decisions).
+
+    The `restarts` are short, independent runs. They only show whether all runs settle alike.
+    """
+    problem = best.problem
+    steps = OccupancyMeasure.from_rollouts(rollouts)
+    resamples = _Resamples(best, steps.observations)
+    means = resamples.measure(steps.decisions)
+    gaps = gaps_of(resamples.within_cap(means, steps.decisions), best)
     gap, (low, high) = float(gaps[0]), _interval(gaps, resamples.count)
-    if math.isfinite(high) and isinstance(model, Link) and (imitation := model.imitation(steps)):
-        least, most = _corrections(resamples, plain, imitation)
-        low, high = max(min(low, gap + least), 0.0), max(high, gap + most)
-    if model.is_stateful:
-        times, lengths = (
-            model.expected_intervals(observations, decisions),
-            [len(own) for _, own in paths],
-        )
-        notes += inaccurate(_drift(plain.each, times, lengths))
+    if math.isfinite(high) and (fitted := waiting_links.control_variate(problem, steps)):
+        smallest, largest = _corrections(resamples, means, fitted)
+        low, high = max(min(low, gap + smallest), 0.0), max(high, gap + largest)
     low, high = low - best.error, high + best.error
+
+    lengths = [len(decisions) for _, decisions in rollouts]
+    found = _notes(best, means, lengths, restarts) + notes.from_solver(best, steps)
     return Score(
-        average_penalty=float(plain.averages[0]),
-        mean_interval=float(plain.intervals[0]),
-        feasible=meets_cap(model, float(np.quantile(plain.intervals, 0.975))),
+        average_penalty=float(means.averages[0]),
+        mean_interval=float(means.intervals[0]),
+        feasible=waiting_links.meets_cap(problem, float(np.quantile(means.intervals, 0.975))),
         gap=gap,
         error=(high - low) / 2 / (1 + gap),
         method="regret",
         confidence_interval=(low, high),
-        steps=len(decisions),
+        steps=len(steps.decisions),
         against="optimum" if best.exact else "bound",
-        notes=(*notes, *remarks(best, steps)),
+        notes=tuple(found),
     )
 
 
 @dataclass(frozen=True)
 class _Means:
-    """An entry for each resample, of which the first is the sample itself."""
+    """What some decisions come to.
+
+    Attributes:
+        regrets: The mean regret in each resample, of which the first is the sample itself.
+        intervals: The mean interval in each resample.
+        averages: The average penalty that those two imply.
+        step_regrets: The regret of each step.
+        step_times: The expected interval of each step.
+    """
 
     regrets: Array
     intervals: Array
-    averages: Array  # the average penalties that those imply
-    each: Array  # the regret of each step
+    averages: Array
+    step_regrets: Array
+    step_times: Array
 
 
 class _Resamples:
+    """Bootstrap resamples of the batches of some steps, on which any decisions can be measured."""
+
     def __init__(self, best: Solution, observations: Array) -> None:
-        self.best, self.model, self.observations = best, model_of(best.problem), observations
+        self.best = best
+        self.observations = waiting_links.in_double_precision(best.problem, observations)
         self.count = min(_BATCHES, len(observations))
         self._starts = np.arange(self.count) * len(observations) // self.count
         draws = bootstrap.resampled(self.count)
-        self._weights = draws / (draws @ np.diff(self._starts, append=len(observations)))[:, None]
+        batch_lengths = np.diff(self._starts, append=len(observations))
+        self._weights = draws / (draws @ batch_lengths)[:, None]
 
     def measure(self, decisions: Array) -> _Means:
-        each = np.minimum(self.best.regrets(self.observations, decisions), _LARGEST_REGRET)
-        times = self.model.expected_intervals(self.observations, decisions)
-        regrets, intervals = (
-            self._weights @ np.add.reduceat(x, self._starts) for x in (each, times)
+        step_regrets = np.minimum(self.best.regrets(self.observations, decisions), _MAX_REGRET)
+        step_times = self.best.problem.evaluator.expected_intervals(self.observations, decisions)
+        regrets = self._weights @ np.add.reduceat(step_regrets, self._starts)
+        intervals = self._weights @ np.add.reduceat(step_times, self._starts)
+        averages = self._average(regrets, intervals)
+        return _Means(regrets, intervals, averages, step_regrets, step_times)
+
+    def within_cap(self, means: _Means, decisions: Array) -> Array:
+        """Return each resample's average penalty, with the extra wait that meets any rate cap."""
+        problem = self.best.problem
+        breaks_cap = means.intervals < problem.min_interval
+        if not breaks_cap.any():
+            return means.averages
+
+        def with_extra(extra: float) -> _Means:
+            return self.measure(waiting_links.lengthened(problem, decisions, extra))
+
+        longest = waiting_links.extra_wait(
+            problem, means.intervals.min(), lambda extra: with_extra(extra).intervals.min()
         )
-        return _Means(regrets, intervals, self._average(regrets, intervals), each)
-
-    def within_cap(self, plain: _Means, decisions: Array) -> Array:
-        """Each resample's average penalty, with the extra wait that it needs to meet a rate cap."""
-        model, is_short = self.model, plain.intervals < min_interval(self.model)
-        if not is_short.any() or not isinstance(model, Link):
-            return plain.averages
-
-        def longer(extra: float) -> _Means:
-            return self.measure(model.lengthened(decisions, extra))
-
-        most = extra_wait(model, plain.intervals.min(), lambda extra: longer(extra).intervals.min())
-        tried = [longer(extra) for extra in np.linspace(0, most, 17)]
+        tried = [with_extra(extra) for extra in np.linspace(0, longest, _EXTRA_WAITS)]
         intervals = np.transpose([one.intervals for one in tried])
         regrets = np.transpose([one.regrets for one in tried])
         at_cap = [
-            np.interp(min_interval(model), *row) for row in zip(intervals, regrets, strict=True)
+            np.interp(problem.min_interval, *row) for row in zip(intervals, regrets, strict=True)
         ]
-        capped = self._average(np.array(at_cap), np.array(min_interval(model)))
-        return np.where(is_short, capped, plain.averages)
+        capped = self._average(np.array(at_cap), np.array(problem.min_interval))
+        return np.where(breaks_cap, capped, means.averages)
 
     def _average(self, regrets: Array, intervals: Array) -> Array:
         best = self.best
-        own = (best.average_penalty - best.price) * best.mean_interval  # zero unless a cap binds
-        return best.price + (regrets + own) / intervals
+        optimum_value = (best.average_penalty - best.price) * best.mean_interval  # 0 with no cap.
+        return best.price + (regrets + optimum_value) / intervals
 
 
-def _corrections(resamples: _Resamples, plain: _Means, imitation: Policy) -> tuple[float, float]:
-    """The least and the most that the control variate would add to the gap."""
-    best, model = resamples.best, resamples.model
-    if not best.average_penalty or plain.intervals.min() < min_interval(model):
+def _corrections(resamples: _Resamples, means: _Means, fitted: Policy) -> tuple[float, float]:
+    """Return the smallest and the largest amount that the control variate adds to the gap."""
+    best = resamples.best
+    if not best.average_penalty or means.intervals.min() < best.problem.min_interval:
         return 0.0, 0.0
-    on_these_steps = resamples.measure(imitation(resamples.observations)).averages
-    corrected = plain.averages - on_these_steps + model.score(imitation).ratio
+    on_these_steps = resamples.measure(fitted(resamples.observations)).averages
+    corrected = means.averages - on_these_steps + best.problem.evaluator.score(fitted).ratio
     if not np.isfinite(corrected).all():
         return 0.0, math.inf
-    low, high = bootstrap.interval(corrected, resamples.count) - plain.averages[0]
-    margin = _LUCK_MARGIN * abs(corrected[0] - plain.averages[0])
+    low, high = bootstrap.interval(corrected, resamples.count) - means.averages[0]
+    margin = _MARGIN * abs(corrected[0] - means.averages[0])
     return float((low - margin) / best.average_penalty), float(
         (high + margin) / best.average_penalty
     )
@@ -139,19 +156,21 @@ def _interval(gaps: Array, batches: int) -> tuple[float, float]:
     return max(float(low), 0.0), float(high)
 
 
-def _drift(regrets: Array, times: Array, lengths: list[int]) -> str | None:
-    """Many short paths all start alike, and their spread cannot show what that does to the mean."""
-    if len(lengths) < _BATCHES or min(lengths) < 2:
-        return None
-    group = (np.arange(len(lengths)) % _BATCHES).repeat(lengths)
-    half = 2 * group + np.concatenate([np.arange(length) >= length / 2 for length in lengths])
-    rates = np.bincount(half, regrets) / np.bincount(half, times).clip(1e-300)
-    early, late = rates.reshape(-1, 2).T
-    change, noise = abs(np.mean(late - early)), np.std(late - early, ddof=1) / math.sqrt(_BATCHES)
-    if change <= max(_DRIFT * noise, 0.02 * late.mean()):
-        return None
-    return (
-        f"the regret changes by {change / max(late.mean(), early.mean()):.0%} from the first half "
-        "of the steps to the second, so the environments or the policy had not settled; run each "
-        "for longer"
-    )
+def _notes(
+    best: Solution, means: _Means, lengths: list[int], restarts: Sequence[tuple[Array, Array]]
+) -> list[str]:
+    """Warn about whatever makes the confidence interval too narrow."""
+    problem, regrets = best.problem, means.step_regrets
+    cost = float(means.averages[0] * means.intervals[0])
+    runs, long_runs = np.split(regrets, np.cumsum(lengths)[:-1]), []
+    if restarts:
+        runs, long_runs = [best.regrets(*restart) for restart in restarts], runs
+    messages = [
+        waiting_links.why_regret_misleads(problem),
+        best._optimum.why_regret_misleads(),
+        notes.about_rare_steps(regrets, cost),
+        notes.about_runs_that_settle_apart(runs, long_runs, cost),
+    ]
+    if problem.dynamics.is_stateful:
+        messages.append(notes.about_drift(regrets, means.step_times, lengths))
+    return [note for message in messages for note in notes.inaccurate(message)]

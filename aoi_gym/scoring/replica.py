@@ -1,6 +1,5 @@
-"""A running copy of a user's environment, which shows what passes through its wrappers."""
+"""A running copy of a user's environment, which reports what reaches the problem beneath it."""
 
-import copy
 import sys
 from typing import Any
 
@@ -9,159 +8,173 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Json, ScalarOrArray
 from aoi_gym.common.errors import InputError
-from aoi_gym.envs.shared import EPISODE_STEPS
-from aoi_gym.interfaces.dynamics import Simulator
-from aoi_gym.scoring.layers import METER, Layers, is_remote, local_vector
-from aoi_gym.scoring.models import Model
+from aoi_gym.interfaces.dynamics import Dynamics, Simulator
+from aoi_gym.scoring.layers import USE_A_METER
+
+_VARIED_INFOS = 61  # A prime, so that their cycle is out of step with any other.
+_INFO_EXPONENTS = (-2, 6)  # Their values are scaled by powers of ten in this range.
+_NOT_ARRAYS = f"observations and actions must be arrays to be scored here; {USE_A_METER}"
 
 
 class Recorder:
-    """The motion of one stand-in. It goes on across resets, and can be told what to show."""
+    """The simulator beneath a copy of the wrappers. It logs steps, and runs on across resets.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
-        self._motion: Simulator | None = None
-        self.lanes = 1
-        self.shown: Array | None = None  # in place of the real observations, a row a lane
-        self.steps: list[tuple[Array, ScalarOrArray, Json]] = []
+    Attributes:
+        count: How many sub-environments it simulates, or 0 before it is started.
+        steps: The observation, decision and `info` of each step since the log was cleared.
+        shown: Observations to show in place of the simulated ones, with a row for each
+            sub-environment. Each step then has an `info` of another size, so that a wrapper which
+            reacts to rewards does not pass for a function of the observation.
+    """
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.count = 0
+        self.steps: list[tuple[Any, ScalarOrArray, Json]] = []
+        self.shown: Array | None = None
+        self._dynamics = dynamics
+        self._simulator: Simulator
+        self._varied_infos: list[Json] = []
+        self._shown_steps = 0
 
     def start(self, rng: np.random.Generator, count: int | None, memory: int) -> "Recorder":
-        if self._motion is None:
-            own = np.random.default_rng(np.random.randint(2**31))
-            self._motion, self.lanes = self._model.start(own, count, memory), count or 1
+        """Start at the first reset only, with a seed from NumPy's global generator."""
+        if not self.count:
+            rng = np.random.default_rng(np.random.randint(2**31))
+            self._simulator = self._dynamics.start(rng, count, memory)
+            self.count, self.is_batch = count or 1, count is not None
         return self
 
+    def reseed(self, rng: np.random.Generator) -> None:
+        """Ignore a wrapper that reseeds the environment, since the run must go on."""
+
     def observations(self) -> Array:
-        assert self._motion
-        real = self._motion.observations()
-        return real if self.shown is None else self.shown.astype(np.float32).reshape(real.shape)
+        if self.shown is None:
+            return self._simulator.observations()
+        return (self.shown if self.is_batch else self.shown[0]).astype(np.float32)
 
     def step(self, decisions: ScalarOrArray) -> Json:
-        assert self._motion
-        seen, info = self._motion.observations(), self._motion.step(decisions)
-        self.steps.append((seen, decisions, info.copy()))
-        return info
+        if self.shown is None:
+            observations, info = self._simulator.observations(), self._simulator.step(decisions)
+        else:
+            observations, info = None, self._varied_info(decisions)
+        self.steps.append((observations, decisions, info))
+        return info.copy()
+
+    def _varied_info(self, decisions: ScalarOrArray) -> Json:
+        if len(self._varied_infos) < _VARIED_INFOS:
+            factor = 10 ** np.random.uniform(*_INFO_EXPONENTS)
+            info = self._simulator.step(decisions)
+            floats = {key: v for key, v in info.items() if np.asarray(v).dtype.kind == "f"}
+            self._varied_infos.append(info | {key: factor * v for key, v in floats.items()})
+        self._shown_steps += 1
+        return self._varied_infos[(self._shown_steps - 1) % _VARIED_INFOS]
 
 
 class Replica:
-    """Speaks each library's way of stepping, and gives NumPy arrays with a row for each lane.
+    """Steps a copied environment of any library, on arrays with a row for each sub-environment.
 
-    `bare` is the user's innermost environment, or one like it. Any episode's end resets all lanes.
+    When any episode ends, all the sub-environments are reset.
+
+    Args:
+        env: The copy, whose innermost environments run on the `recorders`.
+        recorders: These may include some that `env` does not reach, which are left out.
+        key: Where the observation is, if the environment steps on TorchRL's TensorDicts.
+
+    Attributes:
+        num_envs: The number of sub-environments.
+        observations: What the outermost layer shows now.
+        episode_step: The number of steps since the last reset.
     """
 
-    def __init__(
-        self, layers: Layers, bare: Any, model: Model, endless: bool, key: Any = "observation"
-    ) -> None:
-        self.recorders: list[Recorder] = []
-
-        def stand_in(base: Any) -> Any:
-            if is_remote(base):
-                envs = [stand_in(bare) for _ in range(base.num_envs)]
-                limited = [
-                    env if endless else gym.wrappers.TimeLimit(env, EPISODE_STEPS) for env in envs
-                ]
-                return local_vector(base, limited)
-            self.recorders.append(Recorder(model))
-            return base.clone_with_simulator(self.recorders[-1].start)
-
-        self.env, self._key = layers.copied(stand_in, endless), key
-        self._has_tensordicts = hasattr(type(self.env), "rand_action")  # TorchRL's
-        self._is_tensor = self._is_batch = False
-        self._state: Any = None  # the last of those
-        first = self._restart()
-        self.lanes = sum(recorder.lanes for recorder in self.recorders)
-        self._is_tensor = hasattr(first, "detach")
-        if self._has_tensordicts:
-            self._is_batch = bool(self.env.batch_size)
+    def __init__(self, env: Any, recorders: list[Recorder], key: Any = "observation") -> None:
+        self.env, self._key = env, key
+        self._uses_tensordicts = hasattr(type(env), "rand_action")
+        first = self._reset_env()
+        self.recorders = [recorder for recorder in recorders if recorder.count]
+        self.num_envs = sum(recorder.count for recorder in self.recorders)
+        self._uses_tensors = hasattr(first, "detach")
+        if self._uses_tensordicts:
+            self._is_batch = bool(env.batch_size)
         else:
-            self._is_batch = not isinstance(self.env, gym.Env) and (
-                hasattr(self.env, "num_envs") or hasattr(type(self.env), "__len__")
+            is_sized = hasattr(env, "num_envs") or hasattr(type(env), "__len__")
+            self._is_batch = is_sized and not isinstance(env, gym.Env)
+        self.observations, self.episode_step = self._as_rows(first), 0
+        if len(self.observations) != self.num_envs:
+            raise InputError(
+                f"this environment does not give a row for each of its parts; {USE_A_METER}"
             )
-        self.observations = self._rows(first)
-        if len(self.observations) != self.lanes:
-            raise InputError(f"this environment does not give a row for each of its parts; {METER}")
-        self.has_restarted = True
+
+    def space(self, name: str) -> Any:
+        """Return one sub-environment's "observation" or "action" space, if one is declared."""
+        prefix = "single_" if isinstance(self.env, gym.vector.VectorEnv) else ""
+        space = getattr(self.env, f"{prefix}{name}_space", None)
+        return space[0] if isinstance(space, list) else space
 
     @property
-    def spaces(self) -> tuple[Any, Any]:
-        """Of one lane, as far as the outermost layer declares them."""
-        found = []
-        for name in ("observation_space", "action_space"):
-            is_vector = isinstance(self.env, gym.vector.VectorEnv)
-            space = getattr(self.env, f"single_{name}" if is_vector else name, None)
-            found.append(copy.deepcopy(space[0] if isinstance(space, list) else space))
-        return found[0], found[1]
-
-    def random_actions(self, count: int) -> Array:
-        if self._has_tensordicts:
-            return np.array([self._rows(self.env.action_spec.rand())[0] for _ in range(count)])
-        space = self.spaces[1]
-        if getattr(space, "shape", None) is None:
-            raise InputError(f"observations and actions must be arrays to be scored here; {METER}")
-        if isinstance(space, gym.spaces.Box):  # whose bounds may be as good as infinite
-            low, high = space.low.clip(-1e6), space.high.clip(max=1e6)
-            wide = (high - low) > 1e5
-            shape = (count, *space.shape)
-            near = np.random.normal(size=shape).clip(low, high)
-            return np.where(wide, near, np.random.uniform(low, high, shape)).astype(space.dtype)
-        space.seed(np.random.randint(2**31))
-        return np.array([space.sample() for _ in range(count)])
+    def action_shape(self) -> tuple[int, ...]:
+        """The shape of one sub-environment's action."""
+        if self._uses_tensordicts:
+            return tuple(self.env.action_spec.shape[len(self.env.batch_size) :])
+        if getattr(self.space("action"), "shape", None) is None:
+            raise InputError(_NOT_ARRAYS)
+        return tuple(self.space("action").shape)
 
     def reset(self) -> None:
-        self.observations, self.has_restarted = self._rows(self._restart()), True
+        self.observations, self.episode_step = self._as_rows(self._reset_env()), 0
 
     def step(self, actions: Array) -> None:
-        given: Any = np.array(actions if self._is_batch else actions[0])
-        if self._is_tensor:
-            given = sys.modules["torch"].as_tensor(
-                given.astype(np.float32) if given.dtype == float else given
-            )
-        if self._has_tensordicts:
-            stepped = self.env.step(self._state.set(self.env.action_key, given))
-            self._state = self.env.step_mdp(stepped)
-            observations, ends = self._state[self._key], [stepped["next", "done"]]
+        given: Any = (actions if self._is_batch else actions[0]).copy()
+        if self._uses_tensors:
+            given = given.astype(np.float32) if given.dtype == float else given
+            given = sys.modules["torch"].as_tensor(given)
+        if self._uses_tensordicts:
+            stepped = self.env.step(self._tensordict.set(self.env.action_key, given))
+            self._tensordict = self.env.step_mdp(stepped)
+            observations, ends = self._tensordict[self._key], [stepped["next", "done"]]
         else:
-            observations, _, *ends, _ = self.env.step(given[()] if given.ndim == 0 else given)
-        self.observations, self.has_restarted = self._rows(observations), False
-        if any(np.asarray(end).any() for end in ends):
+            observations, _, *ends, _ = self.env.step(given)
+        if any(end is not False and np.asarray(end).any() for end in ends):
             self.reset()
+        else:
+            self.observations = self._as_rows(observations)
+            self.episode_step += 1
 
-    def raw_observations(self) -> Array:
-        return np.vstack([recorder.observations() for recorder in self.recorders])
+    def action_masks(self) -> Array:
+        """Return the current masks, as sb3-contrib asks for them."""
+        if isinstance(self.env, gym.Env):
+            return np.array([self.env.get_wrapper_attr("action_masks")()])
+        if isinstance(self.env, gym.vector.VectorEnv):
+            return np.array(self.env.unwrapped.call("action_masks"))  # type: ignore[attr-defined]
+        return np.array(self.env.env_method("action_masks"))
 
     def show(self, observations: Array) -> None:
-        """What the stand-ins give at the end of the next step."""
+        """Make the innermost environments show these raw observations after the next step."""
         first = 0
         for recorder in self.recorders:
-            recorder.shown, first = (
-                observations[first : first + recorder.lanes],
-                first + recorder.lanes,
-            )
+            recorder.shown = observations[first : first + recorder.count]
+            first += recorder.count
 
-    def take_decisions(self) -> Array | None:
-        """Those of the last step, a row a lane; or None unless each lane took exactly one."""
-        is_even = all(len(recorder.steps) == 1 for recorder in self.recorders)
-        rows = [
-            decisions if seen.ndim == 2 else [decisions]
-            for recorder in self.recorders
-            for seen, decisions, _ in recorder.steps
-        ]
+    def take_decisions(self) -> list[Any] | None:
+        """Clear the logs, and return each sub-environment's decision if each took one step."""
+        decisions, took_one_each = [], True
         for recorder in self.recorders:
+            took_one_each &= len(recorder.steps) == 1
+            for _, decision, _ in recorder.steps:
+                decisions.extend(decision if recorder.is_batch else [decision])  # type: ignore[arg-type]
             recorder.steps.clear()
-        return np.concatenate(rows) if is_even else None
+        return decisions if took_one_each else None
 
-    def _restart(self) -> Any:
+    def _reset_env(self) -> Any:
         answer = self.env.reset()
-        if self._has_tensordicts:
-            self._state = answer
+        if self._uses_tensordicts:
+            self._tensordict = answer
             return answer[self._key]
         return answer[0] if isinstance(answer, tuple) else answer
 
-    def _rows(self, values: Any) -> Array:
-        is_structured = isinstance(values, dict | tuple)
-        rows = np.array(
-            None if is_structured else values.numpy(force=True) if self._is_tensor else values
-        )
+    def _as_rows(self, values: Any) -> Array:
+        if isinstance(values, dict | tuple):
+            raise InputError(_NOT_ARRAYS)
+        rows = np.array(values.numpy(force=True) if self._uses_tensors else values)
         if rows.dtype.kind not in "biuf":
-            raise InputError(f"observations and actions must be arrays to be scored here; {METER}")
+            raise InputError(_NOT_ARRAYS)
         return rows if self._is_batch else rows[None]

@@ -1,83 +1,136 @@
-"""The steps of a policy that cannot be integrated."""
+"""The steps of a policy that is not integrated."""
+
+import math
 
 import numpy as np
 
-from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.aliases import Array, Mask, Policy
 from aoi_gym.common.errors import InputError
+from aoi_gym.interfaces.dynamics import Dynamics
 from aoi_gym.interfaces.trajectory import Trajectory
-from aoi_gym.scoring import calling
-from aoi_gym.scoring.layers import METER
-from aoi_gym.scoring.models import Model
-from aoi_gym.scoring.replica import Recorder, Replica
+from aoi_gym.scoring import calling, plain_loop
+from aoi_gym.scoring.calling import Caller
+from aoi_gym.scoring.convention import Convention
+from aoi_gym.scoring.layers import USE_A_METER
+from aoi_gym.scoring.subject import Subject
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
-MOST_LANES = 64
-_FORGOTTEN = 1000  # skipped steps at a time, so that they take no memory
-_MOST_CALLS = 20  # of the policy for each step inside, which a wrapper might withhold
+Rollout = tuple[Array, Array]
+"""The observations and the decisions of consecutive steps in one environment."""
+
+_MAX_ENVS = 64
+_MODEL_ENVS = 8  # A model answers this many observations as quickly as one.
+_MAX_BATCH = 128  # A decision rule runs in at most this many environments at once.
+_BURN_IN_SHARE = 0.2  # Of the steps, where decisions change later states and no burn-in is known.
+_MAX_VALUES = 2 * 10**7  # This limits the values in all the observations that are kept.
+_MAX_BURN_IN_VALUES = 10**8
+_RESTARTS, _RESTART_SHARE = 8, 1 / 64
 
 
-def replicas_of(wrapped: WrappedPolicy, lanes: int) -> list[Replica]:
-    """A vector environment brings its own number of lanes."""
-    first = wrapped.replica()
-    if first.lanes > MOST_LANES:
-        raise InputError(
-            f"this policy needs a rollout, which is limited to {MOST_LANES} environments; {METER}"
-        )
-    return [first, *(wrapped.replica() for _ in range(lanes - 1 if first.lanes == 1 else 0))]
+def of_plain_loop(wrapped: WrappedPolicy, convention: Convention, steps: int) -> list[Rollout]:
+    """Run the plain loop on copies of the policy and its wrappers, for `steps` steps in all."""
+    subject, steps = wrapped.subject, _limited(wrapped, steps)
+    count = subject.example.num_envs
+    if count == 1 and calling.is_model(subject.policy) and not subject.reads_env:
+        count = _MODEL_ENVS
+    burn_in = _burn_in(wrapped, steps, count)
+    return _rollouts(trajectories(subject, convention, count, burn_in, math.ceil(steps / count)))
 
 
-def through_wrappers(
-    wrapped: WrappedPolicy, policy: object, replicas: list[Replica], skipped: int, steps: int
+def restarts(wrapped: WrappedPolicy, steps: int) -> list[Rollout]:
+    """Return several short, independent runs, which show whether all runs settle alike."""
+    subject, length = wrapped.subject, int(_RESTART_SHARE * _limited(wrapped, steps))
+    if not subject.can_copy or length < 2:
+        return []
+    runs = []
+    for _ in range(_RESTARTS):
+        runs += trajectories(subject, wrapped.convention, 1, length // 2, length, reseed=True)[:1]
+    return _rollouts(runs)
+
+
+def trajectories(
+    subject: Subject,
+    convention: Convention,
+    count: int,
+    burn_in: int,
+    steps: int,
+    reseed: bool = False,
 ) -> list[Trajectory]:
-    """At least `steps` on each lane, after some that are `skipped`. The policy may keep state."""
-    recorders = [recorder for replica in replicas for recorder in replica.recorders]
-    caller = calling.step_caller(policy, wrapped.action_shapes)
-
-    def run(count: int) -> bool:
-        for _ in range(_MOST_CALLS * count + 10):
-            if all(len(recorder.steps) >= count for recorder in recorders):
-                return True
-            seen = np.concatenate([replica.observations for replica in replicas])
-            starts = np.repeat([replica.has_restarted for replica in replicas], replicas[0].lanes)
-            actions = np.split(caller(seen, starts), len(replicas))
-            for replica, own in zip(replicas, actions, strict=True):
-                replica.step(own)
-        return False
-
-    for count in (*[_FORGOTTEN] * (skipped // _FORGOTTEN), skipped % _FORGOTTEN, steps):
-        for recorder in recorders:
-            recorder.steps.clear()
-        if not run(count):
-            raise InputError("the wrappers pass next to no steps on to the environment")
-    return [path for recorder in recorders for path in _paths(recorder)]
-
-
-def _paths(recorder: Recorder) -> list[Trajectory]:
-    seen, decisions, infos = zip(*recorder.steps, strict=True)
-    path = Trajectory.from_steps([*seen, recorder.observations()], decisions, infos)
-    if path.observations.ndim == 2:
-        return [path]
-    return [
-        Trajectory(
-            path.observations[:, n],
-            path.decisions[:, n],
-            {k: v[:, n] for k, v in path.info.items()},
+    """Run the plain loop in at least `count` environments, for `steps` steps in each."""
+    replica, policy = subject.replica()
+    if replica.num_envs > _MAX_ENVS:
+        raise InputError(
+            f"this policy needs a rollout, which is limited to {_MAX_ENVS} environments; "
+            f"{USE_A_METER}"
         )
-        for n in range(recorder.lanes)
-    ]
+    replicas = [replica]
+    while len(replicas) * replica.num_envs < count:
+        replicas.append(subject.wrappers.replica()[0])
+
+    def independent_caller() -> Caller:
+        own = policy if subject.reads_env else subject.policy_copy(reseed=True)
+        return convention.caller(subject, own, convention.takes_batches)
+
+    first = convention.caller(subject, policy, convention.takes_batches)
+    caller = independent_caller() if reseed else first
+    if not convention.takes_batches and replica.num_envs > 1:
+        others = [independent_caller() for _ in range(replica.num_envs - 1)]
+        caller = _one_for_each_env([caller, *others])
+    return plain_loop.roll_out(replicas, caller, burn_in, steps, subject.uses_masks)
 
 
-def of_fixed_policy(
-    model: Model, policy: Policy, memory: int, lanes: int, skipped: int, steps: int
-) -> list[tuple[Array, Array]]:
-    """Each lane's observations and decisions. All lanes step as one array."""
-    motion = model.start(np.random.default_rng(np.random.randint(2**31)), lanes, memory)
-    seen, decisions = [], []
-    for step in range(skipped + steps):
-        observations = motion.observations()
-        decided = policy(observations)
-        motion.step(decided)
-        if step >= skipped:
-            seen.append(observations)
-            decisions.append(decided)
-    return list(zip(np.stack(seen, axis=1), np.stack(decisions, axis=1), strict=True))
+def _one_for_each_env(callers: list[Caller]) -> Caller:
+    """Give each sub-environment its own copy of a function, since that may keep state."""
+
+    def call(observations: Array, starts: Mask | None = None, masks: Array | None = None) -> Array:
+        rows = zip(callers, observations[:, None], strict=True)
+        return np.concatenate([caller(row) for caller, row in rows])
+
+    return call
+
+
+def of_decision_rule(
+    wrapped: WrappedPolicy, rule: Policy, steps: int, seed: int | None
+) -> list[Rollout]:
+    """Run a decision rule on the problem's own simulators, which is far quicker than the loop."""
+    dynamics, steps = wrapped.problem.dynamics, _limited(wrapped, steps)
+    if wrapped.problem.evaluator.can_integrate:  # Then the rule has too long a memory for that.
+        burn_in = _burn_in(wrapped, steps, 1)
+        path = dynamics.roll_out(rule, burn_in + steps, seed, wrapped.memory, stateless=True)
+        return [(path.observations[burn_in:-1], path.decisions[burn_in:])]
+    # Each environment spends at most half of its steps on the burn-in.
+    count = max(min(_MAX_BATCH, steps // max(dynamics.burn_in, 1)), 1)
+    burn_in = _burn_in(wrapped, steps, count)
+    return _in_one_batch(dynamics, rule, count, burn_in, math.ceil(steps / count))
+
+
+def _in_one_batch(
+    dynamics: Dynamics, rule: Policy, count: int, burn_in: int, steps: int
+) -> list[Rollout]:
+    simulator = dynamics.start(np.random.default_rng(np.random.randint(2**31)), count, 1)
+    all_observations, all_decisions = [], []
+    for step in range(burn_in + steps):
+        observations = simulator.observations()
+        decisions = rule(observations)
+        simulator.step(decisions)
+        if step >= burn_in:
+            all_observations.append(observations)
+            all_decisions.append(decisions)
+    by_env = np.stack(all_observations, axis=1), np.stack(all_decisions, axis=1)
+    return list(zip(*by_env, strict=True))
+
+
+def _limited(wrapped: WrappedPolicy, steps: int) -> int:
+    return min(steps, max(_MAX_VALUES // wrapped.width, 1))
+
+
+def _burn_in(wrapped: WrappedPolicy, steps: int, count: int) -> int:
+    """Return how many steps each of `count` environments takes before any are counted."""
+    dynamics = wrapped.problem.dynamics
+    if dynamics.burn_in:
+        return min(dynamics.burn_in, _MAX_BURN_IN_VALUES // (wrapped.width * count))
+    return int(_BURN_IN_SHARE * steps / min(count, 4)) if dynamics.is_stateful else 0
+
+
+def _rollouts(paths: list[Trajectory]) -> list[Rollout]:
+    return [(path.observations[:-1], path.decisions) for path in paths]

@@ -1,14 +1,16 @@
-"""Any policy that is a fixed function, as data."""
+"""Copying a policy into plain data, which can be saved and runs on NumPy alone."""
 
 from aoi_gym.common import files
 from aoi_gym.common.errors import AccuracyWarning, InputError, warn
 from aoi_gym.interfaces.policies import StoredPolicy, write_policy
 from aoi_gym.problems.resolving import ProblemLike
 from aoi_gym.scoring.calling import PolicyLike
+from aoi_gym.scoring.integration import integrate
+from aoi_gym.scoring.pipeline import NotAFunction
 from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
-_FAITHFUL = 1e-3  # the most that a copy's average penalty may differ, relatively
+_TOLERANCE = 1e-3  # A copy's average penalty may differ by this share without a warning.
 
 
 def save_policy(
@@ -18,37 +20,65 @@ def save_policy(
     *,
     through_wrappers: bool | None = None,
     memory: int | None = None,
+    batched: bool | None = None,
 ) -> None:
-    """Writes a policy as JSON, from raw observations to raw actions.
+    """Write a policy to a JSON file, as a table from raw observations to raw actions.
 
-    A function or a model is tabulated on `problem`, by default the model's own environment, and is
-    taken as `evaluate` takes it. A warning says if the copy scores over 0.1% differently.
+    Any wrappers are folded into the table. A warning says if the table's score differs from the
+    policy's by more than 0.1%.
+
+    Args:
+        policy: Any policy that `evaluate` can integrate, or one that is already a table.
+        path: The file to write, which `load_policy` reads.
+        problem: The problem or the environment to tabulate the policy on. The default is a
+            Stable-Baselines3 model's own environment.
+        through_wrappers: As for `evaluate`.
+        memory: As for `evaluate`.
+        batched: As for `evaluate`.
+
+    Raises:
+        InputError: If the policy is random, keeps state, or has too many states for a table.
+
+    Example:
+        >>> aoi_gym.save_policy(lambda delays: 1.0, "policy.json", "TwoState")
+        >>> aoi_gym.load_policy("policy.json").wait(2)
+        1.0
     """
-    if not isinstance(policy, StoredPolicy):
-        if problem is None and hasattr(policy, "get_env"):
-            problem = policy.get_env()
-        if problem is None:
-            raise InputError("to save a function or a model, pass the problem to tabulate it on")
-        copied = as_data(WrappedPolicy.of(problem, policy, through_wrappers, memory))
-        if copied is None:
-            raise InputError(
-                "this policy is random, keeps state, or has more states than a table can hold; "
-                "save it with its own library"
-            )
-        policy = copied
-    write_policy(policy, path)
+    if isinstance(policy, StoredPolicy):
+        write_policy(policy, path)
+        return
+    if problem is None and hasattr(policy, "get_env"):
+        problem = policy.get_env()
+    if problem is None:
+        raise InputError("to save a function or a model, pass the problem to tabulate it on")
+    table = as_data(WrappedPolicy.of(problem, policy, through_wrappers, memory, batched))
+    if table is None:
+        raise InputError(
+            "this policy is random, keeps state, or has more states than a table can hold; save it "
+            "with its own library"
+        )
+    write_policy(table, path)
 
 
 def as_data(wrapped: WrappedPolicy) -> StoredPolicy | None:
-    if wrapped.is_data:
-        return wrapped.policy
+    """Return a policy as a table, or None if it cannot be integrated."""
+    if wrapped.is_stored:
+        return wrapped.subject.policy
     with seeded_global_generators(0):
-        if wrapped.integrable is None:
+        if wrapped.value is None:
+            integrate(wrapped)
+        value, evaluator = wrapped.value, wrapped.evaluator
+        if value is None or evaluator is None:
             return None
-        model, policy = wrapped.integrable
-        copied = model.tabulate(policy)
-        own, its = model.score(policy).ratio, model.score(model.as_decision_rule(copied)).ratio
-    if abs(its - own) > _FAITHFUL * own:
-        message = f"the policy is too rough for a table: its copy scores {its:.5g}, not {own:.5g}"
-        warn(message, AccuracyWarning)
-    return copied
+        try:
+            table = evaluator.tabulate(wrapped.rule_function())
+        except NotAFunction:  # A table also holds states that the policy never reaches.
+            return None
+    copied = evaluator.score(evaluator.as_decision_rule(table)).ratio
+    if abs(copied - value.ratio) > _TOLERANCE * value.ratio:
+        warn(
+            f"the policy is too rough for a table: its copy scores {copied:.5g}, not "
+            f"{value.ratio:.5g}",
+            AccuracyWarning,
+        )
+    return table

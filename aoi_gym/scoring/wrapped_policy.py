@@ -1,43 +1,86 @@
 """What is to be scored: a policy, the wrappers that it acts through, and the problem beneath."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 from operator import attrgetter
-from typing import Any
-
-import gymnasium as gym
-import numpy as np
+from typing import Any, TypeVar
 
 from aoi_gym.common.aliases import Array, Policy
 from aoi_gym.common.errors import InputError, short_repr, warn
-from aoi_gym.envs.shared import EPISODE_STEPS
-from aoi_gym.envs.single import BaseEnv
 from aoi_gym.interfaces.dynamics import EnvConfig
+from aoi_gym.interfaces.evaluator import Evaluator
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.interfaces.problem import BaseProblem
+from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.problems.resolving import ProblemLike, resolve_problem
 from aoi_gym.problems.unwrapping import call_on_base_envs
-from aoi_gym.scoring import calling, diagnostics
-from aoi_gym.scoring.answers import Shapes
+from aoi_gym.scoring import calling, copying, diagnostics, plain_loop, waiting_links
 from aoi_gym.scoring.calling import PolicyLike
-from aoi_gym.scoring.maps import UNCHANGED, History, Maps
-from aoi_gym.scoring.models import Model, model_of
+from aoi_gym.scoring.choosing import bare_wrappers, choose_wrappers
+from aoi_gym.scoring.convention import Convention, find_convention
+from aoi_gym.scoring.decision_rule import DecisionRule, find_rules
+from aoi_gym.scoring.layers import Layers, gives_masks
+from aoi_gym.scoring.pipeline import NotAFunction
+from aoi_gym.scoring.plain_loop import Trace
 from aoi_gym.scoring.randomness import seeded_global_generators
-from aoi_gym.scoring.replica import Replica
-from aoi_gym.scoring.wrappers import Wrappers, acted_through, own_wrappers
-from aoi_gym.waiting.links.link import Link
+from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.wrappers import Wrappers, training_wrappers
 
-_PROBES = 1031  # a prime, so that no other length in a policy's answer can pass for this one
-_CHECKED_ACTIONS = 64
+Result = TypeVar("Result")
+
+# The lengths of the run of the plain loop that a decision rule must reproduce.
+_TRACE_STEPS = 1100  # This is a little more than one episode.
+_SHORT_TRACE_STEPS = 200  # For a network behind no wrappers, and for a point of a learning curve.
+_LONG_TRACE_STEPS = 10_000  # For a function whose state has changed, though its decisions have not.
+_MAX_TRACE_STEPS = 10_000  # This limit counts the steps of all sub-environments.
 
 
-@dataclass
 class WrappedPolicy:
-    problem: BaseProblem
-    policy: Any
-    view: EnvConfig  # of the environment beneath the wrappers
-    wrappers: Wrappers | None = None  # None if the policy meets that environment itself
-    notes: list[str] = field(default_factory=list)  # each was also a warning
+    """A policy as `evaluate`, `simulate` and `save_policy` take it. Make one with `of`.
+
+    Attributes:
+        problem: The problem.
+        subject: The policy with the environment that it acts on.
+        is_wrapped: Whether that is the user's environment, and not a bare one in its place.
+        is_rough: Whether this is only for a point of a learning curve, which may be less exact.
+        notes: What the user has been warned about so far.
+        value: The policy's exact value, once it has been integrated.
+    """
+
+    def __init__(
+        self,
+        problem: BaseProblem,
+        policy: Any,
+        env: Any,
+        config: EnvConfig,
+        through_wrappers: bool | None,
+        batched: bool | None = None,
+    ) -> None:
+        if not (callable(policy) or calling.is_model(policy)):
+            raise calling.cannot_call(policy)
+        if batched not in (None, True, False):
+            raise InputError(f"batched must be True, False or None, not {short_repr(batched)}")
+        self.problem, self.batched = problem, batched
+        self.is_rough = False
+        self.notes: list[str] = []
+        self.value: PolicyValue | None = None
+        self._trace: Trace | None = None
+
+        keys = list(getattr(policy, "in_keys", ())) if calling.is_module(policy) else []
+        is_given = env is not None and through_wrappers is not False
+        given = Wrappers(env, problem, *keys[:1]) if is_given else None
+        with seeded_global_generators(0):
+            choice = choose_wrappers(policy, given, problem, through_wrappers)
+        self._ignored, self.is_wrapped = choice.ignored, choice.wrappers is not None
+        timed = given if calling.is_model(policy) else None
+        wrappers = choice.wrappers or bare_wrappers(policy, problem, config, timed)
+        reads_env = self.is_wrapped and copying.refers_to(policy, wrappers.layers.all)
+        self.subject = Subject(policy, wrappers, copying.can_copy(policy), reads_env)
+        self.warn(choice.notes)
+        if calling.is_model(policy):
+            self._check_model(policy, given)
 
     @classmethod
     def of(
@@ -46,21 +89,21 @@ class WrappedPolicy:
         policy: PolicyLike,
         through_wrappers: bool | None = None,
         memory: int | None = None,
+        batched: bool | None = None,
     ) -> "WrappedPolicy":
+        """Take the arguments of `evaluate`."""
         problem = resolve_problem(source)
-        if isinstance(source, BaseProblem | str):
-            return cls._checked(
-                problem, policy, None, model_of(problem).env_config(memory), through_wrappers
-            )
-        env = source[0] if isinstance(source, list | tuple) else source
-        view = call_on_base_envs(env, attrgetter("config"))[0]
-        if memory is not None:
-            view = replace(view, memory=model_of(problem).env_config(memory).memory)
-        return cls._checked(problem, policy, env, view, through_wrappers)
+        env: Any = source[0] if isinstance(source, list | tuple) else source
+        config = problem.dynamics.env_config(memory)
+        if not hasattr(env, "step"):
+            return cls(problem, policy, None, config, through_wrappers, batched)
+        own_config = call_on_base_envs(env, attrgetter("config"))[0]
+        config = own_config if memory is None else replace(own_config, memory=config.memory)
+        return cls(problem, policy, env, config, through_wrappers, batched)
 
     @classmethod
     def of_agent(cls, problem: BaseProblem, answer: Any) -> "WrappedPolicy":
-        """An agent gives its policy, or that and the wrapped environment which it acts on."""
+        """Take what an agent returns: its policy, or that and the environment which it acts on."""
         if not (isinstance(answer, tuple) and len(answer) == 2):
             return cls.of(problem, answer)
         policy, env = answer
@@ -68,157 +111,134 @@ class WrappedPolicy:
             raise InputError(
                 f"an agent returns a policy, or (policy, env), not {short_repr(answer)}"
             )
-        return cls._checked(problem, policy, env, model_of(problem).env_config(), True)
-
-    @classmethod
-    def _checked(
-        cls,
-        problem: BaseProblem,
-        policy: Any,
-        env: Any,
-        view: EnvConfig,
-        through_wrappers: bool | None,
-    ) -> "WrappedPolicy":
-        if not (callable(policy) or calling.is_model(policy)):
-            raise calling.cannot_call(policy)
-        keys = getattr(policy, "in_keys", None) if calling.is_module(policy) else None
-        is_used = env is not None and through_wrappers is not False
-        given = Wrappers(env, problem, *(keys or [])[:1]) if is_used else None
-        wrappers, doubts = acted_through(policy, given, problem, through_wrappers)
-        if wrappers and wrappers.maps() and (kinds := wrappers.differences_between_lanes()):
-            doubts.append(
-                f"the sub-environments' wrappers treat {' and '.join(kinds)} differently, and "
-                "those of the first are scored; pass the sub-environment that you mean"
-            )
-        if wrappers:
-            view = wrappers.view
-        elif isinstance(policy, StoredPolicy):
-            view = replace(view, memory=model_of(problem).required_memory(policy))
-        elif calling.is_model(policy):
-            view = _view_of_model(policy, model_of(problem), view)
-        wrapped = cls(problem, policy, view, wrappers)
-        if calling.is_model(policy):
-            diagnostics.require_same_spaces(policy, wrapped.spaces)
-            stacks = filter(None, (given, own_wrappers(policy, problem)))
-            if not any(
-                hasattr(type(one), "normalize_obs") for s in stacks for one in s.layers.chain
-            ):
-                doubts += diagnostics.missing_normaliser(policy, wrappers is not None)
-        wrapped.warn(doubts)
-        return wrapped
+        return cls(problem, policy, env, problem.dynamics.env_config(), through_wrappers=True)
 
     @property
-    def is_data(self) -> bool:
-        return isinstance(self.policy, StoredPolicy) and not self.wrappers
+    def is_stored(self) -> bool:
+        """Whether it is one of our stored policies, which are decision rules by construction."""
+        return isinstance(self.subject.policy, StoredPolicy) and not self.is_wrapped
+
+    @property
+    def memory(self) -> int:
+        """How many delays a state of the decision rule holds."""
+        if self.is_stored or not self.rules:
+            return self.subject.wrappers.config.memory
+        return self.rules[0].memory
 
     @property
     def width(self) -> int:
         """The number of values in a raw observation."""
-        (width,) = model_of(self.problem).spaces(self.view)[0].shape or (1,)
+        (width,) = self.problem.dynamics.spaces(self.subject.wrappers.config)[0].shape or (1,)
         return width
 
     @cached_property
-    def spaces(self) -> tuple[Any, Any]:
-        """Of one observation and one action, as the policy meets them."""
-        return (
-            self.wrappers.outside[0] if self.wrappers else model_of(self.problem).spaces(self.view)
-        )
+    def evaluator(self) -> Evaluator | None:
+        """What can integrate the decision rule, if its states are few enough."""
+        return waiting_links.evaluator_for(self.problem, self.memory)
+
+    @property
+    def has_quick_rule(self) -> bool:
+        """Whether there is a decision rule that answers many states as quickly as one."""
+        if self.is_stored or not self.subject.can_copy:
+            return self.is_stored
+        return any(rule.batched and rule.by_methods for rule in self.rules[:1])
 
     @cached_property
-    def action_shapes(self) -> Shapes:
-        own = model_of(self.problem).action_shapes()
-        if self.wrappers is None:
-            return own
-        shape = self.wrappers.outside[1]
-        return [shape, *own] if shape in own else [shape]
-
-    def replica(self) -> Replica:
-        if self.wrappers:
-            return self.wrappers.replica()
-        env = gym.wrappers.TimeLimit(BaseEnv(self.problem, self.view, 0.0), EPISODE_STEPS)
-        return Wrappers(env, self.problem).replica()
+    def convention(self) -> Convention:
+        """How the policy is called."""
+        before = copying.fingerprint(self.subject.policy)
+        convention = find_convention(self.subject, self.batched)
+        if self.subject.can_copy and copying.fingerprint(self.subject.policy) != before:
+            # Other code, such as a wrapper's method, writes to what the policy reads. A copy of the
+            # policy would miss that.
+            self.subject.can_copy, self.subject.reads_env = False, True
+            convention = find_convention(self.subject, self.batched)
+        self.warn(list(convention.notes))
+        return convention
 
     @cached_property
-    def acting_part(self) -> Any:
-        """The policy, or the part of it that gives actions. Its state is ours to disturb."""
+    def rules(self) -> list[DecisionRule]:
+        """The candidates for a decision rule that are not yet refuted, the quickest first."""
+        subject = self.subject
+        is_network = calling.is_network(subject.policy)
+        is_short = self.is_rough or (is_network and not self.is_wrapped)
         with seeded_global_generators(0):
-            if self.wrappers:
-                seen = np.repeat(self.replica().observations[:1], 25, axis=0)
-            else:
-                seen = model_of(self.problem).example_observations(25, self.view.memory)
-            part, doubts = calling.acting_part(self.policy, seen, self.action_shapes)
-        self.warn(doubts)
-        return calling.private_copy(part)
+            trace, rules, has_state = self._traced(_SHORT_TRACE_STEPS if is_short else _TRACE_STEPS)
+            if rules and has_state and not (is_network or self.is_rough):
+                trace, rules, _ = self._traced(_LONG_TRACE_STEPS)
+            self._trace = trace
+            if rules:
+                with suppress(NotAFunction):
+                    self.warn(diagnostics.unlike_sub_environments(subject, trace))
+                    self.warn(diagnostics.collapsed_columns(rules[0]))
+        return rules
 
-    @cached_property
-    def fixed(self) -> tuple[Policy, int] | None:
-        """Decisions as a fixed function of raw observations, and the memory that it takes."""
-        model = model_of(self.problem)
-        if self.is_data:
-            return model.as_decision_rule(self.policy), self.view.memory
-        maps = self.wrappers.maps() if self.wrappers else UNCHANGED
-        bare_space = model.spaces(self.view)[0]
-        # Only a longer memory of delays is a state that a model knows.
-        shows_only_delays = isinstance(model, Link) and bare_space.shape == (self.view.memory,)
-        if maps is None or (maps.depth > 1 and not shows_only_delays):
-            return None
-        memory = self.view.memory + maps.depth - 1
-        probe = model.example_observations(_PROBES, memory)
-        seen = maps.observe(_history(probe, maps))
-        own = calling.private_copy(self.acting_part)
-        actions = calling.fixed_function(own, seen, self.action_shapes)
-        if actions is None:
-            return None
-        if self.wrappers and (maps := self.wrappers.maps(actions(seen[:_CHECKED_ACTIONS]))) is None:
-            return None
-        if self.wrappers and maps.depth == 1:
-            observe = maps.observe
-            self.warn(diagnostics.collapsed_columns(lambda raw: observe([raw]), probe, bare_space))
+    def use_rule(self, compute: Callable[[Policy], Result]) -> Result | None:
+        """Compute something from the decision rule, or return None if that is refuted."""
+        if self.is_stored:
+            return compute(self.rule_function())
+        while self.rules:
+            if found := self.rules[0].use(compute, samples_only=self.is_rough):
+                result, states = found
+                self.finish_checks(states)
+                return result
+            del self.rules[0]
+            if self.rules and not self.rules[0].reproduces_trace():
+                self.rules.clear()
+        return None
 
-        def wait_for(output: float) -> float:
-            constant = partial(_through, maps, lambda rows: np.full((len(rows), 1), output))
-            return float(model.as_decision_rule(constant)(probe[:1])[0])
+    def rule_function(self) -> Policy:
+        """Return the decision rule itself, which only `use_rule` checks."""
+        if self.is_stored:
+            return self.problem.evaluator.as_decision_rule(self.subject.policy)
+        return self.rules[0].function()
 
-        if isinstance(model, Link):  # and so its actions are waits
-            self.warn(diagnostics.unscaled_actions(actions, seen, wait_for))
-        return model.as_decision_rule(partial(_through, maps, actions)), memory
+    def finish_checks(self, states: Array) -> None:
+        """Give the warnings that are due once it is known which states were scored."""
+        ignored, self._ignored = self._ignored, None
+        if ignored and diagnostics.changes_anything(ignored, states, self._raw_actions(states)):
+            self.warn([diagnostics.without_wrappers(ignored, self.is_wrapped)])
+        if self._trace and not self.notes:  # Any other note names the cause of the clipping.
+            self.warn(diagnostics.clipped_actions(self.subject, self._trace))
 
-    @cached_property
-    def integrable(self) -> tuple[Model, Policy] | None:
-        """A model and a policy of its own observations that come to the same, if there are such."""
-        model = model_of(self.problem)
-        if not model.can_integrate or self.fixed is None:
+    def _raw_actions(self, states: Array) -> Array | None:
+        """Return what a policy on the bare environment does in some states, if it can be asked."""
+        if self.is_wrapped:
             return None
-        policy, memory = self.fixed
-        if isinstance(model, Link) and memory != model.min_memory:
-            return model.with_order(policy, memory)
-        return model, policy
+        with seeded_global_generators(0), suppress(Exception):
+            convention, policy = self.convention, self.subject.policy_copy()
+            return convention.caller(self.subject, policy, convention.takes_batches)(states)
+        return None
 
     def warn(self, notes: list[str]) -> None:
+        """Warn about each note that is new, and keep it for the score."""
         for note in notes:
-            self.notes.append(note)
-            warn(note)
+            if note not in self.notes:
+                self.notes.append(note)
+                warn(note)
 
+    def _traced(self, steps: int) -> tuple[Trace, list[DecisionRule], bool]:
+        """Run the plain loop. Return it, the rules that may fit, and whether the policy changed."""
+        subject, convention = self.subject, self.convention
+        replica, policy = subject.replica()
+        steps = max(min(steps, _MAX_TRACE_STEPS // replica.num_envs), _SHORT_TRACE_STEPS // 2)
+        caller = convention.caller(subject, policy)
+        before = copying.fingerprint(policy)
+        trace = plain_loop.trace(replica, caller, steps, subject.uses_masks)
+        has_state = before is None or copying.fingerprint(policy) != before
+        is_recurrent = isinstance(caller, calling.ModelCaller) and caller.state is not None
+        rules = [] if is_recurrent else find_rules(subject, convention, trace)
+        while rules and not rules[0].reproduces_trace():
+            del rules[0]
+        return trace, rules, has_state
 
-def _history(observations: Array, maps: Maps) -> History:
-    """Observations with a longer memory, as the raw ones of consecutive steps."""
-    width = observations.shape[1] - maps.depth + 1
-    return [observations[:, start : start + width] for start in range(maps.depth)]
-
-
-def _through(maps: Maps, actions: calling.Actions, observations: Array) -> Array:
-    history = _history(observations, maps)
-    return maps.act(history, actions(maps.observe(history)))
-
-
-def _view_of_model(policy: Any, model: Model, view: EnvConfig) -> EnvConfig:
-    """The one whose spaces are the model's own, if there is one."""
-    shown, acted = (getattr(policy, f"{kind}_space", None) for kind in ("observation", "action"))
-    if not isinstance(shown, gym.spaces.Box) or len(shown.shape) != 1:
-        return view
-    usual: Any = model.spaces(model.env_config())[0]
-    extra = max(shown.shape[0] - usual.shape[0], 0) if isinstance(model, Link) else 0
-    is_tight = bool((shown.low > 0).any())
-    return model.env_config(
-        model.env_config().memory + extra, is_tight, isinstance(acted, gym.spaces.Box)
-    )
+    def _check_model(self, model: Any, given: Wrappers | None) -> None:
+        """Look for signs that a model was trained behind wrappers which are missing now."""
+        diagnostics.require_same_spaces(self.subject)
+        training = training_wrappers(model, self.problem)
+        stacks = [one for one in (given, training) if one]
+        layers = (layer for one in stacks for layer in Layers(one.env).chain)
+        if not any(hasattr(type(layer), "normalize_obs") for layer in layers):
+            self.warn(diagnostics.missing_normaliser(model, self.is_wrapped))
+        if training is None or any(map(gives_masks, Layers(training.env).chain)):
+            self.warn(diagnostics.missing_masks(self.subject))

@@ -172,8 +172,8 @@ def test_the_action_is_found_among_what_an_actor_returns_or_a_warning_says_not(r
     assert "2 arrays" in result.row()["notes"][0]
 
 
-def test_outputs_that_were_meant_to_be_rescaled_are_named():
-    with pytest.warns(UserWarning, match=r"within \[-1, 1\]"):
+def test_a_large_share_of_clipped_actions_is_stated():
+    with pytest.warns(UserWarning, match="100% of the policy's actions were clipped"):
         evaluate("Battery", lambda seen: np.tanh(squashed(seen)))
     assert evaluate("TwoState", lambda seen: 1 - seen[:, -1]).notes == ()
 

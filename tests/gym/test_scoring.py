@@ -40,7 +40,7 @@ def test_a_stepped_policy_scores_its_closed_form(edge):
 
 @pytest.mark.parametrize("level", [0.1, 2.5])
 def test_a_kinked_policy_scores_its_closed_form(level):
-    score = evaluate("Exponential", lambda delays: level - delays[:, -1])
+    score = evaluate("Exponential", lambda delays: (level - delays[:, -1]).clip(0))
     first, second = level + math.exp(-level), level**2 + 2 * (level + 1) * math.exp(-level)
     assert score.average_penalty == approx(second / (2 * first) + 1, rel=1e-6)
     assert score.mean_interval == approx(first, rel=1e-6)

@@ -147,9 +147,9 @@ def test_a_longer_memory_and_a_frame_stack_are_integrated(tmp_path):
         assert evaluate("TwoState", load_policy(tmp_path / "policy.json")).gap == approx(score.gap)
 
 
-def test_a_longer_memory_of_continuous_delays_takes_regret_only_if_it_is_used():
+def test_a_longer_memory_of_continuous_delays_is_rolled_out():
     env = gym.make("aoi_gym/Exponential-v0", memory=2)
-    assert evaluate(env, lambda seen: 0.9012 - seen[:, -1]).method == "integration"
+    assert evaluate(env, lambda seen: 0.9012 - seen[:, -1] + (seen[:, 0] > 12)).method == "regret"
     score = evaluate(env, lambda seen: 1.0 * (seen[:, 0] < np.log(2)))
     expected = (1 + (2 + 1 + 0.5) / 3) / 1.9012010317 - 1  # waits of 1 half the time, whatever Y
     assert (score.method, score.gap) == ("regret", approx(expected, rel=0.05))

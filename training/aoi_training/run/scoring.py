@@ -7,8 +7,8 @@ from aoi_gym import Score
 from aoi_gym.agent_api import BaseProblem, StoredPolicy
 from aoi_gym.experiment_api import STEPS, OccupancyMeasure, WrappedPolicy, as_data, score_and_steps
 
-_FINAL_VALUES = 6_400_000  # in the observations of a rollout that is quick enough to be long
-_CURVE_STEPS = 4000  # of a rollout for one point of a curve, where a policy needs one
+_FINAL_VALUES = 6_400_000  # A quick final rollout is lengthened until it observes this many values.
+_CURVE_STEPS = 4000  # A point of a curve takes this many steps, if its policy needs a rollout.
 
 
 class FinalScore(NamedTuple):
@@ -20,21 +20,27 @@ class FinalScore(NamedTuple):
 
 
 def curve_gap(problem: BaseProblem, answer: Any) -> float:
-    """Return the gap of what an agent yielded, for one point of its learning curve."""
+    """Return the gap of what an agent yielded, for one point of its learning curve.
+
+    To keep the curve cheap, the policy is checked on fewer states than `evaluate` uses, and a
+    scheduling policy's average penalty is computed to only about 0.1%.
+    """
     with warnings.catch_warnings(action="ignore"):  # The final score gives those that last.
         wrapped = WrappedPolicy.of_agent(problem, answer)
-        return score_and_steps(wrapped, _CURVE_STEPS)[0].gap
+        wrapped.is_rough = True
+        return score_and_steps(wrapped, _CURVE_STEPS).score.gap
 
 
 def final_score(problem: BaseProblem, answer: Any) -> FinalScore:
     """Score the policy that an agent ended with.
 
-    Scheduling policies differ by less than the usual rollout can tell, so theirs is longer.
+    On a large scheduling problem, good policies differ by less than the usual rollout can tell. So
+    it is up to ten times as long there, if the policy is quick to run.
     """
     with warnings.catch_warnings(action="ignore"):  # The score's notes have them.
         wrapped = WrappedPolicy.of_agent(problem, answer)
         steps = STEPS
-        if not problem.evaluator.can_integrate and wrapped.fixed:
+        if not problem.evaluator.can_integrate and wrapped.has_quick_rule:
             steps = min(max(_FINAL_VALUES // wrapped.width, steps), 10 * steps)
         score, occupancy = score_and_steps(wrapped, steps)
     return FinalScore(score, occupancy, as_data(wrapped))

@@ -1,0 +1,188 @@
+"""Finding out how a policy is to be called, since nothing declares it.
+
+A function gets one observation of shape (n,), as in the plain loop, unless it fails on that or has
+shown that it takes batches. Then a single observation has the shape (1, n).
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from aoi_gym.common.aliases import Array
+from aoi_gym.scoring import calling, plain_loop
+from aoi_gym.scoring.calling import Caller, FunctionCaller, InputForm, ModelCaller, input_forms
+from aoi_gym.scoring.randomness import seeded_global_generators
+from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.waiting_links import same_decisions
+
+_SAMPLE_STEPS = 60
+_BATCH_SIZES = (7, 29, 31, 37)  # Two are used, which differ from every length of an observation.
+_DRAWS = 200  # A sampler is called this often, to find the centre of its actions.
+
+AMBIGUOUS = (
+    "the policy accepts both one observation and a batch of them, and decides differently, so it "
+    "was given batches; pass batched=True if that is meant, or batched=False if it is not"
+)
+
+
+@dataclass(frozen=True)
+class Convention:
+    """How to call one policy.
+
+    Attributes:
+        forms: The forms in which to offer it an observation, in order.
+        takes_batches: Whether it may be asked about many observations in one call.
+        method: The method that gives its actions.
+        place: Where the actions are in the tuple that this returns, if that is known.
+        notes: Warnings about what could not be settled.
+    """
+
+    forms: list[InputForm]
+    takes_batches: bool = False
+    method: str = "__call__"
+    place: int | None = None
+    notes: tuple[str, ...] = ()
+
+    def caller(self, subject: Subject, policy: Any, batched: bool = False) -> Caller:
+        """Return a caller for the subject's policy or a copy of it."""
+        if calling.is_model(policy):
+            return ModelCaller(policy, subject.actions)
+        return self.function_caller(subject, policy, batched)
+
+    def function_caller(
+        self, subject: Subject, policy: Any, batched: bool = False
+    ) -> FunctionCaller:
+        def part(observations: Any) -> Any:
+            return getattr(policy, self.method)(observations)[self.place]
+
+        function = policy if self.place is None else part
+        return FunctionCaller(function, self.forms, subject.actions, batched)
+
+
+def declared_convention(subject: Subject, batched: bool | None) -> Convention:
+    """Return what is known of the convention without calling the policy."""
+    policy = subject.policy
+    batch_rows = list(dict.fromkeys([1, 2, subject.example.num_envs]))
+    rows = {None: [None, *batch_rows], True: batch_rows, False: [None]}[batched]
+    convention = Convention(input_forms(rows), bool(batched) or calling.is_model(policy))
+    keys = list(getattr(policy, "out_keys", ())) if calling.is_module(policy) else []
+    if "action" in keys and len(keys) > 1:  # TorchRL's modules name what they return.
+        return replace(convention, place=keys.index("action"))
+    return convention
+
+
+def find_convention(subject: Subject, batched: bool | None) -> Convention:
+    """Try a policy on a few steps of the plain loop, to find how it is to be called."""
+    convention = declared_convention(subject, batched)
+    if calling.is_model(subject.policy):
+        return convention
+    sample, caller = _sample(subject, convention)
+    convention = _with_acting_part(subject, _preferring(convention, caller), caller, sample.shown)
+    if batched is not None:
+        return convention
+
+    in_batches = replace(convention, forms=[form for form in convention.forms if form.rows])
+    if not _takes_batches(subject, in_batches, sample.shown):
+        return convention
+    in_batches = replace(in_batches, takes_batches=True)
+    if _is_ambiguous(subject, convention, in_batches):
+        return replace(in_batches, notes=(*in_batches.notes, AMBIGUOUS))
+    return _preferring(in_batches, _sample(subject, in_batches, steps=1)[1])
+
+
+def decides_differently_alone(subject: Subject) -> bool:
+    """Return whether a function decides differently on the shapes (n,) and (1, n)."""
+    alone, in_batches = (declared_convention(subject, batched) for batched in (False, True))
+    return _is_ambiguous(subject, alone, in_batches)
+
+
+def _sample(
+    subject: Subject, convention: Convention, steps: int = _SAMPLE_STEPS
+) -> tuple[plain_loop.Trace, FunctionCaller]:
+    with seeded_global_generators(0):
+        replica, policy = subject.replica()
+        caller = convention.function_caller(subject, policy)
+        return plain_loop.trace(replica, caller, steps), caller
+
+
+def _preferring(convention: Convention, caller: FunctionCaller) -> Convention:
+    """Put the form that worked first, so that no later copy is disturbed by a failed call."""
+    forms = sorted(convention.forms, key=lambda form: form != caller.form)
+    return replace(convention, forms=forms)
+
+
+def _takes_batches(subject: Subject, convention: Convention, observations: Array) -> bool:
+    """Return whether k rows give k actions for two values of k, each from its own row alone."""
+    caller = convention.function_caller(subject, subject.policy_copy(), batched=True)
+    sizes = [size for size in _BATCH_SIZES if size not in observations.shape[1:]][:2]
+    with suppress(Exception), seeded_global_generators(0):
+        for size in sizes:
+            batch = observations[-size:]
+            together = caller(batch)
+            subject.actions.check(together)
+        again = caller(batch)
+        # Only a deterministic function can be shown to mix up its rows.
+        if not np.array_equal(together, again, equal_nan=True):
+            return True
+        alone = np.concatenate([caller(row) for row in batch[:, None]])
+        return _about_equal(together, alone)
+    return False
+
+
+def _about_equal(first: Array, second: Array) -> bool:
+    """Compare outputs, allowing for a float32 network, which rounds differently in a batch."""
+    size = np.median(abs(first.astype(float)))
+    return first.shape == second.shape and np.allclose(first, second, rtol=1e-3, atol=1e-3 * size)
+
+
+def _is_ambiguous(subject: Subject, alone: Convention, in_batches: Convention) -> bool:
+    """Return whether copies that are given (n,) and (1, n) both work, but decide differently."""
+    if alone.forms[0].rows or not subject.can_copy:
+        return False
+    with suppress(Exception):  # It does not accept both.
+        (first, caller), (second, _) = _sample(subject, alone), _sample(subject, in_batches)
+        # A function that returns len(observations) numbers takes (n,) for a batch of n.
+        mistakes_it_for_a_batch = first.actions.ndim > max(second.actions.ndim, 1) and (
+            first.actions.shape[1:] != subject.actions.shapes[0]
+        )
+        if mistakes_it_for_a_batch or (caller.form and caller.form.rows):
+            return False
+        if first.decisions is None or second.decisions is None:
+            return not _about_equal(first.actions, second.actions)
+        return not same_decisions(subject.wrappers.problem, first.decisions, second.decisions)
+    return False
+
+
+def _with_acting_part(
+    subject: Subject, convention: Convention, caller: FunctionCaller, observations: Array
+) -> Convention:
+    """Find the actions of an actor that returns several arrays, or else add a note."""
+    assert caller.form
+    count = len(subject.actions.candidates(caller.answer, caller.form.rows or 1))
+    if count <= 1:
+        return convention
+    with suppress(Exception), seeded_global_generators(0):  # Most have no such method.
+        sampler = subject.policy_copy().get_action
+        if place := _centre_of_draws(subject, sampler, caller.form.convert(observations)):
+            return replace(convention, method="get_action", place=place)
+    note = (
+        f"the policy returns {count} arrays that could each be its actions, and the first is "
+        "scored; pass a function that returns the actions alone, squashed and rescaled as in "
+        "training, such as lambda obs: actor(obs)[0]"
+    )
+    return replace(convention, notes=(note,))
+
+
+def _centre_of_draws(subject: Subject, sampler: Any, observations: Any) -> int | None:
+    """Return where a sampler such as CleanRL's `get_action` gives the median of its draws."""
+    count, actions = len(observations), subject.actions
+    draws = [sampler(observations) for _ in range(_DRAWS)]
+    low, high = np.quantile([actions.read(draw, count) for draw in draws], [0.3, 0.7], axis=0)
+    for place in range(1, len(draws[0])):
+        for centre in actions.candidates(draws[0][place], count):
+            is_constant = np.array_equal(centre, actions.read(draws[1][place], count))
+            if is_constant and ((low <= centre) & (centre <= high)).all():
+                return place
+    return None
