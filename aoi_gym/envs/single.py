@@ -217,9 +217,14 @@ class SchedulingEnv(BaseEnv):
     positive priorities get the channels, and the first source wins a tie. Only their order and sign
     matter, so they are never clipped.
 
+    If the problem has a `MarkovSource`, the observation holds each source's state, side by side. A
+    source may then have several ways to send. The discrete actions are those of each source in
+    order, and then the idle one. The priorities likewise have an entry for each way to send.
+
     The reward is -q + price, where q is the weighted penalty of the new ages plus any send costs.
 
-    `info` has "penalty" (q), "interval" and "elapsed" (both always 1), and "cost" (always 0).
+    `info` has "penalty" (q), "interval" and "elapsed" (both always 1), and "cost" (always 0). With
+    Markov sources it also has "penalties", an array with each source's part of q.
 
     An episode never terminates, and `gym.make` adds a time limit. A reset without a seed keeps the
     current ages.

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from aoi_gym import AccuracyWarning, Problem, solve, task
 from aoi_gym.numerics import pricing
@@ -118,3 +119,14 @@ def test_a_battery_optimum_reports_a_disagreement_between_its_two_meshes(monkeyp
 
     monkeypatch.setattr(link, "score", one_percent_higher)
     assert np.isclose(link.solve().best.error, 0.01, rtol=0.01)
+
+
+def test_a_lossy_score_covers_its_error_on_delays_with_a_gap():
+    # The delay is uniform on [1, 2] nine times in ten, and otherwise on [20, 21].
+    delay = stats.rv_histogram(([9, 0, 1], [1, 2, 20, 21]), density=False)()
+    mean_delay, mean_square = 0.9 * 1.5 + 0.1 * 20.5, 0.9 * 1.5**2 + 0.1 * 20.5**2 + 1 / 12
+    loss, wait = 0.4, 1.7
+    mean, square = mean_delay + wait, mean_square + 2 * wait * mean_delay + wait**2
+    truth = square / (2 * mean) + mean * loss / (1 - loss) + mean_delay
+    value = Problem(delay, loss=loss).link.score(lambda batch: np.full(len(batch), wait))
+    assert_error_is_honest(value.ratio, truth, value.error, 300)

@@ -131,6 +131,8 @@ class LossyLink(Link):
 
     def score(self, policy: Policy, tolerance: float = 5e-5) -> PolicyValue:
         """Evaluate a policy on finer and finer lattices, until its error is within `tolerance`."""
+        if self.delay.has_breaks or self.feedback.has_breaks:
+            return self._score_across_gaps(policy)
         previous, _ = self._evaluate(policy, resolution=1)
         for resolution, error_factor in _ERROR_FACTORS.items():
             value, _ = self._evaluate(policy, resolution)
@@ -162,6 +164,20 @@ class LossyLink(Link):
         best = PolicyValue(value.ratio, value.cost, value.interval, value.error + max(residual, 0))
         assert loss_values
         return _LossyOptimum(best, zero_wait.ratio, self, level, loss_values)
+
+    def _score_across_gaps(self, policy: Policy) -> PolicyValue:
+        """Evaluate a policy on delays whose distribution has gaps.
+
+        A lattice's error then falls only in proportion to its size, and has a random sign, so two
+        lattices may agree by accident. All are used, and each change is scaled to the finest.
+        """
+        resolutions = np.array([1, *_ERROR_FACTORS])
+        values = [self._evaluate(policy, resolution)[0] for resolution in resolutions.tolist()]
+        finest, error = values[-1], self.cycle.error
+        if 0 < finest.cost < math.inf:
+            changes = abs(np.diff([value.ratio for value in values])) / finest.ratio
+            error += 2 * float(changes @ resolutions[1:] / resolutions[-1])
+        return PolicyValue(math.nan, finest.cost, finest.interval, error)
 
     def _improve(self, level: float, loss_values: LossValues, price: float) -> tuple[float, float]:
         """Return the send age with the lowest action value, and what it gains over `level`."""
