@@ -7,7 +7,8 @@ import pytest
 from matplotlib.colors import to_rgb
 from pytest import approx
 
-from aoi_training import load_results, plot_policies
+from aoi_gym import MarkovSource, Scheduling
+from aoi_training import bench, load_results, plot_policies, report
 from aoi_training.pictures import comparison, style
 
 
@@ -56,3 +57,33 @@ def test_users_agents_differ_in_marker_and_colour_from_each_other_and_from_struc
     assert len({look["marker"] for look in looks}) == len({look["color"] for look in looks}) == 7
     colours = np.array([to_rgb(look["color"]) for look in looks])
     assert np.linalg.norm(colours - to_rgb(style.GREEN), axis=1).min() > 0.4
+
+
+def test_a_lone_markov_source_is_mapped_over_the_names_of_its_components():
+    def step(state, action):
+        """A queue that fills by one in a slot. Action 2 empties it, but only in mode 1."""
+        queue, mode = state
+        new_queue = 0 if action == 2 and mode == 1 else min(queue + 1, 3)
+        yield 1.0, (new_queue, 1 - mode), new_queue + action
+
+    problem = Scheduling([MarkovSource(step, (0, 0), actions=3, names=("queue", "mode"))])
+    # The environment's actions 0 and 1 are the source's 1 and 2, and its action 2 waits.
+    figure = plot_policies(problem, lambda states: np.where(states[:, 0] >= 2, 0, 2))
+    optimal, ours = figure.axes
+    assert (ours.get_xlabel(), ours.get_ylabel()) == ("queue", "mode")
+    assert ours.images[0].get_array().tolist() == [[0, None, 1, 1], [None, 0, 1, 1]]
+    assert optimal.images[0].get_array()[1, 1] == 2
+    assert np.count_nonzero(optimal.collections[0].get_sizes()) == 2  # It alternates two states.
+    assert "takes action 2" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_a_report_draws_a_mix_of_sources_by_their_own_components(here):
+    walk, buffer = {"model": "random-walk", "move": 0.5}, {"model": "buffered", "arrival": 0.5}
+    problem = Scheduling([buffer, {"arrival": 1.0}, walk], max_age=6)
+    bench({"mixed": problem}, ["round-robin"], seeds=1, jobs=1, out="mixed")
+    results = load_results("mixed")
+    assert results.tasks["mixed"].components == ["age", "age", "error"]
+    # Served every third slot without loss, the plain source has the ages 1, 2 and 3.
+    assert results.runs[0].ages[1] == approx(2, abs=0.01)
+    assert results.runs[0].shares == approx([1 / 3] * 3, abs=0.01)
+    assert "Leaderboard: mixed" in report(results).read_text()

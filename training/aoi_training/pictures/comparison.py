@@ -55,7 +55,7 @@ def _policy_panels(task: TaskRecord, runs: list[Result], looks: style.Looks) -> 
     if task.model == "waiting":
         draw = partial(waits.draw, task=task, runs=runs, looks=looks)
         return {"Learned and optimal waits": draw}, dict(waits.LEGEND)
-    if task.picks:
+    if any(run.picks for run in runs):
         return _decision_maps(task, runs), schedules.decisions_legend(task, runs)
     by_source = partial(schedules.draw_sources, task=task, runs=runs, looks=looks)
     panels: Panels = {

@@ -29,7 +29,9 @@ def decisions_legend(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
     """Return the legend's entries for the panels of `draw_decisions`."""
     used = sorted(set(task.picks).union(*(run.picks for run in runs)))
     colours = _choice_colours(task)
-    entries: Json = {task.choices[pick]: Patch(color=colours[pick]) for pick in used}
+    entries: Json = {
+        style.text(task.choices[pick], 60): Patch(color=colours[pick]) for pick in used
+    }
     best = "the optimum" if task.against == "optimum" else task.rule
     return entries | {f"share of {best}'s steps": _VISITS, f"differs from {best}": _DIFFERS}
 
@@ -95,9 +97,9 @@ def draw_sources(
     axes.grid(axis="x", visible=False)
     is_grouped = len(groups) < len(task.sources)
     names = ["" if is_grouped else str(task.sources[first]) for first, *_ in groups]
-    if len(set(task.components)) > 1:  # The bars then measure different things.
+    if field == "ages" and len(set(task.components)) > 1:  # The bars then measure different things.
         components = [style.text(task.components[first], 7) for first, *_ in groups]
-        names = [f"{name} {component}" for name, component in zip(names, components, strict=True)]
+        names = [f"{name} ({component})" for name, component in zip(names, components, strict=True)]
         axes.tick_params("x", labelsize=7, labelrotation=30 if len(names) > 4 else 0, pad=0)
     axes.set_xticks(x, names)
     axes.set_xlabel("groups of similar sources" if is_grouped else "source")
@@ -126,7 +128,7 @@ def _label_axis(axis: Axis, values: Array, name: str) -> Any:
     distinct, cells = np.unique(values, return_inverse=True)
     ticks = range(0, len(distinct), math.ceil(len(distinct) / _MAX_TICKS))
     axis.set_ticks(ticks, [f"{distinct[tick]:.4g}" for tick in ticks])
-    axis.set_label_text(style.text(name))
+    axis.set_label_text(style.text(name, 44))
     return cells
 
 

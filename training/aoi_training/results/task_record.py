@@ -8,7 +8,7 @@ from types import ModuleType
 from aoi_gym import Scheduling
 from aoi_gym.agent_api import BaseProblem, Json, StoredPolicy, cached_solution
 from aoi_gym.experiment_api import OccupancyMeasure, strict_json
-from aoi_training.results.sketches import scheduling, waiting
+from aoi_training.results.sketches import markov, scheduling, waiting
 
 
 @dataclass(frozen=True)
@@ -115,7 +115,9 @@ def digest(value: object) -> str:
 
 
 def _sketches(problem: BaseProblem) -> ModuleType:
-    return scheduling if isinstance(problem, Scheduling) else waiting
+    if not isinstance(problem, Scheduling):
+        return waiting
+    return markov if problem.has_markov_sources else scheduling
 
 
 def _with_sorted_keys(spec: object) -> object:
