@@ -71,7 +71,8 @@ def test_a_lone_markov_source_is_mapped_over_the_names_of_its_components():
     figure = plot_policies(problem, lambda states: np.where(states[:, 0] >= 2, 0, 2))
     optimal, ours = figure.axes
     assert (ours.get_xlabel(), ours.get_ylabel()) == ("queue", "mode")
-    assert ours.images[0].get_array().tolist() == [[0, None, 1, 1], [None, 0, 1, 1]]
+    # The mode is the queue's parity until the queue is full, so three cells are never reached.
+    assert ours.images[0].get_array().tolist() == [[0, None, 1, 1], [None, 0, None, 1]]
     assert optimal.images[0].get_array()[1, 1] == 2
     assert np.count_nonzero(optimal.collections[0].get_sizes()) == 2  # It alternates two states.
     assert "takes action 2" in [text.get_text() for text in figure.legends[0].get_texts()]

@@ -18,7 +18,6 @@ from aoi_training.results.task_record import TaskRecord
 Panels = dict[str, Callable[[Axes], None]]
 """For each panel's title, the function that draws it."""
 
-_MAX_DECISION_MAPS = 6
 _PANEL_SIZES = {1: (7, 4.2), 2: (5.4, 4), 3: (4.1, 3.6), 4: (4.1, 3.6)}  # By the panels in a row.
 _TITLE_CHARACTERS_PER_INCH = 9.7
 
@@ -69,15 +68,11 @@ def _decision_maps(task: TaskRecord, runs: list[Result]) -> Panels:
     """Return a map of decisions for the best policy, and one for each agent's median run."""
     draw = partial(schedules.draw_decisions, task=task)
     panels: Panels = {task.best_policy_name: partial(draw, run=None)}
-    agents = summary.series(run for run in runs if run.picks and run.agent != "oracle")
-    for (label, track, _), group in list(agents.items())[:_MAX_DECISION_MAPS]:
-        median_run = sorted(group, key=lambda run: run.gap)[len(group) // 2]
-        title = style.text(label, 22)
-        if track != REFERENCE and len(group) > 1:
-            title += f", its median seed ({median_run.seed})"
+    for run, which_seed in schedules.mapped_runs(runs):
+        title = style.text(run.label, 22) + which_seed
         while title in panels:  # A user may call a policy "optimal" too.
             title += " "
-        panels[title] = partial(draw, run=median_run)
+        panels[title] = partial(draw, run=run)
     return panels
 
 

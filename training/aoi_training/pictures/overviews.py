@@ -74,6 +74,18 @@ class Overviews:
             runs, legend, partial(schedules.draw_sources, looks=self.looks, field="ages")
         )
 
+    def decisions(self, runs: list[Result]) -> Figure:
+        """Draw maps of the decisions on one task: the best policy's, and each agent's."""
+        task, mapped = self.tasks[runs[0].task], schedules.mapped_runs(runs)
+        legend = schedules.decisions_legend(task, runs) | self._footnote([r.label for r in runs])
+        figure, (first, *rest) = self.layout.panels(1 + len(mapped), _PANEL_HEIGHT, legend, 2)
+        schedules.draw_decisions(first, task, None)
+        first.set_title(task.best_policy_name)
+        for axes, (run, which_seed) in zip(rest, mapped, strict=True):
+            schedules.draw_decisions(axes, task, run)
+            axes.set_title(self._name(run.label, 20) + which_seed)
+        return figure
+
     def profiles(self, gaps: Mapping[str, stats.Gaps], gap_name: str) -> Figure:
         """Draw each agent's performance profile: the share of its runs within each gap."""
         spreads = {label: stats.spread_of(by_task) for label, by_task in gaps.items()}

@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from aoi_agents.registry import REFERENCE
 from aoi_gym.agent_api import Array, Json
 from aoi_training.pictures import style, whiskers
 from aoi_training.results import stats, summary
@@ -22,6 +23,7 @@ _DIFFERS: Json = {"color": "black", "marker": "x", "linestyle": "none"}
 _VISITS: Json = {"color": "#444444", "marker": "o", "linestyle": "none", "alpha": 0.55}
 _BAR_WIDTH = 0.8
 _MAX_BARS = 8
+_MAX_MAPS = 6
 _MAX_TICKS = 8
 
 
@@ -34,6 +36,18 @@ def decisions_legend(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
     }
     best = "the optimum" if task.against == "optimum" else task.rule
     return entries | {f"share of {best}'s steps": _VISITS, f"differs from {best}": _DIFFERS}
+
+
+def mapped_runs(runs: list[Result]) -> list[tuple[Result, str]]:
+    """Choose each agent's median run for a map of decisions, with words that say which it is."""
+    chosen = []
+    for group in summary.series(
+        run for run in runs if run.picks and run.agent != "oracle"
+    ).values():
+        median_run = sorted(group, key=lambda run: run.gap)[len(group) // 2]
+        has_choice = median_run.track != REFERENCE and len(group) > 1
+        chosen.append((median_run, f", median seed ({median_run.seed})" if has_choice else ""))
+    return chosen[:_MAX_MAPS]
 
 
 def draw_decisions(axes: Axes, task: TaskRecord, run: Result | None) -> None:
@@ -52,10 +66,12 @@ def draw_decisions(axes: Axes, task: TaskRecord, run: Result | None) -> None:
     limits: Json = {"vmin": -0.5, "vmax": len(colours) - 0.5}
     axes.imshow(image, ListedColormap(colours), origin="lower", aspect="auto", **limits)
 
-    cell_area = (150 / max(*image.shape, 8)) ** 2  # A panel is about 150 points wide.
+    points = 72 * min(axes.bbox.size) / axes.figure.dpi
+    cell_area = (0.85 * points / max(*image.shape, 8)) ** 2
     if run:
         differs = picks != task.picks
-        axes.scatter(x[differs], y[differs], s=0.2 * cell_area, c="black", marker="x", lw=0.9)
+        area = max(0.2 * cell_area, 6)  # A smaller cross would look like a dot.
+        axes.scatter(x[differs], y[differs], s=area, c="black", marker="x", lw=0.9)
     else:
         areas = 0.7 * cell_area * np.array(task.probabilities) / max(*task.probabilities, 1e-9)
         axes.scatter(x, y, s=areas, c=_VISITS["color"], alpha=_VISITS["alpha"], lw=0)

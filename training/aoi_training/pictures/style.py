@@ -262,12 +262,12 @@ def count_axis(axes: Axes) -> None:
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
 
 
-def render(figure: Figure, kind: str) -> bytes:
+def render(figure: Figure, kind: str, dpi: int = 130) -> bytes:
     """Return a figure as the bytes of a "png", "svg" or "pdf" file, the same on every call."""
     image = io.BytesIO()
     with themed(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # The font may lack the script of a name.
-        figure.savefig(image, format=kind, dpi=130, metadata=_METADATA[kind])
+        figure.savefig(image, format=kind, dpi=dpi, metadata=_METADATA[kind])
     return image.getvalue()
 
 

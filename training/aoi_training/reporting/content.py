@@ -21,6 +21,7 @@ MAX_LOGGED = 12
 """The most logged values that get a figure. `learning.csv` holds them all."""
 
 _MAX_OVERVIEW_BOARDS = 4
+_MAX_MAPPED_TASKS = 4
 _DRAWN_BASELINES = 3  # More published learners than this would hide the user's own.
 _DRAWN_REFERENCES = {"zero-wait", "best-threshold", "whittle", "lagrangian", "max-age"}
 
@@ -86,9 +87,19 @@ class Section:
             if any(math.isfinite(value) for _, value in points)
         }
         ordered = sorted(names, key=lambda name: (name not in ("gain", "price"), name))
+        return self._figure_names("logged", ordered[:MAX_LOGGED])
+
+    @property
+    def mapped_tasks(self) -> dict[str, str]:
+        """The name of the figure for each task whose decisions are drawn as a map."""
+        tasks = dict.fromkeys(run.task for run in self.drawn_runs if run.picks)
+        return self._figure_names("decisions", list(tasks)[:_MAX_MAPPED_TASKS])
+
+    def _figure_names(self, kind: str, subjects: list[str]) -> dict[str, str]:
+        """Give each subject a figure's name of its own, even if two have the same slug."""
         figures: dict[str, str] = {}
-        for name in ordered[:MAX_LOGGED]:
-            figure = f"{self.slug}-logged-{slug(name)}"
+        for name in subjects:
+            figure = f"{self.slug}-{kind}-{slug(name)}"
             figures[name] = f"{figure}-{len(figures)}" if figure in figures.values() else figure
         return figures
 

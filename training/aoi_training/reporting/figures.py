@@ -58,6 +58,8 @@ def _section_figures(section: Section, overviews: Overviews) -> dict[str, Drawin
         drawings[figure] = partial(overviews.logged_values, runs, name)
     if runs:
         drawings[f"{slug}-policies"] = partial(overviews.policies, runs)
+    for task, figure in section.mapped_tasks.items():
+        drawings[figure] = partial(overviews.decisions, [run for run in runs if run.task == task])
     for number, board in enumerate(section.boards, 1):
         entries = filter(None, map(board.entry, section.drawn))
         gaps = {entry.label: entry.gaps for entry in entries if not entry.unranked}

@@ -75,7 +75,7 @@ class TaskRecord:
         return "optimal" if self.against == "optimum" else self.rule
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=256)  # A study has a problem for each value of its parameter.
 def record_of(problem: BaseProblem) -> TaskRecord:
     """Solve a problem, and return its record."""
     solution = cached_solution(problem)

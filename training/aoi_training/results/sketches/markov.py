@@ -88,7 +88,7 @@ def _decision_map(
             structure.names[n] + ("" if is_lone else f" of source {source}") for n in components
         ]
         if hidden := [name for n, name in enumerate(structure.names) if n not in components]:
-            axes[-1] += f", at its usual {' and '.join(hidden)}"
+            axes[-1] += f" (usual {', '.join(hidden)})"
 
     observations = space.observations(np.array(list(itertools.product(*shown_states))))
     cells = observations[:, axis_columns]
