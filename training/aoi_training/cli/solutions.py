@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aoi_gym import Problem, Solution
+from aoi_gym import MarkovSource, Problem, Solution, Source
 from aoi_gym.agent_api import Array, Json
 from aoi_training.cli import output
 from aoi_training.results.task_record import record_of
@@ -71,22 +71,40 @@ def print_scheduling(best: Solution, saved: Path | None) -> None:
     ])  # fmt: skip
     rows, count = _source_rows(best), len(best.problem.sources)
     shown = f"{len(rows)} of the {count:,} sources" if len(rows) < count else "The sources"
-    policy = "the optimal policy" if best.exact else "Whittle's index rule, by simulation"
+    rule = "the Lagrangian rule" if best.problem.has_markov_sources else "Whittle's index rule"
+    policy = "the optimal policy" if best.exact else f"{rule}, by simulation"
     output.say()
     output.say(f"{shown} under {policy}:")
     header = ["share of slots" if key == "share" else key.replace("_", " ") for key in rows[0]]
-    output.table(header, [[_cell(value) for value in row.values()] for row in rows], 2)
+    cells = [[_cell(value) for value in row.values()] for row in rows]
+    text_columns = 3 if best.problem.has_markov_sources else 2
+    output.table(header, cells, text_columns)
 
 
 def _source_rows(best: Solution) -> list[Json]:
-    """Describe each source that is shown, with its mean age and its share of the slots."""
+    """Describe each source that is shown, with its mean age and its share of the slots.
+
+    A Markov source need not have an age, so its row names the component whose mean it gives.
+    """
     record = record_of(best.problem)
+    components = record.components or ["age"] * len(record.sources)
     rows = []
-    for index, age, share in zip(record.sources, record.ages, record.shares, strict=True):
+    for index, component, mean, share in zip(
+        record.sources, components, record.ages, record.shares, strict=True
+    ):
         source = best.problem.sources[index]
-        description = vars(source) | {"penalty": str(source.penalty)}
-        rows.append({"source": index, **description, "mean_age": age, "share": share})
+        if best.problem.has_markov_sources:
+            columns = {"model": _model_name(source), "component": component, "mean": mean}
+        else:
+            columns = vars(source) | {"penalty": str(source.penalty), "mean_age": mean}
+        rows.append({"source": index, **columns, "share": share})
     return rows
+
+
+def _model_name(source: Source | MarkovSource) -> str:
+    if isinstance(source, Source):
+        return "plain"
+    return source.keywords["model"] if source.keywords else "custom"
 
 
 def _example_waits(best: Solution) -> list[Json]:
