@@ -87,6 +87,9 @@ class Problem(BaseProblem):
         is_capped = max_rate not in (None, math.inf)
         self.max_rate = check_number("max_rate", max_rate, above=0) if is_capped else None
         self._options = {keyword: value for keyword, value in link.items() if value is not None}
+        # Unlike `spec`, this shows whether `max_wait` was left to its default. It is not public.
+        limits = {"max_wait": max_wait, "max_rate": max_rate}
+        self.arguments: Json = {"delay": delay, "penalty": penalty} | limits | self._options
         self.link = make_link(self.delay, self.penalty, max_wait, self.max_rate, self._options)
         self.dynamics = self.evaluator = self.solver = self.link
         self.max_wait = self.link.max_wait
@@ -160,7 +163,7 @@ class Problem(BaseProblem):
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle only the constructor's arguments, and not the link's tables."""
         make = partial(Problem, **self._options)
-        return make, (self.delay, self.penalty, self.max_wait, self.max_rate)
+        return make, (self.delay, self.penalty, self.arguments["max_wait"], self.max_rate)
 
     def __repr__(self) -> str:
         limits = f"max_wait={self.max_wait:g}, max_rate={self.max_rate}"
