@@ -267,19 +267,6 @@ class Link(Dynamics, Evaluator, Solver):
         """
         return None
 
-    def with_order(self, policy: Policy, memory: int) -> "tuple[Link, Policy] | None":
-        if longer := self.with_memory(memory):
-            return longer, policy
-        first, older = len(self.state), memory - self.min_memory
-
-        def forgetful(seen: Array) -> Array:
-            return policy(np.insert(seen, [first] * older, seen[:, [first]], axis=1))
-
-        visited = self.example_observations(20_000, memory)
-        recent = np.delete(visited, first + np.arange(older), axis=1)
-        same = np.allclose(policy(visited), forgetful(recent), rtol=1e-6, atol=0)
-        return (self, forgetful) if same else None
-
     def _require_finite(self, zero_wait_cost: float) -> None:
         """Refuse to solve a problem in which even zero-wait's mean penalty overflows."""
         if not math.isfinite(zero_wait_cost):
