@@ -14,6 +14,7 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.scheduling import value_iteration
 from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.warm_start import guess_values
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,18 @@ def iterate(system: System, tolerance: float = value_iteration.TOLERANCE) -> Val
         )
         return _one_slot_earlier(expected)
 
+    values = penalties - penalties.flat[0]
+    if (guess := guess_values(system, penalties)) is not None:
+        guess -= penalties
+        guess -= guess.flat[0]
+        if np.isfinite(guess).all() and np.ptp(bellman(guess) - guess) < np.ptp(
+            bellman(values) - values
+        ):
+            values = guess
+
     bracket = value_iteration.iterate(
         bellman,
-        values=penalties - penalties.flat[0],
+        values=values,
         sweeps=value_iteration.sweep_limit(penalties.size * len(probabilities)),
         smallest_penalty=by_source[by_source > 0].min(initial=np.inf),
         tolerance=tolerance,

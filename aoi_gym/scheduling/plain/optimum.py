@@ -95,12 +95,15 @@ class Bound(SchedulingOptimum):
         ages, ready = ages_and_readiness(observations, self.system.size, self.system.max_age)
         return self.relaxation.regrets(ages, ready, picks)
 
+    @cached_property
+    def _overdue_ages(self) -> Array:
+        usual_cycles = self.relaxation.cycle_lengths(self.relaxation.thresholds)
+        return np.minimum(_OVERDUE_CYCLES * usual_cycles, self.system.max_age)
+
     def _starved(self, occupancy: OccupancyMeasure) -> Mask:
-        system, relaxation = self.system, self.relaxation
-        usual_cycles = relaxation.cycle_lengths(relaxation.thresholds)
-        overdue_ages = np.minimum(_OVERDUE_CYCLES * usual_cycles, system.max_age)
+        system = self.system
         ages, flags = np.split(occupancy.observations, [system.size], axis=1)
-        is_refused = (ages >= overdue_ages) & ~occupancy.decisions.astype(bool)
+        is_refused = (ages >= self._overdue_ages) & ~occupancy.decisions.astype(bool)
         if flags.size:
             is_refused &= flags > 0
         refused_shares = np.einsum("i,ij->j", occupancy.shares, is_refused)
@@ -127,6 +130,12 @@ class Exact(Bound):
 
     @cached_property
     def _given_up(self) -> Mask:
+        # The optimum exceeds the bound by its mean regret in the relaxed problem. Starving a source
+        # would add at least this much regret, which usually rules it out without building a chain.
+        advantages = self.relaxation.advantages(np.ceil(self._overdue_ages).astype(np.intp))
+        least_regret = (_STARVED_SHARE * self.system.arrivals * advantages).min()
+        if least_regret > self.values.average * (1 + self.values.error) - self.relaxation.bound:
+            return np.zeros(self.system.size, dtype=bool)
         occupancy = chain.score(self.system, self.policy.picks).occupancy
         assert occupancy
         return self._starved(occupancy)

@@ -89,10 +89,14 @@ class Relaxation:
         highest = self.indices(np.full(self._system.size, self._system.max_age))
         return (highest <= 0) | (highest < self.price * (1 - 1e-9))
 
+    def advantages(self, ages: Indices) -> Array:
+        """Return how much better it is for each source to send than to wait, at the price."""
+        return self._savings(ages) - self.price
+
     def regrets(self, ages: Indices, ready: Mask, picks: Mask) -> Array:
         """Return the sum of the sources' own regrets, plus the price of any unused channels."""
         sent = picks & ready
-        advantages = self._savings(ages) - self.price
+        advantages = self.advantages(ages)
         by_source = np.where(sent, -advantages, advantages * ready).clip(0)
         unused = self._system.channels - sent.sum(axis=1)
         return by_source.sum(axis=1) + self.price * unused
