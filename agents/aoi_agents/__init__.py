@@ -1,7 +1,7 @@
-"""What chooses waits, or sources: reference policies, Stable-Baselines3 presets, and our learners.
+"""The reference policies, the built-in learners, and the tools for writing an agent of one's own.
 
-The learners are trained by name, through `aoi_training`. The names below are the public interface;
-the modules behind them are not.
+The learners are trained by name, through `aoi_training`. The names in `__all__` are the public
+interface, and the modules behind them may change between releases.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -46,7 +46,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """`ScaledVecEnv` brings torch, so it is imported only when it is asked for."""
+    """Import `ScaledVecEnv` only when it is used, since it loads torch."""
     if name != "ScaledVecEnv":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     from aoi_agents.sb3.vec_env import ScaledVecEnv

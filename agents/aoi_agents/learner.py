@@ -1,4 +1,4 @@
-"""What an agent is, and the form that ours take so that a run can pause, be scored and resume."""
+"""What an agent is, and the base class that lets a built-in one pause, be scored and resume."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
@@ -9,70 +9,93 @@ from aoi_gym import InputError, Policy
 from aoi_gym.agent_api import Json, check_integer
 
 Agent = Callable[[TrainingEnv, int, int], Any]
-"""From an environment, a budget of steps and a seed, to a policy or a Stable-Baselines3 model.
+"""A function of an environment, a budget of steps and a seed, which trains and returns a policy.
 
-An agent may instead yield policies as it goes. Each is then a point of its learning curve, and the
-last is its result.
+The policy may be a Stable-Baselines3 model. An agent may instead yield policies as it trains. Each
+is then a point of its learning curve, and the last is its result.
 """
+
+_REHEARSAL_STEPS = 256
 
 
 class Diverged(ArithmeticError):
-    """Training ended in numbers that are not finite."""
+    """Training produced numbers that are not finite."""
 
 
 class Learner(ABC):
-    """An agent that learns in instalments. Where the pauses fall does not change what it learns.
+    """A built-in agent, which trains in stages so that a run can score and save it between them.
 
-    The constructor takes no steps. Steps are taken with `env.batch`, which after a resume
-    starts a fresh stream.
+    A run calls `learn` at fixed shares of the budget, whether or not it scores the policy there. A
+    learner may therefore depend on where the pauses fall, and `structured` does: it plans again at
+    them. The constructor must take no steps, since `restore` may follow it.
+
+    This class is an interface for contributors, and may change between releases.
+
+    Args:
+        env: The environment to train on.
+        steps: The budget of the whole run.
+        seed: The seed for the learner's own random numbers.
+        settings: The preset, with the user's changes.
+        given: The keys of the settings that the user gave, which must be used as they are.
     """
 
     def __init__(
         self, env: TrainingEnv, steps: int, seed: int, settings: Json, given: Collection[str] = ()
     ) -> None:
-        """A preset's value may be fitted to the budget. One that the user has `given` may not."""
-        self.env, self.steps, self.seed = env, steps, seed
-        self.settings, self.given = settings, given
+        self.env = env
+        self.steps = steps
+        self.seed = seed
+        self.settings = settings
+        self.given = given
         self.prepare()
 
+    @abstractmethod
     def prepare(self) -> None:
-        """The rest of the constructor."""
-        return
+        """Set up the subclass's own attributes, at the end of the constructor."""
+
+    @abstractmethod
+    def learn(self, until: int) -> None:
+        """Train until about `until` steps have been used in all, and never past the budget."""
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """Return the current policy, without exploration noise."""
+
+    @abstractmethod
+    def state(self) -> Json:
+        """Return all that `restore` needs. It is pickled, so its keys are a stored format."""
+
+    @abstractmethod
+    def restore(self, state: Json) -> None:
+        """Continue from what `state` returned, after the environment has been resumed."""
+
+    @classmethod
+    def accepts(cls, preset: Json) -> set[str]:
+        """Return the keys of the settings that a user may give."""
+        return set(preset) - {"algorithm"}
 
     def rehearse(self) -> None:
-        """Learns just enough for a bad setting to show."""
-        self.learn(min(self.steps, 256))
+        """Train just long enough for a bad setting to raise an error."""
+        self.learn(min(self.steps, _REHEARSAL_STEPS))
 
-    def fitted(self, key: str, most: int) -> int:
-        """A whole setting, which unless the user gave it is lowered to `most`."""
-        value = check_integer(
-            key, self.settings[key], at_least=0 if key == "learning_starts" else 1
-        )
-        return value if key in self.given else min(value, most)
+    @property
+    def progress_remaining(self) -> float:
+        """The share of the budget that is left, which falls from 1 to 0."""
+        return self.env.steps_left / self.steps
 
-    def lanes(self, most: int) -> int:
-        """The setting `n_envs`, fitted likewise."""
-        count = self.fitted("n_envs", most)
+    def capped_setting(self, key: str, cap: int, at_least: int = 1) -> int:
+        """Return an integer setting, lowered to `cap` unless the user gave it."""
+        value = check_integer(key, self.settings[key], at_least=at_least)
+        return value if key in self.given else min(value, cap)
+
+    def env_count(self, min_batch_steps: int) -> int:
+        """Return `n_envs`, lowered so that the budget lasts for that many steps of the batch."""
+        count = self.capped_setting("n_envs", max(self.steps // min_batch_steps, 1))
         if count > self.steps:
             raise InputError(f"n_envs={count} is more than the budget of {self.steps:,} steps")
         return count
 
-    @classmethod
-    def accepts(cls, preset: Json) -> set[str]:
-        """The settings that a user may override."""
-        return set(preset) - {"algorithm"}
 
-    @abstractmethod
-    def learn(self, until: int) -> None:
-        """Goes on until about `until` steps are used in all, and never past the budget."""
-
-    @abstractmethod
-    def policy(self) -> Policy:
-        """A copy of the current deterministic policy."""
-
-    @abstractmethod
-    def state(self) -> Json:
-        """All that `restore` needs to go on in another process."""
-
-    @abstractmethod
-    def restore(self, state: Json) -> None: ...
+def geometric_schedule(start: float, end: float, progress_remaining: float) -> float:
+    """Interpolate geometrically from `start` to `end`, as the remaining progress falls to 0."""
+    return start**progress_remaining * end ** (1 - progress_remaining)

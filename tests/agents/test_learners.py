@@ -61,7 +61,9 @@ def test_robbins_monro_finds_the_water_level_and_meets_a_cap():
 
 @pytest.mark.parametrize("agent", BLIND)
 @pytest.mark.parametrize("name", ["StairCap", "RateCap"])
-def test_blind_training_needs_neither_the_solver_nor_the_delay_law(agent, name, monkeypatch):
+def test_blind_training_needs_neither_the_solver_nor_the_delay_distribution(
+    agent, name, monkeypatch
+):
     (job,) = plan(name, agent, [0], 600, None, None)
     solver._solve_once.cache_clear()
 
@@ -97,9 +99,9 @@ def test_even_a_budget_of_three_steps_gives_a_policy(agent):
 
 @pytest.mark.parametrize("agent", ["ppo-stock", "sac-stock"])
 def test_a_stock_agents_saved_network_acts_as_sb3s_model_does(agent):
-    recipe, settings = AGENTS[agent], {"n_steps": 64} if agent == "ppo-stock" else {}
+    spec, settings = AGENTS[agent], {"n_steps": 64} if agent == "ppo-stock" else {}
     env = TrainingEnv(task("LogNormal"), 128, track="priced")
-    learner = recipe.learner()(env, 128, 0, recipe.settings | settings)
+    learner = spec.learner()(env, 128, 0, spec.settings | settings)
     learner.learn(128)
     learner._model.policy.apply(
         lambda layer: getattr(layer, "bias", None) is None or layer.bias.data.add_(0.1)
@@ -155,8 +157,8 @@ def test_a_bad_agent_or_setting_is_refused_before_any_file_is_made(agent, settin
 
 
 def learner_of(agent, name, steps, **settings):
-    recipe, env = AGENTS[agent].on(task(name)), TrainingEnv(task(name), steps)
-    return recipe.learner()(env, steps, 0, recipe.settings | settings, settings)
+    spec, env = AGENTS[agent].on(task(name)), TrainingEnv(task(name), steps)
+    return spec.learner()(env, steps, 0, spec.settings | settings, settings)
 
 
 @pytest.mark.parametrize(
@@ -185,9 +187,9 @@ def test_a_stock_agent_learns_within_a_small_budget_and_a_huge_buffer_costs_noth
 def test_an_unusual_setting_still_exports_the_models_own_policy(agent, settings):
     learner = learner_of(agent, "LogNormal", 128, **settings)
     learner.learn(128)
-    seen = learner._scaling.features(PROBE) if agent == "sac" else PROBE
-    actions = learner._model.predict(seen.astype(np.float32), deterministic=True)[0][:, 0]
-    own = learner._scaling.waits(actions) if agent == "sac" else actions
+    observations = learner._scaling.features(PROBE) if agent == "sac" else PROBE
+    actions = learner._model.predict(observations.astype(np.float32), deterministic=True)[0][:, 0]
+    own = learner._scaling.raw_actions(actions[:, None]) if agent == "sac" else actions
     assert own.min() > 0
     assert learner.policy()(PROBE) == approx(own, rel=1e-4)
 
@@ -245,13 +247,14 @@ def test_a_meter_watches_a_scaled_vec_env_unless_it_is_an_agents_own():
         Meter(ScaledVecEnv(TrainingEnv(task("TwoState"), 1000), 4))
 
 
-def test_on_the_papers_link_a_reward_is_the_gain_over_the_learners_own_intent():
+def test_on_the_papers_link_a_reward_is_the_gain_over_the_learners_greedy_wait():
     learner = learner_of("sac", "Exponential", 2000)
     learner.learn(2000)
     scaling, replayed = learner._scaling, learner._model.replay_buffer.sample(200)
-    seen, actions, after = (part.numpy() for part in replayed[:3])
+    observations, actions, after = (part.numpy() for part in replayed[:3])
     last, following = (
-        scaling.scale * np.expm1([seen, after] * np.array(scaling.spread) + scaling.centre)[..., 0]
+        scaling.scale
+        * np.expm1([observations, after] * np.array(scaling.spread) + scaling.centre)[..., 0]
     )
     waits, intended = scaling.raw_actions(actions), learner.policy()(last[:, None].clip(0))
     extra = ((last + waits + following) ** 2 - (last + intended + following) ** 2) / 2
@@ -267,8 +270,8 @@ def test_on_the_papers_link_a_reward_is_the_gain_over_the_learners_own_intent():
 def test_copies_share_one_budget_and_batches_share_no_delays():
     env = TrainingEnv(task("LogNormal"), 2)
     env.reset()
-    for twin in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
-        twin.step(np.ones(1))
+    for other in (copy.deepcopy(env), pickle.loads(pickle.dumps(env))):
+        other.step(np.ones(1))
     with pytest.raises(BudgetExceeded):
         env.step(np.ones(1))
     assert not set(env.batch(50).observations[:, 0]) & set(env.batch(50).observations[:, 0])
@@ -323,7 +326,9 @@ def test_the_regret_of_training_is_summed_over_the_steps_really_taken():
 def test_the_range_of_waits_holds_the_optimum_whatever_the_starting_charge(problem):
     scaled = Scaled(gym.make("aoi_gym/UpdateOrWait-v0", problem=problem))
     longest, best = scaled.action(np.ones(1)), solver.cached_solution(problem).policy
-    assert evaluate(problem, lambda seen: np.minimum(best(seen), longest)).gap < 0.005
+    assert (
+        evaluate(problem, lambda observations: np.minimum(best(observations), longest)).gap < 0.005
+    )
 
 
 @pytest.mark.parametrize("agent", ["a2c", "td3"])
@@ -360,6 +365,6 @@ def test_apo_takes_the_mean_reward_off_and_anchors_the_level_of_its_values():
 def test_rvi_sac_takes_f_off_so_that_its_values_settle_at_the_mean_reward():
     small = {"policy_kwargs": {"net_arch": [8]}, "batch_size": 8, "learning_starts": 8, "tau": 1}
     model = RVISAC(
-        "MlpPolicy", Steady(), 1e-2, ent_coef=1e-6, mean_rate=0.5, seed=0, **small
+        "MlpPolicy", Steady(), 1e-2, ent_coef=1e-6, mean_rate=0.5, mean_samples=8, seed=0, **small
     ).learn(250)
     assert model.critic(torch.zeros(1, 1), torch.zeros(1, 1))[0].item() == approx(3, abs=0.5)

@@ -9,7 +9,7 @@ from aoi_gym.envs.price import PriceLearner
 
 
 def play(env, policy, steps):
-    """The price after each step of 64 links."""
+    """The price after each step of 64 environments."""
     batch, prices = env.batch(64), []
     for _ in range(steps // 64):
         batch.step(policy(batch.observations))
@@ -17,31 +17,31 @@ def play(env, policy, steps):
     return np.array(prices)
 
 
-def no_wait(seen):
-    return np.zeros(len(seen))
+def no_wait(observations):
+    return np.zeros(len(observations))
 
 
-def test_one_freak_delay_late_in_a_long_run_hardly_moves_the_learned_price():
+def test_one_outlying_delay_late_in_a_long_run_hardly_moves_the_learned_price():
     learner = PriceLearner()
     learner.update(4.0, 1.0, 0.0, count=500_000)
     learner.update(1e7, 1.0, 0.0)
     assert learner.price == approx(4.08)
 
 
-def test_a_few_freak_delays_hardly_move_the_price_but_ones_that_recur_do():
+def test_a_few_outlying_delays_hardly_move_the_price_but_ones_that_recur_do():
     penalties = np.random.default_rng(0).lognormal(0, 0.5, 1500)
 
-    def price(freaks):
+    def price(outliers):
         learner = PriceLearner()
         for step, penalty in enumerate(penalties):
-            learner.update(60.0 if step in freaks else penalty, 1.0, 0.0, count=64)
+            learner.update(60.0 if step in outliers else penalty, 1.0, 0.0, count=64)
         return learner.price
 
     assert price({1400, 1401, 1450}) == approx(price(()), rel=0.03)  # at full weight, 28% more
     assert price(range(0, 1500, 30)) == approx(price(()) + 59 / 30, rel=0.05)
 
 
-def test_one_freak_delay_at_most_doubles_the_price_but_thirty_stalls_count_in_full():
+def test_one_outlying_delay_at_most_doubles_the_price_but_thirty_stalls_count_in_full():
     def price(stalls, size):
         learner = PriceLearner()
         for step in range(1500):
@@ -55,14 +55,14 @@ def test_one_freak_delay_at_most_doubles_the_price_but_thirty_stalls_count_in_fu
 
 def test_every_delay_counts_alike_but_early_waits_are_forgotten():
     learner = PriceLearner()
-    learner.update(2.0 + 30, 1.0 + 5, 0.0, 100, fixed=(2.0, 1.0))  # a blunder
+    learner.update(2.0 + 30, 1.0 + 5, 0.0, 100, fixed=(2.0, 1.0))  # a poor early wait
     learner.update(2.0, 1.0, 0.0, 4900, fixed=(2.0, 1.0))
     learner.update(6.0, 2.0, 0.0, 5000, fixed=(6.0, 2.0))
     assert learner.price == approx((2 + 6) / (1 + 2), rel=1e-4)
 
 
 def test_a_late_spell_of_long_delays_leaves_the_price_near_the_optimal_one():
-    """On this seed three steps of the 64 links make a fifth of all the penalty."""
+    """On this seed three steps of the 64 environments make a fifth of all the penalty."""
     best = solve("LogNormal")
     prices = play(TrainingEnv(task("LogNormal"), 100_000, seed=7), best.policy, 100_000)
     assert prices[-400:] == approx(best.price, rel=0.2)  # a plain ratio is 45% over

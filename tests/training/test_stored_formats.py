@@ -41,6 +41,7 @@ def test_a_checkpoint_whose_price_has_a_fixed_part_resumes(root, here):
 CHECKPOINTS = Path(__file__).parents[1] / "data/version-3/checkpoints"
 
 
+@pytest.mark.filterwarnings("ignore:the policy starves")
 @pytest.mark.parametrize("name", sorted(path.name for path in CHECKPOINTS.iterdir()))
 def test_a_checkpoint_of_each_kind_of_learner_and_scaling_resumes(name, here):
     folder = shutil.copytree(CHECKPOINTS / name, here / name)

@@ -1,1 +1,1 @@
-"""Reference policies. They read the problem's whole law, so they are yardsticks, not learners."""
+"""The reference policies, which are computed from the true model and take no training steps."""

@@ -1,4 +1,8 @@
-"""Reference policies for one source."""
+"""The reference policies for the waiting model.
+
+Some of them are *water-filling* policies, which after a delay y wait until the age reaches a level
+b: the wait is b - y, clipped to between 0 and `max_wait`. This is the paper's eq. 21.
+"""
 
 from collections.abc import Callable
 
@@ -19,62 +23,156 @@ from aoi_gym.agent_api import (
     scan_points,
 )
 
+_SCAN_POINTS = 30
+_INTERVAL_TOLERANCE = 1e-10
+
 
 def zero_wait(problem: Problem) -> Policy:
-    """Sends as soon as the last update is delivered."""
+    """Send as soon as the last update has been delivered.
+
+    Args:
+        problem: A waiting problem. The policy is the same for all of them.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> policy = aoi_agents.zero_wait(aoi_gym.task("Exponential"))
+        >>> round(aoi_gym.evaluate("Exponential", policy).average_penalty, 3)
+        2.0
+    """
     return constant_policy(0.0)
 
 
 def constant_wait(problem: Problem) -> Policy:
-    """Always waits 1 / f_max - E[Y], which just meets the rate cap."""
+    """Always wait just long enough to meet the rate cap.
+
+    This is the paper's constant-wait policy, whose wait is 1 / f_max - E[Y].
+
+    Args:
+        problem: A waiting problem. If zero-wait meets its cap, or it has none, the wait is 0.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> problem = aoi_gym.Problem("exponential:mean=1", max_rate=0.25)
+        >>> round(aoi_agents.constant_wait(problem).wait(0.5), 3)
+        3.0
+    """
     return constant_policy(max(problem.min_interval - problem.delay.mean, 0))
 
 
 def minimum_wait(problem: Problem) -> Policy:
-    """Water-filling (eq. 21) at the lowest level that meets the rate cap."""
+    """Wait until the age reaches the lowest level that meets the rate cap.
+
+    This is the paper's minimum-wait policy, which is water-filling (eq. 21).
+
+    Args:
+        problem: A waiting problem. If zero-wait meets its cap, or it has none, the level is 0.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> problem = aoi_gym.Problem("constant:value=1", max_rate=0.25)
+        >>> round(aoi_agents.minimum_wait(problem).wait(1), 3)
+        3.0
+    """
     return problem.link.fill_to(_lowest_level(problem.link))
 
 
 def best_constant(problem: Problem) -> Policy:
-    """Always waits the same time, the best one that meets any rate cap."""
+    """Always wait the same time, which is the best one that meets any rate cap.
+
+    Args:
+        problem: A waiting problem.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> policy = aoi_agents.best_constant(aoi_gym.task("LogNormal"))
+        >>> round(aoi_gym.evaluate("LogNormal", policy).gap, 2)
+        0.14
+    """
     link = problem.link
-    return _best(link, constant_policy, max(link.min_interval - link.mean_delay, 0), link.max_wait)
+    shortest = max(link.min_interval - link.mean_delay, 0)
+    return _best_of_family(link, constant_policy, shortest, link.max_wait)
 
 
 def best_threshold(problem: Problem) -> Policy:
-    """Water-filling (eq. 21) at the best level that meets any rate cap."""
+    """Wait until the age reaches a level, which is the best one that meets any rate cap.
+
+    This is water-filling (eq. 21). By the paper's Theorem 4, it is optimal if the delays are
+    independent and the penalty is linear.
+
+    Args:
+        problem: A waiting problem.
+
+    Returns:
+        The policy.
+
+    Example:
+        >>> round(aoi_agents.best_threshold(aoi_gym.task("Exponential")).wait(0), 2)
+        0.9
+    """
     link = problem.link
     lowest = _lowest_level(link)
-    return _best(link, link.fill_to, lowest, lowest + link.max_wait + 10 * link.scale)
+    highest = lowest + link.max_wait + 10 * link.scale  # There nearly every wait is the longest.
+    return _best_of_family(link, link.fill_to, lowest, highest)
 
 
 def myopic(problem: Problem) -> Policy:
-    """The best reply to the optimal price for one step alone, as with gamma = 0."""
+    """Choose the wait that maximises one step's expected reward, at the optimal price."""
     link, price = problem.link, cached_solution(problem).price
-    if not link.is_stateful:
+    if not link.is_stateful:  # A wait changes nothing later, so this is the optimal policy.
         return cached_solution(problem).policy
 
-    def waits(observations: Array) -> Array:
+    def best_waits(observations: Array) -> Array:
         def cost(waits: Array, rows: Indices) -> Array:
             return link.step_costs(observations[rows], waits, price)
 
         count = len(observations)
-        return minimise(cost, count, scan_points(link.scale, link.max_wait, 100 * count))[0]
+        waits, _ = minimise(cost, count, scan_points(link.scale, link.max_wait, 100 * count))
+        return waits
 
-    return link.tabulate(waits, 1e-4, search=False)
+    return link.tabulate(best_waits, 1e-4, search=False)
 
 
 def epsilon_wait(problem: Problem, epsilon: float = 0.5) -> Policy:
-    """The introduction's example: waits epsilon after a delay of zero, and otherwise not at all."""
+    """Wait for `epsilon` after a delay of zero, and otherwise not at all.
+
+    This is the example in the paper's introduction.
+
+    Args:
+        problem: A waiting problem.
+        epsilon: The wait, which is lowered to `max_wait` if it is longer.
+
+    Returns:
+        The policy.
+
+    Raises:
+        InputError: If `epsilon` is negative.
+
+    Example:
+        >>> problem = aoi_gym.Problem("periodic:values=0/0/2/2")
+        >>> round(aoi_gym.evaluate(problem, aoi_agents.epsilon_wait(problem)).average_penalty, 2)
+        1.85
+    """
     wait = min(check_number("epsilon", epsilon, at_least=0), problem.max_wait)
     return Table(np.array([0, np.finfo(np.float32).tiny]), np.array([wait, 0]))
 
 
 def _lowest_level(link: Link) -> float:
+    """Find the lowest level of water-filling whose mean interval meets the rate cap."""
+
     def surplus(level: float) -> float:
         policy = link.fill_to(level)
-        interval = mean_interval(link, lambda given: policy(given.observations), 1e-10, 20_000)
-        return interval - link.min_interval * (1 - 1e-10)
+        interval = mean_interval(
+            link, lambda given: policy(given.observations), _INTERVAL_TOLERANCE, 20_000
+        )
+        return interval - link.min_interval * (1 - _INTERVAL_TOLERANCE)
 
     if not link.min_interval or surplus(0) >= 0:
         return 0.0
@@ -84,14 +182,21 @@ def _lowest_level(link: Link) -> float:
     return brentq(surplus, 0, high, xtol=1e-12 * high)
 
 
-def _best(link: Link, family: Callable[[float], Policy], low: float, high: float) -> Policy:
-    """The cost need not be convex in the family's parameter, so a scan comes first."""
+def _best_of_family(
+    link: Link, family: Callable[[float], Policy], low: float, high: float
+) -> Policy:
+    """Find the best policy `family(value)` for a value between `low` and `high`.
+
+    The average penalty need not be convex in the value. So a geometric grid is scanned first, and
+    the best of its points is then refined between its neighbours.
+    """
 
     def cost(value: float) -> float:
-        return min(link.score(family(value)).ratio, 1e300)
+        return min(link.score(family(value)).ratio, 1e300)  # SciPy's search needs finite values.
 
-    steps = np.geomspace(min(link.scale, high - low) / 30 or 1, high - low or 1, 30)
-    values = np.append(low, np.minimum(low + steps, high))
+    smallest_offset = min(link.scale, high - low) / _SCAN_POINTS
+    offsets = np.geomspace(smallest_offset or 1, high - low or 1, _SCAN_POINTS)
+    values = np.append(low, np.minimum(low + offsets, high))
     best = int(np.argmin([cost(value) for value in values]))
     bounds = values[max(best - 1, 0)], values[min(best + 1, len(values) - 1)]
     refined = minimize_scalar(cost, bounds=bounds, options={"xatol": 1e-6 * link.scale}).x

@@ -1,1 +1,1 @@
-"""Stable-Baselines3 agents. Only this package imports torch."""
+"""The agents that are built on Stable-Baselines3, and the VecEnvs that they train on."""

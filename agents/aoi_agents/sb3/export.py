@@ -1,55 +1,40 @@
-"""An SB3 actor as a policy: plain layers where those copy it, and else the model itself."""
+"""The conversion of a Stable-Baselines3 policy into plain layers, which run without torch."""
 
-from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from torch import nn
 
-from aoi_agents.training_env import TrainingEnv
-from aoi_gym import Policy
-from aoi_gym.agent_api import Array, Json
+from aoi_gym.agent_api import Json
 
 ACTIVATIONS = {"tanh": nn.Tanh, "relu": nn.ReLU}
 
 
-def exported(
-    actor: Any,
-    as_network: Callable[[list[Json]], Policy],
-    own: Policy,
-    env: TrainingEnv,
-    probe: Array,
-) -> Policy:
-    """`own` asks the model itself. The copy must decide as it does on `probe`, or is not used."""
-    layers = _layers(actor)
-    if layers is None:
-        return own
-    network = as_network(layers)
-    copied, real = (env.decide(one(probe), len(probe)).astype(float) for one in (network, own))
-    rounding = 1e-4 * env.known.get("max_wait", 1)
-    return network if np.allclose(copied, real, rtol=1e-3, atol=rounding) else own
+def export_layers(policy: Any) -> list[Json] | None:
+    """List the layers from an observation to the deterministic action, before it is clipped.
 
-
-def _layers(policy: Any) -> list[Json] | None:
-    """From the observation to the deterministic action, before SB3 clips or stretches it."""
-    if hasattr(policy, "mlp_extractor"):  # PPO, A2C
-        modules = [*policy.mlp_extractor.policy_net, policy.action_net]
-        if policy.squash_output:
-            modules.append(nn.Tanh())
-    elif hasattr(policy, "q_net"):  # DQN
-        modules = [*policy.q_net.q_net]
-    elif hasattr(policy.actor, "latent_pi"):  # SAC
-        modules = [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
-    else:  # TD3, DDPG
-        modules = [*policy.actor.mu]
-    names: dict[type, str] = {kind: name for name, kind in ACTIVATIONS.items()}
+    Returns:
+        Each layer's "weight", "bias" and "activation", or None if a module is of another kind.
+    """
+    activation_names: dict[type, str] = {module: name for name, module in ACTIVATIONS.items()}
     layers: list[Json] = []
-    for module in modules:
+    for module in _actor_modules(policy):
         if isinstance(module, nn.Linear):
-            weight, bias = (p.detach().double().numpy() for p in (module.weight, module.bias))
+            weight = module.weight.detach().double().numpy()
+            bias = module.bias.detach().double().numpy()
             layers.append({"weight": weight, "bias": bias, "activation": "identity"})
-        elif type(module) in names:
-            layers[-1]["activation"] = names[type(module)]
+        elif type(module) in activation_names:
+            layers[-1]["activation"] = activation_names[type(module)]
         else:
             return None
     return layers
+
+
+def _actor_modules(policy: Any) -> list[nn.Module]:
+    if hasattr(policy, "mlp_extractor"):  # PPO and A2C
+        squashing = [nn.Tanh()] if policy.squash_output else []
+        return [*policy.mlp_extractor.policy_net, policy.action_net, *squashing]
+    if hasattr(policy, "q_net"):  # DQN
+        return [*policy.q_net.q_net]
+    if hasattr(policy.actor, "latent_pi"):  # SAC
+        return [*policy.actor.latent_pi, policy.actor.mu, nn.Tanh()]
+    return [*policy.actor.mu]  # TD3 and DDPG

@@ -1,4 +1,4 @@
-"""A replay buffer that gives each reward at the price of today, so none goes stale."""
+"""A replay buffer whose rewards follow the learned price."""
 
 from typing import Any
 
@@ -11,30 +11,46 @@ from aoi_gym import Policy
 
 
 class RepricingBuffer(ReplayBuffer):
-    def __init__(self, *args: Any, envs: BatchVecEnv, intent: Policy, **kwargs: Any) -> None:
+    """A replay buffer that returns each reward at the current price, and not at the step's own.
+
+    If the scaling can recompute a reward from a step's features, it does. Otherwise the buffer
+    stores the reward at a price of 0, and in `incomes` what each unit of price adds to it.
+
+    Args:
+        envs: The environments, whose rewards must leave out the price's term.
+        greedy_policy: The learner's function from features to actions without noise.
+    """
+
+    def __init__(self, *args: Any, envs: BatchVecEnv, greedy_policy: Policy, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        self._envs, self._intent = envs, intent
-        self.incomes = np.zeros(self.rewards.shape)  # at a price of 1
+        self._envs = envs
+        self._greedy_policy = greedy_policy
+        self.incomes = np.zeros(self.rewards.shape)
 
     def add(self, *args: Any, **kwargs: Any) -> None:
-        envs = self._envs
-        if not envs.scaling.can_replay:
-            # Taken at a price of the usual size, or one part would drown the other.
-            price, rewards = envs.scaling.unit, envs.scaling.rewards
-            paid, unpaid = (rewards(envs.env.known, envs.last_step, p) for p in (price, 0))
-            self.incomes[self.pos] = (paid - unpaid) / price
+        envs, scaling = self._envs, self._envs.scaling
+        if not scaling.can_recompute_rewards:
+            # At a price far from the typical one, the difference would be lost to rounding.
+            priced = scaling.rewards(envs.env.known, envs.last_step, scaling.unit)
+            unpriced = scaling.rewards(envs.env.known, envs.last_step, 0)
+            self.incomes[self.pos] = (priced - unpriced) / scaling.unit
         super().add(*args, **kwargs)
 
     def sample(self, batch_size: int, env: Any = None) -> ReplayBufferSamples:
-        rows = np.random.randint(0, self.size(), size=batch_size)
-        lanes = np.random.randint(0, self.n_envs, size=batch_size)
-        seen, actions = self.observations[rows, lanes], self.actions[rows, lanes]
-        following, envs = self.next_observations[rows, lanes], self._envs
-        if envs.scaling.can_replay:
-            rewards = envs.scaling.replayed(envs.env, seen, actions, following, self._intent)
+        positions = np.random.randint(0, self.size(), size=batch_size)
+        env_indices = np.random.randint(0, self.n_envs, size=batch_size)
+        chosen = positions, env_indices
+        before, after = self.observations[chosen], self.next_observations[chosen]
+        actions = self.actions[chosen]
+
+        training_env, scaling = self._envs.env, self._envs.scaling
+        if scaling.can_recompute_rewards:
+            rewards = scaling.recomputed_rewards(
+                training_env, before, actions, after, self._greedy_policy
+            )
         else:
-            income = envs.env.price * self.incomes[rows, lanes]
-            rewards = self.rewards[rows, lanes] + income.astype(np.float32)
+            incomes = training_env.price * self.incomes[chosen]
+            rewards = self.rewards[chosen] + incomes.astype(np.float32)
         rewards = rewards[:, None].astype(np.float32)
-        parts = seen, actions, following, np.zeros_like(rewards), rewards
-        return ReplayBufferSamples(*map(self.to_torch, parts))
+        dones = np.zeros_like(rewards)
+        return ReplayBufferSamples(*map(self.to_torch, (before, actions, after, dones, rewards)))

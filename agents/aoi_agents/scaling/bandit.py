@@ -1,7 +1,8 @@
-"""The scaling for the paper's link, where each step stands alone.
+"""The scaling for the paper's link, which is a contextual bandit once the price is given.
 
-The reward is shifted by a term free of the wait, and scaled by a positive function of the
-observation. Neither moves the best wait for any observation, so long as no wait matters later.
+A wait changes nothing after its own step. The reward may therefore be shifted by any term that does
+not depend on the wait, and multiplied by any positive function of the observation, without changing
+the best wait for any observation. This scaling does both.
 """
 
 from dataclasses import dataclass
@@ -10,68 +11,76 @@ from typing import Self
 import numpy as np
 
 from aoi_agents.scaling.base import Step
-from aoi_agents.scaling.waiting import WaitScaling, age_at_rate, checked_range
+from aoi_agents.scaling.waiting import WaitScaling
 from aoi_agents.training_env import Batch, TrainingEnv
-from aoi_gym import Penalty, Policy
-from aoi_gym.agent_api import Array, Json
-
-_QUIET_DRIFT = 0.1  # enough where rewards have little noise; more would blur the edge of no wait
+from aoi_gym import Policy
+from aoi_gym.agent_api import Array, Json, check_number
 
 
 @dataclass(frozen=True)
 class BanditScaling(WaitScaling):
-    can_replay = True
+    """A scaling whose reward is what a wait gains over a baseline wait, on the same two delays."""
+
+    family = "paper"
+    can_recompute_rewards = True
 
     @classmethod
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
-        """Spends `steps` at the least constant wait that seems to meet the rate cap."""
-        headroom, zero_action = checked_range(settings)
+        """Measure the units at the shortest constant wait that seems to meet any rate cap."""
         min_interval = 1 / env.max_rate if env.max_rate else 0.0
-        seen, total, penalty, time = [], 0.0, 0.0, 0.0
+        observed, sum_of_means, penalty, time = [], 0.0, 0.0, 0.0
         for step in range(1, max(steps // batch.count, 1) + 1):
-            seen.append(batch.observations[:, -1])
-            total += float(seen[-1].mean())
-            _, info = batch.step(np.full(batch.count, min_interval - total / step))
-            penalty, time = penalty + info["penalty"].sum(), time + info["interval"].sum()
-        delays = np.concatenate(seen).astype(float)
-        scale = float(delays.mean()) or env.max_wait / 10
-        logs = np.log1p(delays / scale)
+            observed.append(batch.observations[:, -1])
+            sum_of_means += float(observed[-1].mean())
+            _, info = batch.step(np.full(batch.count, min_interval - sum_of_means / step))
+            penalty += info["penalty"].sum()
+            time += info["interval"].sum()
+        average_penalty = float(penalty / time) if time else 0.0
 
-        # No optimal wait goes past the age at which g reaches the price (eq. 17), and any
-        # policy's average penalty is above the price unless a cap binds.
-        ratio = float(penalty / time) if time else 0.0
-        age = age_at_rate(env, ratio, scale)
-        longest_wait = min(headroom * max(age, scale, 1.5 * min_interval), env.max_wait)
-        unit = ratio or 1.0
-        spread = max(float(logs.std()), 0.05)
-        return cls(scale, float(logs.mean()), spread, longest_wait, zero_action, unit)
+        delays = np.concatenate(observed).astype(float)
+        scale = float(delays.mean()) or env.max_wait / 10  # Every delay may have been zero.
+        logs = np.log1p(delays / scale)
+        min_spread = check_number("min_spread", settings["min_spread"], above=0)
+        intervals = check_number("min_range", settings["min_range"], above=0)
+        min_range = max(scale, intervals * min_interval)
+        return cls(
+            scale=scale,
+            centre=float(logs.mean()),
+            spread=max(float(logs.std()), min_spread),
+            unit=average_penalty or 1.0,
+            **cls.action_fields(env, settings, average_penalty, scale, min_range),
+        )
 
     def rewards(self, known: Json, step: Step, price: float) -> Array:
-        """What the wait gains over a guess, on the same two delays.
+        """Compute the reward of each wait, less the reward that a baseline wait would have had.
 
-        Most of q, and of its noise, comes from y', whatever the wait. The guess's q cancels it, and
-        the better the nearer it is. So the guess is the learner's own intent, where that is known.
+        Most of a step's penalty, and of its noise, comes from the next delay. The baseline cancels
+        that part, and does so better the nearer it is to the wait. So it is the learner's own wait
+        without noise where that is known, and otherwise a wait until the middle of the range.
         """
         penalty, waits = known["penalty"], self.raw_actions(step.actions)
-        last, drift = (step.info["interval"] - waits).clip(0), self.drift(step.actions[:, 0])
-        if step.intent:
-            guess = self.raw_actions(step.intent(self.features(step.before)))
-            drift *= _QUIET_DRIFT
+        last_delays = (step.info["interval"] - waits).clip(0)
+        no_wait_cost = self.no_wait_cost(step.actions)
+        if step.greedy_policy:
+            baseline = self.raw_actions(step.greedy_policy(self.features(step.before)))
+            no_wait_cost *= self.pull_scale  # These rewards have little noise, so less is enough.
         else:
-            guess = (self.longest_wait / 2 - last).clip(0)
-        peak, longer = last + step.info["elapsed"], waits - guess
-        extra = penalty.area(peak) - penalty.area((peak - longer).clip(0))
-        return (price * longer - extra) * self._weights(penalty, last) - drift
+            baseline = (self.longest_wait / 2 - last_delays).clip(0)
 
-    def replayed(
-        self, env: TrainingEnv, before: Array, actions: Array, after: Array, intent: Policy
+        peak_ages = last_delays + step.info["elapsed"]
+        extra_waits = waits - baseline
+        extra_penalty = penalty.area(peak_ages) - penalty.area((peak_ages - extra_waits).clip(0))
+        # After a long delay the rewards are large and noisy, so they are scaled down more.
+        highest_rate = penalty.rate(last_delays + self.longest_wait)
+        weights = 1 / self.longest_wait / (self.unit + highest_rate)
+        return (price * extra_waits - extra_penalty) * weights - no_wait_cost
+
+    def recomputed_rewards(
+        self, env: TrainingEnv, before: Array, actions: Array, after: Array, greedy_policy: Policy
     ) -> Array:
+        """Recover the two delays by inverting `features`, and score the step again."""
         features = np.stack([before, after]).astype(float)
         before, after = self.scale * np.expm1(features * self.spread + self.centre).clip(0)
         waits = self.raw_actions(actions)
         info = {"interval": before[:, -1] + waits, "elapsed": waits + after[:, -1]}
-        return self.rewards(env.known, Step(before, actions, after, info, intent), env.price)
-
-    def _weights(self, penalty: Penalty, last: Array) -> Array:
-        """Scales rewards to about 1, and less after a long delay, where they are huge and noisy."""
-        return 1 / self.longest_wait / (self.unit + penalty.rate(last + self.longest_wait))
+        return self.rewards(env.known, Step(before, actions, after, info, greedy_policy), env.price)

@@ -1,75 +1,106 @@
-"""The units that a network sees, all measured from the run's own first steps.
-
-One preset then fits every task and every unit. No scaling of the reward moves the optimum.
-"""
+"""The interface that each family of problems implements to get a scaling."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 from gymnasium.spaces import Space
 
+from aoi_agents.presets import released_values
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import Policy
 from aoi_gym.agent_api import Array, Json, StoredPolicy
 
+MAX_FEATURE = 1e4
+"""The bound of a scaled observation space. Saved models require that it never changes."""
+
 
 @dataclass(frozen=True)
 class Step:
-    """What a batch just did. The actions are the network's own."""
+    """One step of a batch of environments.
+
+    Attributes:
+        before: The raw observations before the step.
+        actions: The actions, in the network's units.
+        after: The raw observations after the step.
+        info: The step's `info`.
+        greedy_policy: The learner's function from features to actions without noise, if known.
+    """
 
     before: Array
     actions: Array
     after: Array
     info: Json
-    intent: Policy | None = None  # from features to the learner's actions without noise, if known
+    greedy_policy: Policy | None = None
 
 
 class Scaling(ABC):
-    """A frozen dataclass, whose fields a checkpoint stores."""
+    """The maps between an environment and a network.
 
-    unit: float  # a typical penalty rate
-    can_replay: ClassVar[bool] = False  # whether a step's features and action tell its reward
+    A subclass is a frozen dataclass. Checkpoints and saved models store its fields by name. To add
+    one, name its `family` and list it in `SCALINGS` in `units.py`.
+    """
+
+    family: ClassVar[str]
+    """The family of problems that it is for."""
+
+    released: ClassVar[tuple[str, ...]]
+    """The `released` groups of `presets.toml` that hold the defaults of its settings."""
+
+    can_recompute_rewards: ClassVar[bool] = False
+    """Whether it implements `recomputed_rewards`."""
+
+    unit: float
+    """A typical penalty per unit of time."""
 
     @classmethod
     @abstractmethod
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
-        """Spends `steps` of the batch."""
+        """Measure the units, by spending about `steps` steps on the batch."""
+
+    @classmethod
+    def from_fields(cls, stored: Json) -> Self:
+        """Rebuild a stored scaling. A field that it lacks takes that setting's released value."""
+        values = released_values(*cls.released) | stored
+        return cls(**{field.name: values[field.name] for field in fields(cls)})  # type: ignore[arg-type]
 
     @classmethod
     @abstractmethod
-    def probe(cls, env: TrainingEnv) -> Array:
-        """Raw observations on which to compare a network with its copy."""
+    def example_observations(cls, env: TrainingEnv) -> Array:
+        """Return raw observations on which to compare a model with its exported copy."""
 
     @classmethod
     @abstractmethod
     def unscaled_network(
         cls, env: TrainingEnv, layers: list[Json], is_squashed: bool
     ) -> StoredPolicy:
-        """The policy of layers that learned without any scaling."""
-
-    @abstractmethod
-    def spaces(self, env: Any) -> tuple[Space[Any], Space[Any]]:
-        """Of the network's observations and actions."""
-
-    @abstractmethod
-    def features(self, observations: Array) -> Array:
-        """What the network sees of raw observations."""
-
-    @abstractmethod
-    def raw_actions(self, actions: Array) -> Array:
-        """What the environment is given for a batch of the network's actions."""
-
-    @abstractmethod
-    def rewards(self, known: Json, step: Step, price: float) -> Array:
-        """About 1 in size, and linear in the price. `known` is what agents know of the problem."""
-
-    def replayed(
-        self, env: TrainingEnv, before: Array, actions: Array, after: Array, intent: Policy
-    ) -> Array:
-        """Today's rewards for old steps, from their features, if it `can_replay`."""
-        raise NotImplementedError
+        """Build the policy of layers that were trained on the raw environment."""
 
     @abstractmethod
     def network(self, env: TrainingEnv, layers: list[Json]) -> StoredPolicy:
-        """The policy of layers from features to an action, with both maps folded in."""
+        """Build the policy, on raw observations, of layers that were trained in these units."""
+
+    @abstractmethod
+    def spaces(self, env: Any) -> tuple[Space[Any], Space[Any]]:
+        """Return the network's observation space and action space for a raw environment."""
+
+    @abstractmethod
+    def features(self, observations: Array) -> Array:
+        """Convert raw observations into the network's inputs."""
+
+    @abstractmethod
+    def raw_actions(self, actions: Array) -> Array:
+        """Convert a batch of the network's actions into the environment's."""
+
+    @abstractmethod
+    def rewards(self, known: Json, step: Step, price: float) -> Array:
+        """Compute a step's scaled rewards, which must be linear in the price.
+
+        `known` is `TrainingEnv.known`, which holds what an agent may know of the problem.
+        """
+
+    def recomputed_rewards(
+        self, env: TrainingEnv, before: Array, actions: Array, after: Array, greedy_policy: Policy
+    ) -> Array:
+        """Compute the rewards of past steps from their features, at the current price."""
+        raise NotImplementedError

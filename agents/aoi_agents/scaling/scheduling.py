@@ -1,7 +1,8 @@
-"""The scaling for several sources.
+"""The scaling for scheduling plain sources.
 
-A network sees two features of each age: its logarithm, and its urgency, which is the penalty that
-lies just ahead. Urgency shows a deadline coming, which the age alone leaves to be learned.
+A network sees two features of each age: its logarithm, and its *urgency*, which is a discounted
+mean of the penalty over the next slots. Urgency shows that a deadline is near, which a network
+would otherwise have to learn. A *round* is the time in which every source can send once.
 """
 
 from dataclasses import dataclass
@@ -10,37 +11,53 @@ from typing import Any, Self
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
-from aoi_agents.scaling.base import Scaling, Step
+from aoi_agents.scaling.base import MAX_FEATURE, Scaling, Step
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError
 from aoi_gym.agent_api import Array, Json, SchedulingNetwork, ages_and_readiness, check_number
 
-MAX_CELLS = 2_000_000  # sources times max_age, so that the stored policy is within its limit
-_LOOKAHEAD = 0.6  # the weight of each later slot's penalty in the urgency, over the one before
-_USUAL_TURNS = 3  # ages of up to this many turns of all sources are the usual ones
+MAX_TABLE_SIZE = 2_000_000  # With more sources x max_age, the policy's file would be too large.
+_EXAMPLE_ROUNDS = 3  # An exported network is checked on ages of up to this many rounds.
 
 
 @dataclass(frozen=True, eq=False)
 class SchedulingScaling(Scaling):
-    table: Array  # the features of each source at each age
+    """A scaling that looks up the features of each age, and divides rewards by a typical penalty.
+
+    Attributes:
+        table: The features, with the shape (sources, ages, features).
+        unit: The divisor of the rewards.
+        priorities: Whether an action is a priority for each source, and not a discrete choice.
+    """
+
+    family = "plain-sources"
+    released = ("scaling", "age-features", "scheduling-scaling")
+
+    table: Array
     unit: float
     priorities: bool
 
     @classmethod
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
-        """Spends `steps` on the oldest sources, to see how large penalties are."""
-        table, penalties = age_features(env), []
+        """Measure a typical penalty while serving the oldest sources."""
+        table, penalties = age_features(env, settings), []
         for _ in range(max(steps // batch.count, 1)):
-            penalties.append(batch.step(oldest_ready(env, batch.observations))[1]["penalty"])
-        unit = float(np.mean(penalties[len(penalties) // 2 :])) or env.weights.mean() or 1.0
-        scale = check_number("reward_scale", settings.get("reward_scale", 1.0), above=0)
+            _, info = batch.step(oldest_first(env, batch.observations))
+            penalties.append(info["penalty"])
+        later_half = penalties[len(penalties) // 2 :]  # At the start, all ages are low.
+        typical = float(np.mean(later_half)) or env.weights.mean() or 1.0
+        reward_scale = check_number("reward_scale", settings["reward_scale"], above=0)
         priorities = settings.get("priorities") or isinstance(env.action_space, Box)
-        return cls(table, float(unit / scale), bool(priorities))
+        return cls(table, float(typical / reward_scale), bool(priorities))
 
     @classmethod
-    def probe(cls, env: TrainingEnv) -> Array:
+    def from_fields(cls, stored: Json) -> Self:
+        return super().from_fields(stored | {"table": np.asarray(stored["table"])})
+
+    @classmethod
+    def example_observations(cls, env: TrainingEnv) -> Array:
         space: Any = env.observation_space
-        highest = np.minimum(space.high, _USUAL_TURNS * turn(env))
+        highest = np.minimum(space.high, _EXAMPLE_ROUNDS * round_length(env))
         return np.random.default_rng(0).uniform(space.low, highest, (64, len(highest))).round()
 
     @classmethod
@@ -48,17 +65,27 @@ class SchedulingScaling(Scaling):
         cls, env: TrainingEnv, layers: list[Json], is_squashed: bool
     ) -> SchedulingNetwork:
         ages = np.tile(np.arange(1.0, env.max_age + 1)[:, None], (len(env.weights), 1, 1))
-        return cls(ages, 1.0, isinstance(env.action_space, Box)).network(env, layers)
+        priorities = isinstance(env.action_space, Box)
+        identity = cls.from_fields({"table": ages, "unit": 1.0, "priorities": priorities})
+        return identity.network(env, layers)
+
+    def network(self, env: TrainingEnv, layers: list[Json]) -> SchedulingNetwork:
+        *hidden, last = layers
+        if self.priorities and last["activation"] == "identity":
+            last = last | {"activation": "clip"}  # Stable-Baselines3 clips actions to their space.
+        return SchedulingNetwork([*hidden, last], self.table, env.channels)
 
     def spaces(self, env: Any) -> tuple[Space[Any], Space[Any]]:
-        size, shape = len(self.table), self.features(env.observation_space.high).shape
-        actions = Box(-1, 1, (size,)) if self.priorities else Discrete(size + 1)
-        return Box(-1e4, 1e4, shape), actions
+        source_count = len(self.table)
+        shape = self.features(env.observation_space.high).shape
+        actions = Box(-1, 1, (source_count,)) if self.priorities else Discrete(source_count + 1)
+        return Box(-MAX_FEATURE, MAX_FEATURE, shape), actions
 
     def features(self, observations: Array) -> Array:
+        """Replace each age by its features, and keep any flags that say which sources are ready."""
         ages, ready = np.split(observations, [len(self.table)], axis=-1)
-        own = self.table[np.arange(len(self.table)), ages.astype(np.intp) - 1]
-        return np.concatenate([own.reshape(*ages.shape[:-1], -1), ready], axis=-1)
+        features = self.table[np.arange(len(self.table)), ages.astype(np.intp) - 1]
+        return np.concatenate([features.reshape(*ages.shape[:-1], -1), ready], axis=-1)
 
     def raw_actions(self, actions: Array) -> Array:
         return actions
@@ -66,45 +93,48 @@ class SchedulingScaling(Scaling):
     def rewards(self, known: Json, step: Step, price: float) -> Array:
         return (price - step.info["penalty"]) / self.unit
 
-    def network(self, env: TrainingEnv, layers: list[Json]) -> SchedulingNetwork:
-        if self.priorities and layers[-1]["activation"] == "identity":
-            layers = [*layers[:-1], layers[-1] | {"activation": "clip"}]  # as the library does
-        return SchedulingNetwork(layers, self.table, env.channels)
 
-
-def turn(env: TrainingEnv) -> float:
-    """The slots in which every source can have a channel once."""
+def round_length(env: TrainingEnv) -> float:
+    """Return the number of slots in which every source can have a channel once."""
     return max(len(env.weights) / env.channels, 1)
 
 
-def oldest_ready(env: TrainingEnv, observations: Array) -> Array:
-    """Priorities that go round all the sources."""
+def oldest_first(env: TrainingEnv, observations: Array) -> Array:
+    """Return priorities that serve the oldest of the sources that are ready."""
     ages, ready = ages_and_readiness(observations, len(env.weights), env.max_age)
     return np.where(ready, ages, 0.0)
 
 
-def rates_of(env: TrainingEnv) -> Array:
-    """g, with a row for each source and a column for each age."""
-    if len(env.weights) * env.max_age > MAX_CELLS:
-        raise InputError(f"for a network, sources x max_age must be at most {MAX_CELLS:,}")
+def penalty_rates(env: TrainingEnv) -> Array:
+    """Tabulate the unweighted penalties, with a row for each source and a column for each age."""
+    if len(env.weights) * env.max_age > MAX_TABLE_SIZE:
+        raise InputError(f"for a network, sources x max_age must be at most {MAX_TABLE_SIZE:,}")
     ages = np.arange(1.0, env.max_age + 1)
     return np.array([penalty.rate(ages) for penalty in env.penalties])
 
 
-def urgencies(env: TrainingEnv) -> Array:
-    """For each source and age, a mean of g over the next ages, in which the nearest weigh most."""
-    rates = rates_of(env)
+def urgencies(env: TrainingEnv, settings: Json) -> Array:
+    """Tabulate the mean penalty of the next ages, discounted by the setting `lookahead`."""
+    discount = check_number("lookahead", settings["lookahead"], at_least=0, below=1)
+    rates = penalty_rates(env)
     means = rates.copy()
     for age in reversed(range(env.max_age - 1)):
-        means[:, age] = (1 - _LOOKAHEAD) * rates[:, age + 1] + _LOOKAHEAD * means[:, age + 1]
+        means[:, age] = (1 - discount) * rates[:, age + 1] + discount * means[:, age + 1]
     return means
 
 
-def age_features(env: TrainingEnv) -> Array:
-    """Standardised for each source over its usual ages. Shape: sources, ages, 2."""
-    usual, urgency = int(_USUAL_TURNS * turn(env)) + 2, urgencies(env)
-    typical = urgency[:, :usual].mean(axis=1, keepdims=True)
-    logs = np.broadcast_to(np.log(np.arange(1, env.max_age + 1)), urgency.shape)
-    table = np.stack([logs, np.log1p(urgency / np.maximum(typical, 1e-300))], axis=2)
-    centre, spread = table[:, :usual].mean(axis=1), table[:, :usual].std(axis=1)
-    return (table - centre[:, None]) / np.maximum(spread, 0.1)[:, None]
+def age_features(env: TrainingEnv, settings: Json) -> Array:
+    """Tabulate both features, with the shape (sources, ages, 2).
+
+    Each source's are standardised over its usual ages, which reach to about `usual_rounds` rounds.
+    """
+    rounds = check_number("usual_rounds", settings["usual_rounds"], above=0, at_most=10**6)
+    min_spread = check_number("min_spread", settings["min_spread"], above=0)
+    usual_ages = int(rounds * round_length(env)) + 2
+    urgency = urgencies(env, settings)
+    typical_urgency = np.maximum(urgency[:, :usual_ages].mean(axis=1, keepdims=True), 1e-300)
+    log_ages = np.broadcast_to(np.log(np.arange(1, env.max_age + 1)), urgency.shape)
+    table = np.stack([log_ages, np.log1p(urgency / typical_urgency)], axis=2)
+    centre = table[:, :usual_ages].mean(axis=1, keepdims=True)
+    spread = table[:, :usual_ages].std(axis=1, keepdims=True)
+    return (table - centre) / np.maximum(spread, min_spread)

@@ -1,7 +1,8 @@
-"""The scalings for links on which a wait matters later.
+"""The scalings for links on which a wait changes later steps.
 
-Here a weight on some observations would move the optimum, so all rewards share one unit. All that
-is taken out is a control variate: a part of a step whose mean no policy can change.
+Weighting the rewards by the observation would change the optimal policy here, so all rewards share
+one unit. Their noise is reduced by subtracting a control variate, which is a part of a step's
+penalty and interval whose mean no policy can change.
 """
 
 from dataclasses import dataclass
@@ -10,94 +11,124 @@ from typing import Self
 import numpy as np
 
 from aoi_agents.scaling.base import Step
-from aoi_agents.scaling.waiting import WaitScaling, age_at_rate, checked_range
-from aoi_agents.structured.estimates import Log, harvest_rate
+from aoi_agents.scaling.waiting import WaitScaling
+from aoi_agents.structured.estimates import Transitions, harvest_rate
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import Penalty
-from aoi_gym.agent_api import Array, Json
-
-_DRIFT = 0.02  # more would push a policy off zero-wait, where a cost may be all but flat
-_LEAST_SPREAD = 0.3  # so that a rare state's feature stays within a few units
+from aoi_gym.agent_api import Array, Json, check_number
 
 
 @dataclass(frozen=True)
 class StatefulScaling(WaitScaling):
-    offset: tuple[float, float]  # the means of the control variate
+    """The scaling for any stateful link. It has no control variate, but its subclasses do.
+
+    Attributes:
+        offset: The measured means of the control variate, which are added back to the reward.
+    """
+
+    family = "stateful"
+    released = (*WaitScaling.released, "stateful-scaling")
+
+    offset: tuple[float, float]
 
     @classmethod
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
-        """Spends `steps` without waiting."""
-        headroom, zero_action = checked_range(settings)
-        waits, taken, totals = np.zeros(batch.count), [], np.zeros(4)
-        rounds = max(steps // batch.count, 1)
-        for _ in range(rounds):
-            before, (_, info) = batch.observations.astype(float), batch.step(waits)
+        """Measure the units under zero-wait."""
+        waits, taken, means = np.zeros(batch.count), [], np.zeros(4)
+        batch_steps = max(steps // batch.count, 1)
+        for _ in range(batch_steps):
+            before = batch.observations.astype(float)
+            _, info = batch.step(waits)
             taken.append(Step(before, waits, batch.observations.astype(float), info))
             control = cls.control_variate(env.penalty, taken[-1], waits)
-            totals += np.mean([info["penalty"], info["interval"], *control], axis=1) / rounds
-        observations, penalty, interval = cls.long_run(env, taken, totals[0], totals[1])
-        interval = interval or env.max_wait / 10
+            means += np.mean([info["penalty"], info["interval"], *control], axis=1) / batch_steps
+        penalty, interval, control_penalty, control_interval = means
+        observations, penalty, interval = cls.long_run(env, taken, penalty, interval)
+
+        interval = interval or env.max_wait / 10  # Every delay may have been zero.
+        unit = float(penalty / interval) or 1.0
         scale = np.where(observations.any(axis=0), observations.mean(axis=0), interval)
         logs = np.log1p(observations / scale)
-        spread = np.maximum(logs.std(axis=0), _LEAST_SPREAD)
-        unit = float(penalty / interval) or 1.0
-        longest_wait = min(
-            headroom * max(age_at_rate(env, unit, interval), 1.5 * interval), env.max_wait
+        min_spread = check_number("min_spread", settings["min_spread"], above=0)
+        min_range = check_number("min_range", settings["min_range"], above=0) * interval
+        return cls(
+            scale=scale.tolist(),
+            centre=logs.mean(axis=0).tolist(),
+            spread=np.maximum(logs.std(axis=0), min_spread).tolist(),
+            unit=unit,
+            offset=(float(control_penalty), float(control_interval)),
+            **cls.action_fields(env, settings, unit, interval, min_range),
         )
-        columns = scale.tolist(), logs.mean(axis=0).tolist(), spread.tolist()
-        offset = float(totals[2]), float(totals[3])
-        return cls(*columns, float(longest_wait), zero_action, unit, offset)
 
     @classmethod
     def long_run(
         cls, env: TrainingEnv, steps: list[Step], penalty: float, interval: float
     ) -> tuple[Array, float, float]:
-        """Typical observations, and zero-wait's mean q and interval, from its first steps."""
+        """Estimate typical observations, and zero-wait's long-run mean penalty and interval.
+
+        The arguments are the first steps and their means, which by default are taken as they are.
+        """
         return np.concatenate([step.before for step in steps]), penalty, interval
 
     @staticmethod
     def control_variate(penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Array]:
-        """A penalty and an interval whose means no policy changes."""
-        return 0 * waits, 0 * waits
+        """Return a penalty and an interval for each step, whose means no policy can change."""
+        return np.zeros_like(waits), np.zeros_like(waits)
 
     def rewards(self, known: Json, step: Step, price: float) -> Array:
-        control = self.control_variate(known["penalty"], step, self.raw_actions(step.actions))
-        cost = step.info["penalty"] - control[0] + self.offset[0]
-        interval = step.info["interval"] - control[1] + self.offset[1]
-        reward = (price * interval - cost) / (self.unit * self.longest_wait)
-        return reward - _DRIFT * self.drift(step.actions[:, 0])
+        waits = self.raw_actions(step.actions)
+        control_penalty, control_interval = self.control_variate(known["penalty"], step, waits)
+        penalty = step.info["penalty"] - control_penalty + self.offset[0]
+        interval = step.info["interval"] - control_interval + self.offset[1]
+        reward = (price * interval - penalty) / (self.unit * self.longest_wait)
+        return reward - self.pull_scale * self.no_wait_cost(step.actions)
 
 
 class BatteryScaling(StatefulScaling):
+    """The scaling for a link whose observation starts with a battery's charge."""
+
+    family = "battery"
+
     @classmethod
     def long_run(
         cls, env: TrainingEnv, steps: list[Step], penalty: float, interval: float
     ) -> tuple[Array, float, float]:
-        """The starting charge hides how scarce energy is, so the stalls to come are added."""
+        """Add the stalls for energy that will come once the starting charge has been spent."""
         before = np.concatenate([step.before for step in steps])
         after = np.concatenate([step.after for step in steps])
         elapsed = np.concatenate([step.info["elapsed"] for step in steps])
-        log = Log(before, after, np.zeros(len(elapsed)), elapsed)
-        last, rate = before[:, -1], harvest_rate(log, env)
-        lacking = max(1 - rate * last.mean(), 0)  # the share of time that goes on awaiting energy
+        transitions = Transitions(before, after, np.zeros(len(elapsed)), elapsed)
+        last_delays, rate = before[:, -1], harvest_rate(transitions, env)
+
+        # This share of the sends finds the battery empty, and waits for the next unit of energy.
+        stall_probability = max(1 - rate * last_delays.mean(), 0)
         rng = np.random.default_rng(0)
-        stalls = (rng.random(len(last)) < lacking) * rng.exponential(1 / rate, len(last))
-        if log.other_time.sum() > stalls.sum():  # a small battery also spills energy
-            stalls = log.other_time.astype(float)
-        penalties = env.penalty.area(last + stalls + log.delays) - env.penalty.area(last)
-        # Zero-wait drains the battery, though a good policy may use all of it.
+        has_stall = rng.random(len(last_delays)) < stall_probability
+        stalls = has_stall * rng.exponential(1 / rate, len(last_delays))
+        # A small battery overflows and so stalls more often, which the first steps already show.
+        if transitions.extra_times.sum() > stalls.sum():
+            stalls = transitions.extra_times.astype(float)
+        peak_ages = last_delays + stalls + transitions.delays
+        penalties = env.penalty.area(peak_ages) - env.penalty.area(last_delays)
+
+        # Zero-wait stays at a low charge, but a good policy may visit all of them.
         before[:, 0] = np.linspace(0, env.battery or 0, len(before))
-        return before, float(penalties.mean()), float((last + stalls).mean())
+        return before, float(penalties.mean()), float((last_delays + stalls).mean())
 
     @staticmethod
     def control_variate(penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Array]:
-        """What the same two delays would cost with no wait and a full battery."""
-        last, following = step.before[:, -1], step.after[:, -1]
-        return penalty.area(last + following) - penalty.area(last), last
+        """Return what the same two delays would give with no wait and a full battery."""
+        last_delays, next_delays = step.before[:, -1], step.after[:, -1]
+        return penalty.area(last_delays + next_delays) - penalty.area(last_delays), last_delays
 
 
 class LossyScaling(StatefulScaling):
+    """The scaling for a link that loses updates, or whose feedback takes time."""
+
+    family = "lossy"
+
     @staticmethod
     def control_variate(penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Array]:
-        """What the round trip would cost from an age of zero."""
-        return penalty.area((step.info["elapsed"] - waits).clip(0)), step.info["interval"] - waits
+        """Return what the round trip would give from an age of zero, with no wait."""
+        round_trips = (step.info["elapsed"] - waits).clip(0)
+        return penalty.area(round_trips), step.info["interval"] - waits

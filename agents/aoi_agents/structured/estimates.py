@@ -1,6 +1,11 @@
-"""A link's keywords, estimated from logged steps. Only its kind and a battery's size are known."""
+"""Estimates of a stateful link's parameters from the steps that an agent has taken.
+
+`battery`, `lossy` and `fading` each return the keywords of a `Problem`. They know only the kind of
+link, and a battery's size.
+"""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -10,15 +15,19 @@ from aoi_agents.training_env import TrainingEnv
 from aoi_gym import Chain, measured
 from aoi_gym.agent_api import Array, Json, round_to_levels
 
-_FLOAT32 = 1e-6  # what an observation's rounding may hide, relatively
-_LEVELS = 96
-_DELAY_LEVELS, _FEEDBACK_LEVELS = 32, 10  # a lossy link is summed over every pair of these
-_STEPS_A_BIN, _MOST_BINS = 3000, 24
+_ROUNDING = 1e-6  # Observations are float32, so relative differences below this mean nothing.
 
 
 @dataclass(frozen=True)
-class Log:
-    """Steps, one link's after another's."""
+class Transitions:
+    """Steps that were taken, in the order of time within each environment.
+
+    Attributes:
+        before: The observation before each step.
+        after: The observation after it.
+        waits: Its wait.
+        elapsed: The time that it took.
+    """
 
     before: Array
     after: Array
@@ -26,101 +35,121 @@ class Log:
     elapsed: Array
 
     @classmethod
-    def of(cls, rows: Array, links: int) -> "Log":
-        rows = rows[np.argsort(np.arange(len(rows)) % links, kind="stable")]
+    def from_rows(cls, rows: Array, env_count: int) -> Self:
+        """Regroup rows of (before, after, wait, elapsed), in which the environments take turns."""
+        rows = rows[np.argsort(np.arange(len(rows)) % env_count, kind="stable")]
         before, after = np.split(rows[:, :-2], 2, axis=1)
         return cls(before, after, rows[:, -2], rows[:, -1])
 
     @property
     def delays(self) -> Array:
+        """The delay of the update that each step sent."""
         return self.after[:, -1]
 
     @property
-    def other_time(self) -> Array:
-        """What each step took besides its wait and its delay."""
+    def extra_times(self) -> Array:
+        """The time besides each wait and delay, which is a stall for energy or a feedback delay."""
         extra = self.elapsed - self.waits - self.delays
-        return np.where(extra > _FLOAT32 * self.elapsed, extra, 0.0)
+        return np.where(extra > _ROUNDING * self.elapsed, extra, 0.0)
 
 
-def battery(log: Log, env: TrainingEnv) -> Json:
-    delay = _markov(log.delays, env.memory)
-    return {"delay": delay, "battery": env.battery, "harvest_rate": harvest_rate(log, env)}
+def battery(steps: Transitions, env: TrainingEnv, settings: Json) -> Json:
+    """Estimate the delays as a Markov chain, and the harvest rate."""
+    delay = _markov_delays(steps.delays, env.memory, settings)
+    return {"delay": delay, "battery": env.battery, "harvest_rate": harvest_rate(steps, env)}
 
 
-def harvest_rate(log: Log, env: TrainingEnv) -> float:
-    """A full battery hides later arrivals, so the rate comes from whether a first one came."""
-    charge, stalls = log.before[:, 0], log.other_time
-    empty = charge == 0
-    watched = np.select([empty, charge == env.battery], [log.waits, log.delays], log.elapsed)
-    none_came = np.where(empty, stalls > 0, log.after[:, 0] == charge - 1)
-    quiet_time, ended = (watched + stalls)[none_came].sum(), np.count_nonzero(stalls)
-    busy = watched[~none_came & (watched > 0)]
+def harvest_rate(steps: Transitions, env: TrainingEnv) -> float:
+    """Estimate the rate of the Poisson arrivals of energy, by maximum likelihood.
 
-    def surprise(log_rate: float) -> float:
+    A battery that fills up hides further arrivals. So each step counts only as evidence of whether
+    any energy arrived during a window in which the battery had room for it.
+    """
+    charges, stalls = steps.before[:, 0], steps.extra_times
+    is_empty, is_full = charges == 0, charges == env.battery
+    windows = np.select([is_empty, is_full], [steps.waits, steps.delays], steps.elapsed)
+    none_arrived = np.where(is_empty, stalls > 0, steps.after[:, 0] == charges - 1)
+    time_without_arrival = (windows + stalls)[none_arrived].sum()
+    stall_count = np.count_nonzero(stalls)  # Each stall ends with an arrival at a known time.
+    windows_with_arrival = windows[~none_arrived & (windows > 0)]
+
+    def negative_log_likelihood(log_rate: float) -> float:
         rate = np.exp(log_rate)
-        return rate * quiet_time - ended * log_rate - np.log(-np.expm1(-rate * busy)).sum()
+        log_probabilities = np.log(-np.expm1(-rate * windows_with_arrival))
+        return rate * time_without_arrival - stall_count * log_rate - log_probabilities.sum()
 
-    typical = -np.log(log.elapsed.mean() or env.max_wait)
-    return np.exp(optimize.minimize_scalar(surprise, bounds=(typical - 5, typical + 12)).x)
+    one_per_step = -np.log(steps.elapsed.mean() or env.max_wait)
+    bounds = (one_per_step - 5, one_per_step + 12)
+    return np.exp(optimize.minimize_scalar(negative_log_likelihood, bounds=bounds).x)
 
 
-def lossy(log: Log, env: TrainingEnv) -> Json:
-    sent_at, trips = log.before[:, 0] + log.waits, log.elapsed - log.waits
-    telling = sent_at > _FLOAT32 * trips  # at an age of zero a loss changes nothing
-    lost = (log.after[:, 0] > trips + sent_at / 2)[telling]
-    feedback = log.other_time
-    is_constant = feedback.std() <= 1e-3 * trips.mean()
+def lossy(steps: Transitions, env: TrainingEnv, settings: Json) -> Json:
+    """Estimate the probability of a loss, and the distributions of delays in both directions."""
+    ages_at_send = steps.before[:, 0] + steps.waits
+    round_trips = steps.elapsed - steps.waits
+    # After a delivery the age is the round trip, and after a loss it is that plus the age at the
+    # send. So a send at an age of zero shows nothing.
+    is_informative = ages_at_send > _ROUNDING * round_trips
+    lost = (steps.after[:, 0] > round_trips + ages_at_send / 2)[is_informative]
+
+    feedback_delays = steps.extra_times
+    feedback: float | Chain = feedback_delays.mean()
+    if feedback_delays.std() > 1e-3 * round_trips.mean():
+        feedback = _independent_delays(feedback_delays, settings["feedback_levels"])
     return {
-        "delay": _independent(log.delays, _DELAY_LEVELS),
-        "loss": lost.sum() / (len(lost) + 1),
-        "feedback": feedback.mean() if is_constant else _independent(feedback, _FEEDBACK_LEVELS),
+        "delay": _independent_delays(steps.delays, settings["lossy_levels"]),
+        "loss": lost.sum() / (len(lost) + 1),  # The extra delivery keeps it below 1.
+        "feedback": feedback,
     }
 
 
-def fading(log: Log, env: TrainingEnv) -> Json:
-    """The channel's two mean spells, by maximum likelihood."""
-    low, high = log.delays.min(), log.delays.max()
+def fading(steps: Transitions, env: TrainingEnv, settings: Json) -> Json:
+    """Estimate how long the channel stays fast and slow on average, by maximum likelihood."""
+    low, high = steps.delays.min(), steps.delays.max()
     if low == high:
         return {"delay": Chain([low], [[1]])}
-    was_slow, is_slow = (seen[:, -1] > (low + high) / 2 for seen in (log.before, log.after))
-    steps = np.column_stack([log.before[:, -1] + log.waits, was_slow, was_slow != is_slow])
-    unique, counts = np.unique(steps, axis=0, return_counts=True)
-    times, was_slow, switched = unique.T
+    was_slow = steps.before[:, -1] > (low + high) / 2
+    is_slow = steps.delays > (low + high) / 2
+    rows = np.column_stack([steps.before[:, -1] + steps.waits, was_slow, was_slow != is_slow])
+    distinct_rows, counts = np.unique(rows, axis=0, return_counts=True)
+    intervals, was_slow, switched = distinct_rows.T
 
-    def surprise(logs: Array) -> float:
-        fast, slow = np.exp(logs)
-        other = np.where(was_slow, fast, slow) / (fast + slow)
-        switch = -other * np.expm1(-times * (1 / fast + 1 / slow))
-        return -(counts @ np.log(np.where(switched, switch, 1 - switch))) / len(steps)
+    def negative_log_likelihood(log_durations: Array) -> float:
+        fast, slow = np.exp(log_durations)
+        share_of_other_state = np.where(was_slow, fast, slow) / (fast + slow)
+        switch = -share_of_other_state * np.expm1(-intervals * (1 / fast + 1 / slow))
+        return -(counts @ np.log(np.where(switched, switch, 1 - switch))) / len(rows)
 
     bounds = [(np.log(low) - 5, np.log(high) + 15)] * 2
-    tries = (
-        optimize.minimize(surprise, np.log([start, start]), bounds=bounds, tol=1e-12)
+    attempts = (
+        optimize.minimize(negative_log_likelihood, np.log([start, start]), bounds=bounds, tol=1e-12)
         for start in (low, high, 10 * high)
     )
-    fast, slow = np.exp(min(tries, key=lambda found: found.fun).x)
+    fast, slow = np.exp(min(attempts, key=lambda result: result.fun).x)
     return {"delay": {"name": "fading", "low": low, "high": high, "fast": fast, "slow": slow}}
 
 
-def _rounded(delays: Array, levels: int) -> Array:
+def _quantised(delays: Array, levels: int) -> Array:
+    """Group the delays into about that many levels, and replace each by its level's mean."""
     level = round_to_levels(delays, levels)
     return (np.bincount(level, delays) / np.bincount(level))[level]
 
 
-def _independent(delays: Array, levels: int) -> Chain:
-    values, counts = np.unique(_rounded(delays, levels), return_counts=True)
+def _independent_delays(delays: Array, levels: int) -> Chain:
+    values, counts = np.unique(_quantised(delays, levels), return_counts=True)
     return Chain(values, np.tile(counts / counts.sum(), (len(values), 1)))
 
 
-def _markov(delays: Array, memory: int) -> Chain:
-    """The delays are closed into a cycle, so that every state leads to every other."""
-    delays = _rounded(delays, _LEVELS)
-    distinct = len(np.unique(delays))
+def _markov_delays(delays: Array, memory: int, settings: Json) -> Chain:
+    """Fit a Markov chain whose state is the last `memory` delays."""
+    delays = _quantised(delays, settings["battery_levels"])
     if memory == 1:
-        bins = min(len(delays) // _STEPS_A_BIN + 1, _MOST_BINS)
-        return measured(delays, distinct if distinct <= _MOST_BINS else bins)
+        distinct, max_bins = len(np.unique(delays)), settings["max_bins"]
+        bins = min(len(delays) // settings["steps_per_bin"] + 1, max_bins)
+        return measured(delays, distinct if distinct <= max_bins else bins)
+    # The sequence is closed into a cycle, so that every state can be reached from every other.
     windows = sliding_window_view(np.resize(delays, len(delays) + memory - 1), memory)
-    states, state = np.unique(windows, axis=0, return_inverse=True)
+    states, sequence = np.unique(windows, axis=0, return_inverse=True)
     counts = np.zeros((len(states), len(states)))
-    np.add.at(counts, (state, np.roll(state, -1)), 1)
+    np.add.at(counts, (sequence, np.roll(sequence, -1)), 1)
     return Chain(states, counts / counts.sum(axis=1, keepdims=True))

@@ -1,8 +1,4 @@
-"""`structured` for one source.
-
-On the paper's link it scores every wait against the logged delays. Where a wait matters later, it
-estimates the link and plans on that (`estimates.py`).
-"""
+"""The agent `structured` for the waiting model, with a learner for each kind of link."""
 
 import warnings
 from abc import abstractmethod
@@ -12,101 +8,140 @@ from typing import ClassVar
 import numpy as np
 
 from aoi_agents.learner import Learner
-from aoi_agents.structured import estimates
+from aoi_agents.structured import MIN_BATCH_STEPS, estimates
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError, Policy, Problem
-from aoi_gym.agent_api import Array, Goal, Json, Pairs, constant_policy, fit
+from aoi_gym.agent_api import (
+    Array,
+    Goal,
+    Json,
+    Pairs,
+    check_integer,
+    check_number,
+    constant_policy,
+    fit,
+)
 
-_CURIOSITY = 0.2  # the share of links whose waits are random, where a wait changes the next delay
-_GROWTH = 1.35  # of the log, from one plan to the next
 
-
-class _Logger(Learner):
-    """Acts on its latest policy, and logs a row for each step."""
+class _HistoryLearner(Learner):
+    """A learner that stores a row for each step, and fits a new policy to them at each pause."""
 
     def prepare(self) -> None:
-        self._count = self.lanes(max(self.steps // 100, 1))
+        self._env_count = self.env_count(MIN_BATCH_STEPS)
         self._batch: Batch | None = None
-        self._log: list[Array] = []
+        self._history: list[Array] = []  # It has an array of rows for each call of `learn`.
         self._policy: Policy = constant_policy(0.0)
-        self._planned_at = 0
 
     def learn(self, until: int) -> None:
         env = self.env
-        batch = self._batch = self._batch or env.batch(self._count)
-        fresh = []
+        batch = self._batch = self._batch or env.batch(self._env_count)
+        new_rows = []
         while env.steps_used < until and env.steps_left >= batch.count:
-            seen, waits = batch.observations, self._waits(batch.observations)
+            before = batch.observations
+            waits = self._choose_waits(before)
             _, info = batch.step(waits)
-            fresh.append(self._rows(seen, batch.observations, waits, info))
-        if fresh:
-            self._log.append(np.concatenate(fresh).astype(float))
-            self._fit(np.concatenate(self._log))
+            new_rows.append(self._rows(before, batch.observations, waits, info))
+        if new_rows:
+            self._history.append(np.concatenate(new_rows).astype(float))
+            self._fit(np.concatenate(self._history))
 
     def policy(self) -> Policy:
         return self._policy
 
     def state(self) -> Json:
-        return {"log": self._log}
+        return {"log": self._history}
 
     def restore(self, state: Json) -> None:
-        self._log = state["log"]
-        self._fit(np.concatenate(self._log))
+        self._history = state["log"]
+        self._fit(np.concatenate(self._history))
 
-    def _waits(self, seen: Array) -> Array:
-        return self._policy(seen)
-
-    @abstractmethod
-    def _rows(self, before: Array, after: Array, waits: Array, info: Json) -> Array: ...
+    def _choose_waits(self, observations: Array) -> Array:
+        return self._policy(observations)
 
     @abstractmethod
-    def _fit(self, log: Array) -> None: ...
+    def _rows(self, before: Array, after: Array, waits: Array, info: Json) -> Array:
+        """Return what to store of one step of the batch, with a row for each environment."""
+
+    @abstractmethod
+    def _fit(self, rows: Array) -> None:
+        """Update the policy from all the rows so far."""
 
 
-class PairFitter(_Logger):
+class PairFitter(_HistoryLearner):
+    """The learner for the paper's link, which fits waits to pairs of consecutive delays.
+
+    Waits do not change the delays there. So each pair shows what every wait would have cost, and
+    no exploration is needed.
+    """
+
     def _rows(self, before: Array, after: Array, waits: Array, info: Json) -> Array:
         return np.column_stack([before, after[:, -1]])
 
-    def _fit(self, log: Array) -> None:
+    def _fit(self, rows: Array) -> None:
         env = self.env
-        goal = Goal(env.penalty, env.max_wait, 1 / env.max_rate if env.max_rate else 0.0)
-        self._policy, _ = fit(Pairs(log[:, :-1], log[:, -1]), goal)
+        min_interval = 1 / env.max_rate if env.max_rate else 0.0
+        goal = Goal(env.penalty, env.max_wait, min_interval)
+        self._policy, _ = fit(Pairs(rows[:, :-1], rows[:, -1]), goal)
 
 
-class _LinkPlanner(_Logger):
-    estimate: ClassVar[Callable[[estimates.Log, TrainingEnv], Json]]
+class _LinkPlanner(_HistoryLearner):
+    """A learner that estimates a stateful link's parameters, and solves the estimated problem."""
+
+    estimate: ClassVar[Callable[[estimates.Transitions, TrainingEnv, Json], Json]]
+
+    def prepare(self) -> None:
+        super().prepare()
+        check_number("link_growth", self.settings["link_growth"], at_least=1)
+        check_number("fading_explore", self.settings["fading_explore"], at_least=0, at_most=1)
+        check_integer("steps_per_bin", self.settings["steps_per_bin"])
+        for key in ("battery_levels", "lossy_levels", "feedback_levels", "max_bins"):
+            check_integer(key, self.settings[key], at_most=256)
+        self._planned_at = 0
 
     def _rows(self, before: Array, after: Array, waits: Array, info: Json) -> Array:
         return np.column_stack([before, after, waits, info["elapsed"]])
 
-    def _fit(self, log: Array) -> None:
-        env, is_last = self.env, self.env.steps_left < self._count
-        if len(log) < _GROWTH * self._planned_at and not is_last:
+    def _fit(self, rows: Array) -> None:
+        """Plan again if the history has grown enough since the last plan, or the run is over."""
+        env = self.env
+        is_last = env.steps_left < self._env_count
+        if len(rows) < self.settings["link_growth"] * self._planned_at and not is_last:
             return
-        self._planned_at = len(log)
-        # A short log may show a link that has no optimum. The last plan then stands.
+        self._planned_at = len(rows)
+        steps = estimates.Transitions.from_rows(rows, self._env_count)
         try:
-            link = type(self).estimate(estimates.Log.of(log, self._count), env)
-            model = Problem(penalty=env.penalty, max_wait=env.max_wait, **link)
-            self._policy = model.link.solve().policy
-        except InputError as error:
+            keywords = type(self).estimate(steps, env, self.settings)
+            problem = Problem(penalty=env.penalty, max_wait=env.max_wait, **keywords)
+            self._policy = problem.solver.solve().policy
+        except InputError as error:  # An early estimate may be ill-posed. The last plan then stays.
             if is_last:
                 warnings.warn(f"structured cannot plan on its estimate: {error}", stacklevel=2)
 
 
 class BatteryPlanner(_LinkPlanner):
+    """The learner for a link with a battery."""
+
     estimate = estimates.battery
 
 
 class LossyPlanner(_LinkPlanner):
+    """The learner for a link with losses or a feedback delay."""
+
     estimate = estimates.lossy
 
 
 class FadingPlanner(_LinkPlanner):
+    """The learner for a fading link.
+
+    A wait changes the next delay there, so a shrinking share of the waits is random.
+    """
+
     estimate = estimates.fading
 
-    def _waits(self, seen: Array) -> Array:
-        waits, rng = self._policy(seen), np.random.default_rng([self.seed, self.env.steps_used])
-        curious = rng.random(len(seen)) < _CURIOSITY * self.env.steps_left / self.steps
-        waits[curious] = self.env.max_wait * rng.random(curious.sum()) ** 3
+    def _choose_waits(self, observations: Array) -> Array:
+        env, waits = self.env, self._policy(observations)
+        rng = np.random.default_rng([self.seed, env.steps_used])
+        share = self.settings["fading_explore"] * env.steps_left / self.steps
+        explores = rng.random(len(waits)) < share
+        waits[explores] = env.max_wait * rng.random(explores.sum()) ** 3  # Most of them are short.
         return waits
