@@ -8,7 +8,7 @@ from matplotlib.colors import to_rgb
 from pytest import approx
 
 from aoi_gym import MarkovSource, Scheduling
-from aoi_training import bench, load_results, plot_policies, report
+from aoi_training import load_results, plot_policies, report, train
 from aoi_training.pictures import comparison, style
 
 
@@ -78,13 +78,18 @@ def test_a_lone_markov_source_is_mapped_over_the_names_of_its_components():
     assert "takes action 2" in [text.get_text() for text in figure.legends[0].get_texts()]
 
 
-def test_a_report_draws_a_mix_of_sources_by_their_own_components(here):
+def test_a_mix_of_sources_is_drawn_by_each_ones_own_component():
     walk, buffer = {"model": "random-walk", "move": 0.5}, {"model": "buffered", "arrival": 0.5}
-    problem = Scheduling([buffer, {"arrival": 1.0}, walk], max_age=6)
-    bench({"mixed": problem}, ["round-robin"], seeds=1, jobs=1, out="mixed")
-    results = load_results("mixed")
-    assert results.tasks["mixed"].components == ["age", "age", "error"]
-    # Served every third slot without loss, the plain source has the ages 1, 2 and 3.
-    assert results.runs[0].ages[1] == approx(2, abs=0.01)
-    assert results.runs[0].shares == approx([1 / 3] * 3, abs=0.01)
-    assert "Leaderboard: mixed" in report(results).read_text()
+    problem = Scheduling([buffer, {"loss": 0.0}, walk], max_age=4)
+    ages, shares = plot_policies(problem, lambda states: np.ones(len(states), int)).axes
+    assert [text.get_text() for text in ages.get_xticklabels()][1:] == ["1 (age)", "2 (error)"]
+    # Only source 1 is ever served, so source 0 stays at the largest age.
+    assert ages.lines[0].get_ydata()[:2] == approx([4, 1])
+    assert shares.lines[0].get_ydata() == approx([0, 1, 0])
+
+
+def test_a_report_maps_the_decisions_of_a_stored_run_on_a_markov_source(here):
+    problem = Scheduling([{"model": "harvesting", "battery": 1, "harvest": 0.3}], max_age=6)
+    train({"sensor": problem}, "myopic", out="run")
+    assert "The decision in each state of sensor" in report(load_results("run")).read_text()
+    assert len(list(here.glob("report/*/*-decisions-sensor.pdf"))) == 1

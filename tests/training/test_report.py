@@ -8,12 +8,13 @@ from dataclasses import replace
 import pytest
 from pytest import approx
 
-from aoi_gym import InputError, solve
+from aoi_gym import InputError, solve, task
 from aoi_training import Result, Results, bench, load_results, plot_policies, report
 from aoi_training.cli import tables
 from aoi_training.pictures import style
 from aoi_training.reporting.boards import boards, sections
 from aoi_training.results import summary
+from aoi_training.results.task_record import record_of
 
 NAMES = ["<b>x</b>", "[red]", "=1+1", "$\\oops$ \x1b[2J"]
 
@@ -167,7 +168,8 @@ def test_every_table_and_figure_says_whether_it_shows_a_range_or_an_interval(
 
 
 def test_logged_values_and_versions_of_the_code_are_reported(here, drawn):
-    (one,) = (results := bench("RateCap", {"mine": constant(1.0)}, seeds=1, jobs=1)).runs
+    one = run("RateCap", "mine")
+    results = Results(tasks={"RateCap": record_of(task("RateCap"))})
     logged = {"gain": [(5, 3.0), (9, math.nan)], "price": [(5, 2.0)], "=x": [(1, 7.0)]}
     results.runs = [
         replace(

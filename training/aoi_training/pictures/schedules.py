@@ -115,7 +115,7 @@ def draw_sources(
     names = ["" if is_grouped else str(task.sources[first]) for first, *_ in groups]
     if field == "ages" and len(set(task.components)) > 1:  # The bars then measure different things.
         components = [style.text(task.components[first], 7) for first, *_ in groups]
-        names = [f"{name} ({component})" for name, component in zip(names, components, strict=True)]
+        names = components if is_grouped else list(map("{} ({})".format, names, components))
         axes.tick_params("x", labelsize=7, labelrotation=30 if len(names) > 4 else 0, pad=0)
     axes.set_xticks(x, names)
     axes.set_xlabel("groups of similar sources" if is_grouped else "source")
