@@ -172,7 +172,9 @@ def best_at_interval(
     high, last = respond(math.inf), low
     for _ in range(_MAX_STEPS):
         blend = Blend.across(low, high, interval)
-        if blend.error <= tolerance or high.interval <= interval:
+        # If the longest waits only just reach the interval, the search goes on to find the price.
+        is_out_of_reach = high.interval < interval * (1 - 1e-9)
+        if blend.error <= tolerance or is_out_of_reach or high.interval <= low.interval:
             break
         price = guess or _chord_price(low, high)
         if not low.price < price < high.price:

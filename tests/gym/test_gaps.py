@@ -109,8 +109,8 @@ def test_correlated_delays_with_a_gap_match_a_double_integral(eta, cap):
     assert_within_stated_error(solve(Problem(delay)), zero_wait=expected)
 
 
-def test_a_steep_penalty_is_resolved_within_a_rare_wide_bin():
-    histogram = Histogram([999, 0, 1], [1, 2, 20, 30])
+def test_a_steep_penalty_is_resolved_within_a_sparse_wide_bin():
+    histogram = Histogram([5, 1, 5], [100, 101, 121, 122])
     growth = histogram.weights @ (np.diff(np.exp(histogram.edges)) / np.diff(histogram.edges))
     solution = solve(Problem(histogram.delay(), "exp:alpha=1"))
     assert_within_stated_error(solution, zero_wait=(growth**2 - growth) / histogram.moment(1) - 1)

@@ -117,6 +117,14 @@ def test_capped_correlated_delays_match_a_double_integral():
     assert best.zero_wait_penalty == approx(total / (2 * math.pi) / mean, rel=1e-6)
 
 
+@pytest.mark.parametrize("delay", ["two-state:rho=0", "exponential"])
+def test_a_cap_that_only_the_longest_waits_meet_is_solved(delay):
+    best = solve(Problem(delay, max_wait=3, max_rate=0.25))
+    assert best.converged
+    assert best.average_penalty == approx(17 / 8 + 1)  # E[(Y + 3)^2] / (2 E[Y + 3]) + E[Y]
+    assert best.price >= 4 + 2  # At a lower price, the best wait after a delay of 2 is under 3.
+
+
 def test_a_stair_under_a_binding_cap_blends_across_the_jump():
     best = solve(Problem("two-state:rho=0.4", "stair:alpha=1", max_rate=1 / 2.2))
     assert (best.average_penalty, best.mean_interval) == approx((1.60, 2.2))
