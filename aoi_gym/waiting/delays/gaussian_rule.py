@@ -31,6 +31,7 @@ from aoi_gym.waiting.delays.sums import Nodes
 from aoi_gym.waiting.delays.tails import integration_region
 
 _BATCH = 1024  # Scores are integrated this many at a time, so that the arrays stay in the cache.
+_MAX_INNER_PANELS = 4000  # This bounds the memory for a distribution with many breaks.
 _OFFSET_TOLERANCE = 1e-9
 _SCORES_ABOVE_CAP = 7  # Scores that are further above the cap's have negligible probability.
 _MAX_MESH_SCORE = 16.0  # This is enough, since a mesh's functions grow like g and not like G.
@@ -198,16 +199,17 @@ class GaussianRule:
     def _given_scores(
         self, scores: Array, observations: Array, halvings: int | None = None
     ) -> ConditionalExpectation:
-        """Return the expectations after each score, on panels of width 2 ** -halvings in W."""
+        """Return the expectations after each score, with the inner panels halved so many times."""
         if halvings is None:
             halvings, _ = self._halvings_and_error
-        low, high = self._region.noises
-        edges = np.linspace(low, high, round(high - low) * 2**halvings + 1)
-        model = self._model.with_finer_breaks(2**halvings)
+        model, penalty, (low, high) = self._model, self._penalty, self._region.noises
+        # Breaks make panels of their own, so with breaks the halving must come after adding them.
+        per_unit, parts = (1, 2**halvings) if model.breaks.size else (2**halvings, 1)
+        edges = np.linspace(low, high, round(high - low) * per_unit + 1)
         if self._penalty_has_breaks:
             max_breaks = 16 * 2**halvings
-            return SplitAtBreaks(model, self._penalty, observations, scores, edges, max_breaks)
-        return Nodes(self._penalty, observations, *model.successors(scores, edges))
+            return SplitAtBreaks(model, penalty, observations, scores, edges, parts, max_breaks)
+        return Nodes(penalty, observations, *model.successors(scores, edges, parts))
 
     @cached_property
     def _halvings_and_error(self) -> tuple[int, float]:
@@ -232,6 +234,8 @@ class GaussianRule:
 
         # Splitting at a penalty's breaks is slow, so less is asked of it.
         max_halvings, tolerance = (4, 1e-7) if self._penalty_has_breaks else (6, 1e-9)
+        while max_halvings > 1 and self._model.breaks.size * 2**max_halvings > _MAX_INNER_PANELS:
+            max_halvings -= 1
         coarse = weighted_areas(0)
         for halvings in range(max_halvings):
             fine = weighted_areas(halvings + 1)

@@ -18,6 +18,7 @@ class SplitAtBreaks:
     Quadrature is accurate only if the integrand is smooth within each panel. The delays at which
     g(age + Y') breaks depend on the age, so the panels are split again for each age, at the first
     `max_breaks` of those delays. Beyond them, the penalty's smoothed form is integrated.
+    `noise_edges` and `parts` are as in `ScoreModel.successors`.
     """
 
     def __init__(
@@ -27,6 +28,7 @@ class SplitAtBreaks:
         observations: Array,
         scores: Array,
         noise_edges: Array,
+        parts: int,
         max_breaks: int,
     ) -> None:
         self.observations = observations
@@ -34,6 +36,7 @@ class SplitAtBreaks:
         self._penalty = penalty
         self._scores = scores
         self._noise_edges = noise_edges
+        self._parts = parts
         self._max_breaks = max_breaks
 
     def mean_rate(self, ages: Array, rows: Rows = ALL) -> Array:
@@ -46,15 +49,13 @@ class SplitAtBreaks:
         return self._mean(function, function, ages, rows)
 
     def _mean(self, exact: AgeFunction, smoothed: AgeFunction, ages: Array, rows: Rows) -> Array:
-        model, scores, edges = self._model, self._scores[rows], self._noise_edges
+        model, scores = self._model, self._scores[rows]
         centre = model.eta * scores
         shortest_likely_delay = model.delay(centre - 5 * model.noise_scale)
         break_ages = self._penalty.breaks(ages + shortest_likely_delay, self._max_breaks)
         break_scores = model.score((break_ages - ages[:, None]).clip(0))
-        break_noises = (break_scores - centre[:, None]) / model.noise_scale
-        edges = np.hstack([np.tile(edges, (len(ages), 1)), break_noises.clip(edges[0], edges[-1])])
 
-        delays, weights = model.successors(scores, np.sort(edges, axis=1))
+        delays, weights = model.successors(scores, self._noise_edges, self._parts, break_scores)
         next_ages = ages[:, None] + delays
         beyond_breaks = next_ages > break_ages[:, -1:]
         beyond_breaks[:, -1] = False  # The last node may be the cap, which is a single delay.

@@ -4,7 +4,6 @@
 is one of the intervals into which a range of integration is divided, and *edges* are their ends.
 """
 
-import copy
 import math
 from collections.abc import Callable
 
@@ -12,9 +11,8 @@ import numpy as np
 from scipy import optimize, special
 
 from aoi_gym.common.aliases import Array
-from aoi_gym.numerics.quadrature import Integral, gauss_panels, integrate, split
+from aoi_gym.numerics.quadrature import Integral, gauss_panels, integrate
 from aoi_gym.waiting.delays.marginals import MAX_SCORE, Marginal
-from aoi_gym.waiting.delays.piecewise import MAX_BREAKS
 
 NEAR_CAP = 2e-7
 """A delay within this relative distance of the cap may be the cap, rounded to float32."""
@@ -64,16 +62,6 @@ class ScoreModel:
             return optimize.bisect(excess, -MAX_SCORE, top, xtol=1e-13) + 1e-12
         return score
 
-    def with_finer_breaks(self, parts: int) -> "ScoreModel":
-        """Return a copy in which each interval between two breaks is split into equal parts."""
-        if parts == 1 or not self.breaks.size:
-            return self
-        parts = min(parts, max(MAX_BREAKS // len(self.breaks), 2))  # This bounds the memory.
-        finer = copy.copy(self)
-        left_edges, _ = split(self.breaks[:-1], self.breaks[1:], parts)
-        finer.breaks = np.append(left_edges, self.breaks[-1])
-        return finer
-
     def delay(self, score: Array) -> Array:
         """Return the delay at each score, after capping."""
         delay = self.marginal.delay(score)
@@ -84,15 +72,27 @@ class ScoreModel:
         with np.errstate(all="ignore"):
             return np.clip(self.marginal.score(delay), -MAX_SCORE, self.max_score)
 
-    def successors(self, scores: Array, noise_edges: Array) -> tuple[Array, Array]:
+    def successors(
+        self, scores: Array, noise_edges: Array, parts: int = 1, cuts: Array | None = None
+    ) -> tuple[Array, Array]:
         """Return quadrature nodes and weights for the delay that follows each score.
 
         The nodes are those of Gauss-Legendre panels over the noise W. One more node, the last,
         holds all the probability beyond the last edge or beyond `max_score`.
+
+        Args:
+            scores: The scores of the last delays.
+            noise_edges: The edges of the panels, to which the breaks are added.
+            parts: Each of the resulting panels is split into this many equal parts.
+            cuts: Further values of the next score on which panels end, with a row for each score.
         """
         centre = self.eta * scores[:, None] if self.eta else np.zeros(1)
         if self.breaks.size:
             noise_edges = _insert_edges(noise_edges, (self.breaks - centre) / self.noise_scale)
+        if parts > 1:
+            noise_edges = _subdivide(noise_edges, parts)
+        if cuts is not None:
+            noise_edges = _insert_edges(noise_edges, (cuts - centre) / self.noise_scale)
         max_noise = (self.max_score - centre) / self.noise_scale
         if noise_edges.max() > max_noise.min():
             noise_edges = np.minimum(noise_edges, max_noise)
@@ -126,3 +126,10 @@ def _insert_edges(edges: Array, extra: Array) -> Array:
     extra = extra.clip(edges[..., :1], edges[..., -1:])
     edges = np.broadcast_to(edges, (*extra.shape[:-1], edges.shape[-1]))
     return np.sort(np.concatenate([edges, extra], axis=-1), axis=-1)
+
+
+def _subdivide(edges: Array, parts: int) -> Array:
+    """Split every panel into equal parts, along the last axis."""
+    left = edges[..., :-1, None] + np.diff(edges)[..., None] * np.arange(parts) / parts
+    flat_shape = (*edges.shape[:-1], left.shape[-2] * parts)
+    return np.concatenate([left.reshape(flat_shape), edges[..., -1:]], axis=-1)
