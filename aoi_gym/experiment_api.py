@@ -7,11 +7,12 @@ from aoi_gym.common import files, specs
 from aoi_gym.common.errors import printable
 from aoi_gym.common.files import PathLike, strict_json, write_atomically
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
-from aoi_gym.interfaces.problem import from_spec
+from aoi_gym.interfaces.problem import from_spec, is_built_in
+from aoi_gym.interfaces.problem_file import read_keywords
 from aoi_gym.numerics import bootstrap
 from aoi_gym.numerics.bootstrap import RESAMPLES
 from aoi_gym.penalties import PENALTIES, Linear, make_penalty
-from aoi_gym.problems.resolving import ProblemLike
+from aoi_gym.problems.resolving import ProblemLike, is_problem_file
 from aoi_gym.problems.tasks import ABILITIES, OWN_SUITES, SUITES, TASKS
 from aoi_gym.real_links.advice.diagnostics import TRIAL, why_misleading_in_sequence
 from aoi_gym.real_links.advice.verdict import LIMITS, penalties_of
@@ -53,10 +54,13 @@ __all__ = [
     "files",
     "from_spec",
     "in_ms",
+    "is_built_in",
+    "is_problem_file",
     "least_interval",
     "make_penalty",
     "penalties_of",
     "printable",
+    "read_keywords",
     "score_and_steps",
     "specs",
     "strict_json",
