@@ -81,7 +81,8 @@ def test_a_lone_markov_source_is_mapped_over_the_names_of_its_components():
 def test_a_mix_of_sources_is_drawn_by_each_ones_own_component():
     walk, buffer = {"model": "random-walk", "move": 0.5}, {"model": "buffered", "arrival": 0.5}
     problem = Scheduling([buffer, {"loss": 0.0}, walk], max_age=4)
-    ages, shares = plot_policies(problem, lambda states: np.ones(len(states), int)).axes
+    with pytest.warns(UserWarning, match="starves"):
+        ages, shares = plot_policies(problem, lambda state: 1).axes
     assert [text.get_text() for text in ages.get_xticklabels()][1:] == ["1 (age)", "2 (error)"]
     # Only source 1 is ever served, so source 0 stays at the largest age.
     assert ages.lines[0].get_ydata()[:2] == approx([4, 1])
