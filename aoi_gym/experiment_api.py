@@ -9,6 +9,7 @@ from aoi_gym.common.files import PathLike, strict_json, write_atomically
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.interfaces.problem import from_spec, is_built_in
 from aoi_gym.interfaces.problem_file import read_keywords
+from aoi_gym.interfaces.solver import watching_progress
 from aoi_gym.numerics import bootstrap
 from aoi_gym.numerics.bootstrap import RESAMPLES
 from aoi_gym.penalties import PENALTIES, Linear, make_penalty
@@ -64,6 +65,7 @@ __all__ = [
     "score_and_steps",
     "specs",
     "strict_json",
+    "watching_progress",
     "why_misleading_in_sequence",
     "write_atomically",
 ]

@@ -15,6 +15,7 @@ from pytest import approx
 
 from aoi_agents.registry import AGENTS
 from aoi_gym import load_policy, task
+from aoi_gym.interfaces.solver import report_progress
 from aoi_gym.problems.tasks import SUITES, TASKS
 from aoi_training.cli import options, output
 from aoi_training.run.job import BENCH_AGENTS, COMPARE_AGENTS, plan
@@ -259,6 +260,8 @@ def test_only_a_slow_solve_reports_its_progress(capsys, monkeypatch, eventually)
     with output.solving("Quick"):
         time.sleep(0.01)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(output, "_FIRST_NOTE_SECONDS", 0.01)
+    for name in ("_FIRST_NOTE_SECONDS", "_LATER_NOTE_SECONDS"):
+        monkeypatch.setattr(output, name, 0.01)
     with output.solving("Slow"):
-        eventually(lambda: "solving Slow" in capsys.readouterr().err)
+        report_progress("iteration 7")
+        eventually(lambda: re.search("solving Slow.*iteration 7", capsys.readouterr().err))

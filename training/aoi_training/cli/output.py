@@ -7,6 +7,7 @@ in a user's text are shown, and never acted on.
 import sys
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
 
@@ -17,7 +18,7 @@ from rich.table import Table
 from rich.text import Text
 
 from aoi_gym.agent_api import Json
-from aoi_gym.experiment_api import printable, strict_json
+from aoi_gym.experiment_api import printable, strict_json, watching_progress
 
 _PIPE_WIDTH = 400  # This is so wide that each row of results stays on one line.
 _FIRST_NOTE_SECONDS = 3.0
@@ -104,15 +105,18 @@ def solving(name: str) -> Iterator[Callable[[], None]]:
     """
     finished = threading.Event()
     started = time.monotonic()
+    solver_lines: deque[str] = deque(maxlen=1)  # Only the solver's latest report is shown.
 
     def keep_reporting() -> None:
         pause = _FIRST_NOTE_SECONDS
         while not finished.wait(pause):
-            note(f"solving {name}: {time.monotonic() - started:.0f} s so far")
+            elapsed = f"solving {name}: {time.monotonic() - started:.0f} s so far"
+            note("; ".join([elapsed, *solver_lines.copy()]))
             pause = _LATER_NOTE_SECONDS
 
     threading.Thread(target=keep_reporting, daemon=True).start()
     try:
-        yield finished.set
+        with watching_progress(solver_lines.append):
+            yield finished.set
     finally:
         finished.set()

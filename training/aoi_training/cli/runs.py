@@ -125,11 +125,12 @@ def rerun(
             "repeated": check.repeated.row(),
         })  # fmt: skip
     else:
+        notes = dict.fromkeys(stored.notes + check.repeated.notes)
         output.facts([
             ("run", f"{stored.task}, {stored.label}, seed {stored.seed}"),
             (f"stored {stored.gap_name}", "failed" if stored.error else f"{stored.gap:z.6%}"),
             (f"new {stored.gap_name}", f"{check.repeated.gap:z.6%}"),
-            *(("note", note) for note in check.repeated.notes),
+            *(("note", note) for note in notes),
             *(("difference", line) for line in check.differences),
             ("verdict", "the gaps agree" if check.agrees else "the gaps DIFFER"),
         ])  # fmt: skip
