@@ -80,7 +80,7 @@ def _decision_map(
     axes, axis_columns, shown_states = [], [], []
     for source, structure in enumerate(structures):
         components = [0, 1][: len(structure.names)] if is_lone else [_main_component(structure)]
-        visits = np.bincount(visited[:, source], steps.shares, len(structure.states))
+        visits = np.bincount(visited[:, source], steps.shares, len(structure.states)).astype(float)
         max_side = _MAX_SIDE_ALONE if is_lone and len(components) == 1 else MAX_SIDE
         shown_states.append(_shown_states(structure.states[:, components], visits, max_side))
         axis_columns += [space.first_columns[source] + component for component in components]

@@ -31,7 +31,7 @@ def of_optimum(solution: Solution) -> Json:
     for source_ages in ages.T:
         cumulative = np.cumsum(np.bincount(source_ages, steps.shares))
         side = np.clip(cumulative.searchsorted(SHOWN_SHARE) + 1, MIN_SIDE, MAX_SIDE)
-        sides.append(min(side, problem.max_age))
+        sides.append(min(int(side), problem.max_age))
     pairs = np.indices(sides).reshape(2, -1).T + 1.0
     edges = [np.arange(side + 1) + 0.5 for side in sides]
     shares, _ = np.histogramdd(ages, edges, weights=steps.shares)
