@@ -7,7 +7,14 @@ interface, and the modules behind them may change between releases.
 from typing import TYPE_CHECKING, Any
 
 from aoi_agents.learner import Agent
-from aoi_agents.references.scheduling import max_age, max_weight, randomised, round_robin, whittle
+from aoi_agents.references.scheduling import (
+    lagrangian,
+    max_age,
+    max_weight,
+    randomised,
+    round_robin,
+    whittle,
+)
 from aoi_agents.references.table import myopic, oracle
 from aoi_agents.references.waiting import (
     best_constant,
@@ -33,6 +40,7 @@ __all__ = [
     "best_threshold",
     "constant_wait",
     "epsilon_wait",
+    "lagrangian",
     "max_age",
     "max_weight",
     "minimum_wait",

@@ -36,11 +36,11 @@ def _is_stateful_link(problem: BaseProblem) -> bool:
 
 
 def _has_markov_sources(problem: BaseProblem) -> bool:
-    return isinstance(problem, Scheduling) and getattr(problem, "has_markov_sources", False)
+    return isinstance(problem, Scheduling) and problem.has_markov_sources
 
 
 def _has_only_plain_sources(problem: BaseProblem) -> bool:
-    return isinstance(problem, Scheduling) and not _has_markov_sources(problem)
+    return isinstance(problem, Scheduling) and not problem.has_markov_sources
 
 
 FAMILIES = {
@@ -60,9 +60,12 @@ def families_of(problem: BaseProblem) -> tuple[str, ...]:
     return tuple(name for name, family in FAMILIES.items() if family.contains(problem))
 
 
-def describe_mismatch(fits: Iterable[str], families: tuple[str, ...]) -> str:
-    """Say that something which `fits` some families is not for a problem of these others."""
-    *others, last = (FAMILIES[name].description for name in fits)
-    intended = f"{', '.join(others)} or {last}" if others else last
-    actual = FAMILIES[families[0]].description if families else "this kind of problem"
-    return f"is for {intended}, and not for {actual}"
+def describe_problem(families: tuple[str, ...]) -> str:
+    """Describe a problem by the narrowest of its families."""
+    return FAMILIES[families[0]].description if families else "this kind of problem"
+
+
+def describe_families(names: Iterable[str]) -> str:
+    """List some families in words."""
+    *others, last = (FAMILIES[name].description for name in names)
+    return f"{', '.join(others)} or {last}" if others else last

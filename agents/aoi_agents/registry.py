@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from aoi_agents.families import FAMILIES, describe_mismatch, families_of
+from aoi_agents.families import FAMILIES, describe_families, describe_problem, families_of
 from aoi_agents.learner import Learner
 from aoi_agents.presets import TABLES, presets_of, released_of
 from aoi_agents.references.table import REFERENCES
@@ -18,7 +18,6 @@ from aoi_gym import InputError
 from aoi_gym.agent_api import (
     BaseProblem,
     Json,
-    cached_solution,
     look_up,
     short_repr,
     unknown_name_error,
@@ -92,14 +91,7 @@ class ReferenceSpec(AgentSpec):
     """A reference policy, whose `source` is a function from a problem to a policy."""
 
     def why_unfit(self, problem: BaseProblem) -> str | None:
-        fits: Any = REFERENCES[self.built_in_name][1]
-        if not isinstance(fits, type):
-            return fits(problem)
-        if not isinstance(problem, fits):
-            return f"it is for a {fits.__name__}"
-        if self.built_in_name == "oracle" and not cached_solution(problem).exact:
-            return "the problem is too large for the exact optimum"
-        return None
+        return REFERENCES[self.built_in_name].why_unfit(problem)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +112,8 @@ class LearnerSpec(AgentSpec):
 
     def why_unfit(self, problem: BaseProblem) -> str | None:
         if self._family_for(problem) is None:
-            return f"it {describe_mismatch(self.learners, families_of(problem))}"
+            actual = describe_problem(families_of(problem))
+            return f"it is for {describe_families(self.learners)}, and not for {actual}"
         if self.needs_one_channel and problem.spec["channels"] > 1:
             return "it takes one discrete action, which cannot fill several channels"
         return None
@@ -161,7 +154,7 @@ def _learner_spec(name: str, entry: Json) -> LearnerSpec:
 
 
 def _reference_spec(name: str) -> ReferenceSpec:
-    function = REFERENCES[name][0]
+    function = REFERENCES[name].policy
     summary = (inspect.getdoc(function) or "").partition("\n")[0].rstrip(".")
     return ReferenceSpec(name, function, summary, REFERENCE, built_in_name=name)
 

@@ -84,6 +84,8 @@ class TrainingEnv(gym.Env[Array, Any]):
         costs: The cost of a send from each source.
         channels: How many sources may send in one slot.
         max_age: The age at which a source's age stops growing.
+        structures: With Markov sources, the states and possible outcomes of each source, without
+            their probabilities. `penalties`, `weights`, `costs` and `max_age` are then absent.
 
     Raises:
         InputError: If `problem` is not a problem, or another argument is invalid.

@@ -11,7 +11,7 @@ from typing import Any, Self
 
 from gymnasium.spaces import Space
 
-from aoi_agents.families import describe_mismatch
+from aoi_agents.families import describe_problem
 from aoi_agents.presets import released_values
 from aoi_agents.scaling.bandit import BanditScaling
 from aoi_agents.scaling.base import Scaling
@@ -36,8 +36,8 @@ def scaling_class(env: TrainingEnv) -> type[Scaling]:
         if family in SCALINGS:
             return SCALINGS[family]
     raise InputError(
-        f"the scaling {describe_mismatch(SCALINGS, env.families)}; train on the plain environment, "
-        "for example with Stable-Baselines3's VecNormalize"
+        f"Scaled and ScaledVecEnv have no scaling for {describe_problem(env.families)}; train on "
+        "the plain environment, for example with Stable-Baselines3's VecNormalize"
     )
 
 
