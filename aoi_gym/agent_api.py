@@ -20,6 +20,7 @@ from aoi_gym.problems.resolving import resolve_problem
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.problems.unwrapping import call_on_base_envs
 from aoi_gym.scheduling.actions import ActionLayout, actions_of, first_in
+from aoi_gym.scheduling.markov.built_in import model_keywords
 from aoi_gym.scheduling.markov.policies import MarkovNetwork, PriorityPolicy
 from aoi_gym.scheduling.markov.relaxation import MarkovRelaxation
 from aoi_gym.scheduling.markov.source import source_from_counts
@@ -84,6 +85,7 @@ __all__ = [
     "mean_interval",
     "merge_ties",
     "minimise",
+    "model_keywords",
     "resolve_problem",
     "reward",
     "round_to_levels",

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph, linalg
 from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.numerics.linear_systems import LinearSystem, identity_minus
 
-_TOLERANCE = 1e-8
+TOLERANCE = 1e-8
 _DAMPING = 0.7  # Partial steps make a periodic chain converge too.
 _ROUNDING = 1e-12  # Relative to a state's cost, which a steep penalty makes huge in rare states.
 _STEPS_PER_ROUND = 15  # Convergence is checked once in each round.
@@ -26,10 +26,13 @@ _ROUNDS_BEFORE_FACTORING = 30
 _MAX_ENTRY_ROUNDS = 4000
 _MAX_UPDATES = 3 * 10**9  # Steps times transitions, which limits the time spent on a large chain.
 
+# A large chain mixes slowly if a round shrinks the change in its distribution by less than this.
+_MIN_LARGE_STATES, _SLOW_SHRINKAGE = 10_000, 0.25
+
 # After so many rounds a Krylov method is tried. The first is quicker, and the second more reliable.
 _KRYLOV_AFTER = {
-    10: partial(linalg.bicgstab, maxiter=600),
-    _ROUNDS_BEFORE_FACTORING: partial(linalg.gcrotmk, maxiter=40),
+    10: partial(linalg.bicgstab, maxiter=600, rtol=1e-13),
+    _ROUNDS_BEFORE_FACTORING: partial(linalg.gcrotmk, maxiter=40, rtol=1e-13),
 }
 
 
@@ -43,7 +46,10 @@ def closed_classes(transitions: sparse.csr_array) -> Indices:
 
 
 def long_run(
-    transitions: sparse.csr_array, costs: Array, classes: Indices | None = None
+    transitions: sparse.csr_array,
+    costs: Array,
+    classes: Indices | None = None,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Array, float]:
     """Return the share of time in each state, and the relative error of the mean cost under it.
 
@@ -51,13 +57,13 @@ def long_run(
     """
     if classes is None:
         classes = closed_classes(transitions)
-    probabilities, entry_error = _entry_probabilities(transitions, classes)
+    probabilities, entry_error = _entry_probabilities(transitions, classes, tolerance)
     by_class = np.argsort(classes, kind="stable")
     _, *members_of = np.split(by_class, classes[by_class].searchsorted(range(len(probabilities))))
 
     shares, means, errors = np.zeros(len(costs)), [], []
     for members, probability in zip(members_of, probabilities, strict=True):
-        stationary, error = _stationary(transitions[members][:, members], costs[members])
+        stationary, error = _stationary(transitions[members][:, members], costs[members], tolerance)
         shares[members] = probability * stationary
         means.append(stationary @ costs[members])
         errors.append(error)
@@ -65,7 +71,9 @@ def long_run(
     return shares, float(error / (probabilities @ means or 1.0))
 
 
-def _entry_probabilities(transitions: sparse.csr_array, classes: Indices) -> tuple[Array, float]:
+def _entry_probabilities(
+    transitions: sparse.csr_array, classes: Indices, tolerance: float
+) -> tuple[Array, float]:
     """Return the probability of ending in each closed class, and an estimate of their error."""
     count = classes.max() + 1
     if count == 1:
@@ -101,7 +109,7 @@ def _entry_probabilities(transitions: sparse.csr_array, classes: Indices) -> tup
         if flow.any():
             probabilities = entries(visits) + remaining * flow / flow.sum()
             error = min(remaining, abs(mass - remaining * earlier_shape).sum())
-        if error < _TOLERANCE:
+        if error < tolerance:
             break
     return probabilities, float(error)
 
@@ -110,7 +118,9 @@ def _max_rounds(transitions: sparse.csr_array) -> int:
     return int(_MAX_UPDATES // (_STEPS_PER_ROUND * transitions.nnz) + 1)
 
 
-def _stationary(transitions: sparse.csr_array, costs: Array) -> tuple[Array, float]:
+def _stationary(
+    transitions: sparse.csr_array, costs: Array, tolerance: float
+) -> tuple[Array, float]:
     """Return an irreducible chain's stationary distribution, and the error of its mean cost.
 
     The error is a bound, since for any values v the true mean cost lies between the minimum and
@@ -127,7 +137,7 @@ def _stationary(transitions: sparse.csr_array, costs: Array) -> tuple[Array, flo
         error = error_of(distribution, values)
         if error < best_error:
             best, best_error = distribution, error
-        if error <= _TOLERANCE * (distribution @ costs):
+        if error <= tolerance * (distribution @ costs):
             break
     return best, best_error
 
@@ -138,12 +148,19 @@ def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tup
     distribution, values = np.full(size, 1 / size), np.zeros(size)
     can_factor = size <= _MAX_FACTORED_STATES
     rounds = _ROUNDS_BEFORE_FACTORING if can_factor else _max_rounds(transitions)
+    change, may_sweep = np.inf, size >= _MIN_LARGE_STATES
     for done in range(1, rounds + 1):
+        earlier, earlier_change = distribution, change
         for _ in range(_STEPS_PER_ROUND):
             distribution = distribution + _DAMPING * (forward @ distribution - distribution)
             values = values + _DAMPING * (costs + transitions @ values - values)
         values -= distribution @ values
         yield distribution, values
+        change = abs(distribution - earlier).sum()
+        if may_sweep and change > _SLOW_SHRINKAGE * earlier_change:
+            may_sweep = False
+            with suppress(RuntimeError):  # The matrix may be singular in floating point.
+                yield _by_gauss_seidel(transitions, costs, distribution)
         if method := _KRYLOV_AFTER.get(done):
             yield _by_krylov(method, transitions, forward, costs, distribution)
     if can_factor:
@@ -153,6 +170,25 @@ def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tup
             factors = linalg.splu(system.tocsc())
             distribution = factors.solve(np.eye(1, size)[0], "T").clip(0)
             yield distribution / distribution.sum(), np.append(0, factors.solve(costs)[1:])
+
+
+def _by_gauss_seidel(
+    transitions: sparse.csr_array, costs: Array, guess: Array
+) -> tuple[Array, Array]:
+    """Solve as `_by_krylov` does, but let each iteration follow all the moves to later states.
+
+    If the states are in breadth-first order, an iteration then covers a whole run of growing ages.
+    """
+    triangle = (sparse.eye_array(len(costs)) - sparse.triu(transitions)).tocsc()
+    # With these options SuperLU keeps the triangle as it is, and only serves to solve it quickly.
+    sweep = linalg.splu(triangle, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1).solve
+    back = sparse.tril(transitions, -1, format="csr")
+    method = partial(linalg.bicgstab, maxiter=100, rtol=1e-11)
+
+    distribution = abs(_solve(method, lambda x: x - sweep(x @ back, "T") + guess * x.sum(), guess))
+    distribution /= distribution.sum()
+    excess = sweep(costs - distribution @ costs)
+    return distribution, _solve(method, lambda v: v - sweep(back @ v) + distribution @ v, excess)
 
 
 def _by_krylov(
@@ -166,13 +202,14 @@ def _by_krylov(
 
     I - P is singular, but adding a term of rank one, made from any distribution, makes it regular.
     """
-
-    def solve(product: Callable[[Array], Array], right: Array) -> Array:
-        operator = linalg.LinearOperator(transitions.shape, product, dtype=float)
-        with np.errstate(all="ignore"):  # The method may diverge, so the caller checks its answer.
-            found = method(operator, right, right, rtol=1e-13)[0]
-        return np.asarray(found) if abs(found).max() < 1e100 else right
-
-    distribution = abs(solve(lambda x: x - forward @ x + guess * x.sum(), guess))
-    values = solve(lambda v: v - transitions @ v + guess @ v, costs)
+    distribution = abs(_solve(method, lambda x: x - forward @ x + guess * x.sum(), guess))
+    values = _solve(method, lambda v: v - transitions @ v + guess @ v, costs)
     return distribution / distribution.sum(), values
+
+
+def _solve(method: Callable[..., Any], product: Callable[[Array], Array], right: Array) -> Array:
+    """Solve product(x) = right. The method may diverge, so the answer must be checked."""
+    operator = linalg.LinearOperator((len(right), len(right)), product, dtype=float)
+    with np.errstate(all="ignore"):
+        found = method(operator, right, right)[0]
+    return np.asarray(found) if abs(found).max() < 1e100 else right

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from aoi_gym.common.aliases import Array, Indices, Mask, Policy
 from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
-from aoi_gym.numerics.markov import closed_classes, long_run
+from aoi_gym.numerics.markov import TOLERANCE, closed_classes, long_run
 
 
 class Slots(NamedTuple):
@@ -80,7 +80,7 @@ def search(system: JointStates, successors: Callable[[Indices], Indices]) -> Ind
     return positions
 
 
-def score(system: JointStates, policy: Policy) -> ValueWithOccupancy:
+def score(system: JointStates, policy: Policy, tolerance: float = TOLERANCE) -> ValueWithOccupancy:
     """Compute a decision rule's long-run average penalty from the start, and its occupancy."""
     visits, moves = [], []
     found = 0
@@ -104,7 +104,9 @@ def score(system: JointStates, policy: Policy) -> ValueWithOccupancy:
     state_costs = np.bincount(origins, probabilities * costs).astype(float)
 
     classes = closed_classes(transitions)
-    distribution, error = _long_run_from(system.joint_start()[1], transitions, state_costs, classes)
+    distribution, error = _long_run_from(
+        system.joint_start()[1], transitions, state_costs, classes, tolerance
+    )
     shares = distribution[origins] * probabilities
     # The transient states, whose class is -1, are dropped from both sums.
     class_shares = np.bincount(classes + 1, distribution)[1:]
@@ -124,14 +126,16 @@ def score(system: JointStates, policy: Policy) -> ValueWithOccupancy:
 
 
 def _long_run_from(
-    start: Array, transitions: sparse.csr_array, costs: Array, classes: Indices
+    start: Array, transitions: sparse.csr_array, costs: Array, classes: Indices, tolerance: float
 ) -> tuple[Array, float]:
     """Call `long_run` for a chain that starts in its first few states with given probabilities."""
     if len(start) == 1:
-        return long_run(transitions, costs, classes)
+        return long_run(transitions, costs, classes, tolerance)
     # One more state comes before all the others, and leads to the start.
     first_row = sparse.csr_array(np.pad(start, (0, len(costs) - len(start)))[None])
     rows = sparse.vstack([first_row, transitions])
     extended = sparse.hstack([sparse.csr_array((rows.shape[0], 1)), rows], format="csr")
-    distribution, error = long_run(extended, np.append(0.0, costs), np.append(-1, classes))
+    distribution, error = long_run(
+        extended, np.append(0.0, costs), np.append(-1, classes), tolerance
+    )
     return distribution[1:], error

@@ -1,6 +1,7 @@
 """The dynamics, the evaluator and the solver of a scheduling problem."""
 
 from abc import abstractmethod
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from aoi_gym.interfaces.dynamics import Dynamics, EnvConfig
 from aoi_gym.interfaces.evaluator import Evaluator, ValueWithOccupancy
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.interfaces.solver import Solver
+from aoi_gym.numerics.markov import TOLERANCE
 from aoi_gym.scheduling import chain
 from aoi_gym.scheduling.actions import ActionLayout
 from aoi_gym.scheduling.policies import SchedulingPolicy
@@ -21,6 +23,12 @@ TABULATED_AT_ONCE = 50_000
 """How many states a policy is asked about in one call when it is copied into a table."""
 
 _EXAMPLE_SLOTS = 60
+_ROUGH_TOLERANCE = 1e-3
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """Return a context without BLAS threads, which only slow down many small matrix products."""
+    return threadpool_limits(1, "blas")
 
 
 class SchedulingModel(Dynamics, Evaluator, Solver):
@@ -74,10 +82,13 @@ class SchedulingModel(Dynamics, Evaluator, Solver):
     def as_decision_rule(self, policy: Policy) -> Policy:
         return lambda observations: self.decide(policy(observations), len(observations))
 
-    def score(self, policy: Policy) -> ValueWithOccupancy:
-        # The search makes many small matrix products, which threads only slow down.
-        with threadpool_limits(1, "blas"):
-            return chain.score(self.system, policy)
+    def score(self, policy: Policy, tolerance: float = TOLERANCE) -> ValueWithOccupancy:
+        with one_blas_thread():
+            return chain.score(self.system, policy, tolerance)
+
+    def score_roughly(self, policy: Policy) -> ValueWithOccupancy:
+        # Even unlikely states are still searched, since one of them may be a trap.
+        return self.score(policy, _ROUGH_TOLERANCE)
 
     def expected_intervals(self, observations: Array, decisions: Array) -> Array:
         return np.ones(len(decisions))

@@ -74,11 +74,15 @@ class Scheduling(BaseProblem):
     ) -> None:
         if max_age is not None:
             max_age = check_integer("max_age", max_age, at_most=MAX_AGE)
-        self.sources = source_list.make_sources(sources, max_age)
+        entries = source_list.listed_entries(sources)
+        self.sources = source_list.make_sources(entries, max_age)
         self.channels = check_integer("channels", channels, at_most=MAX_SOURCES)
         self._penalties = source_list.plain_penalties(self.sources)
         self.has_markov_sources = any(penalty is None for penalty in self._penalties)
         self.max_age_is_default = max_age is None and not self.has_markov_sources
+
+        # These are the arguments as they were written. The spec merges entries that are equal.
+        self.arguments: Json = {"sources": entries, "channels": self.channels, "max_age": max_age}
 
         # The system is the form that solvers work on, and is not part of the public interface.
         self.system: Any
@@ -197,7 +201,17 @@ class Scheduling(BaseProblem):
     def __reduce__(self) -> tuple[Any, ...]:
         # The copy is given `max_age`, so that it does not search for the default again.
         arguments = self.sources, self.channels, self.max_age
-        return Scheduling, arguments, {"max_age_is_default": self.max_age_is_default}
+        return Scheduling, arguments, self._origin()
+
+    def _origin(self) -> Json:
+        """Return the attributes that say how the problem was given, and not what it is."""
+        return {"max_age_is_default": self.max_age_is_default, "arguments": self.arguments}
+
+    def _with_default_max_age(self, max_age: int) -> "Scheduling":
+        """Return the problem with another `max_age`, which still counts as chosen for the user."""
+        problem = Scheduling(self.sources, self.channels, max_age)
+        vars(problem).update(self._origin())
+        return problem
 
     def __repr__(self) -> str:
         return f"Scheduling({self.in_words()})"

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import groupby
+from itertools import groupby, islice
 from typing import Any
 
 from aoi_gym.common import specs
@@ -25,12 +25,19 @@ _TABLES, _SAME_AS = "tables", "same_as"
 _MAX_SHOWN_LENGTH = 60
 
 
-def make_sources(entries: Any, max_age: int | None) -> tuple[AnySource, ...]:
-    """Read a list of sources, and of mappings of their keywords, which may have a `count`."""
+def listed_entries(entries: Any) -> list[Any]:
+    """Copy the `sources` argument into a list, with a dictionary for each mapping."""
     if isinstance(entries, str | Mapping) or not isinstance(entries, Iterable):
         raise InputError(
             f"sources must be a list, as in [{{'loss': 0.1}}], not {short_repr(entries)}"
         )
+    # One entry too many is enough for the refusal, even if the entries never end.
+    first_entries = islice(entries, MAX_SOURCES + 1)
+    return [dict(entry) if isinstance(entry, Mapping) else entry for entry in first_entries]
+
+
+def make_sources(entries: list[Any], max_age: int | None) -> tuple[AnySource, ...]:
+    """Read a list of sources, and of mappings of their keywords, which may have a `count`."""
     reader = _EntryReader(max_age)
     sources: list[AnySource] = []
     for position, entry in enumerate(entries):

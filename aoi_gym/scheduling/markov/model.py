@@ -3,7 +3,6 @@
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
-from threadpoolctl import threadpool_limits
 
 from aoi_gym.common.aliases import Array, Json, Policy
 from aoi_gym.common.errors import InputError
@@ -15,7 +14,7 @@ from aoi_gym.scheduling.markov import optimum
 from aoi_gym.scheduling.markov.policies import JointTablePolicy, MarkovPolicy
 from aoi_gym.scheduling.markov.simulators import BatchSimulator, Sampler, SingleSimulator
 from aoi_gym.scheduling.markov.system import MarkovSystem
-from aoi_gym.scheduling.model import TABULATED_AT_ONCE, SchedulingModel
+from aoi_gym.scheduling.model import TABULATED_AT_ONCE, SchedulingModel, one_blas_thread
 from aoi_gym.scheduling.policies import SchedulingPolicy
 
 
@@ -67,7 +66,7 @@ class MarkovModel(SchedulingModel):
         return trajectory.times, ages, np.nan
 
     def solve(self) -> Optimum:
-        with threadpool_limits(1, "blas"):  # Threads only slow down its many small products.
+        with one_blas_thread():
             return optimum.solve(self.system)
 
     def tabulate(self, policy: Policy) -> StoredPolicy:
