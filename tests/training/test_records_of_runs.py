@@ -249,6 +249,8 @@ def test_rerun_repeats_a_renamed_learner_and_reports_a_librarys_version(here):
     check = rerun("run")
     assert check.agrees and check.repeated.label == "mine (gain=2)"
     assert check.differences == [f"numpy was 1.0, and is now {np.__version__}"]
+    path.write_text(path.read_text().replace('"seed":3', '"seed":4'))
+    assert not rerun("run").agrees
 
 
 def test_rerun_takes_a_problem_that_is_code_and_names_a_setting_that_it_cannot_restore(here):

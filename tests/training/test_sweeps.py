@@ -14,7 +14,7 @@ import pytest
 from distributed import Client
 from pytest import approx
 
-from aoi_gym import InputError, Problem
+from aoi_gym import InputError, MarkovSource, Problem, Scheduling
 from aoi_training import bench, load_results, train, tune
 from aoi_training.run.folder import locked
 from aoi_training.sweeps.search_space import SearchSpace
@@ -390,3 +390,23 @@ def test_files_that_share_a_description_are_named_after_the_files_in_any_order(c
     # A file that comes alone is called by its description, and keeps that name later.
     (alone,) = cli(command, "c.toml").json["results"]
     assert cli(command, "a.toml,c.toml").json["results"] == [both[0], alone]
+
+
+def test_a_worker_gets_a_users_markov_source_and_knows_whether_max_age_was_a_default():
+    def step(age, action):
+        new_age = 1 if action else min(age + 1, 5)
+        yield 1.0, new_age, new_age
+
+    default = Scheduling([{"loss": 0.3, "count": 6}])
+    tasks = {
+        "own": Scheduling([MarkovSource(step, start=1, actions=2)] * 2),
+        "given": Scheduling(**default.spec),
+        "default": default,
+    }
+    runs = bench(tasks, "randomised", seeds=1, jobs=1).runs
+    # A source that is served in half of the slots has a geometric age, which here stops at 5.
+    assert runs[0].average_penalty == approx(2 * (2 - 0.5**4), rel=0.02)
+    assert [any("default max_age" in note for note in run.notes) for run in runs[1:]] == [
+        False,
+        True,
+    ]

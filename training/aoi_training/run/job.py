@@ -25,7 +25,7 @@ STEPS = 100_000
 
 MAX_STEPS = 10**9
 MAX_JOBS = 100_000
-_MAX_SEED = 2**32 - 1  # NumPy's global generator takes nothing larger.
+MAX_SEED = 2**32 - 1  # NumPy's global generator takes nothing larger.
 
 BENCH_AGENTS = ("ppo", "structured", "zero-wait", "whittle")
 COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "whittle", "max-age", "oracle")
@@ -164,7 +164,7 @@ def _checked_seeds(seeds: int | Iterable[int]) -> list[int]:
     """Return the distinct seeds. A single number n stands for the seeds from 0 to n - 1."""
     if not isinstance(seeds, Iterable):
         seeds = range(check_integer("seeds", seeds, at_most=MAX_JOBS))
-    checked = (check_integer("a seed", seed, at_least=0, at_most=_MAX_SEED) for seed in seeds)
+    checked = (check_integer("a seed", seed, at_least=0, at_most=MAX_SEED) for seed in seeds)
     return list(dict.fromkeys(checked))
 
 

@@ -1,6 +1,5 @@
 """Giving a name to each task and agent that a user lists."""
 
-import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any, TypeVar
 
 from aoi_gym import InputError
 from aoi_gym.agent_api import BaseProblem, resolve_problem
-from aoi_gym.experiment_api import SUITES, TASKS, ProblemLike
+from aoi_gym.experiment_api import SUITES, TASKS, ProblemLike, is_problem_file
 from aoi_training.results.task_record import digest, record_of
 
 T = TypeVar("T")
@@ -54,7 +53,7 @@ def named_problems(tasks: Tasks, stored: Mapping[str, str] | None = None) -> dic
     files = {
         position: Path(task)
         for position, (name, task) in enumerate(listed)
-        if name is None and isinstance(task, str | os.PathLike) and os.path.isfile(task)
+        if name is None and is_problem_file(task)
     }
     # Count how many different problems could claim each name.
     claims = set(zip(names, problems, strict=True))

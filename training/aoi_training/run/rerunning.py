@@ -34,7 +34,7 @@ from aoi_training.run.agent_code import record_code
 from aoi_training.run.describing import restore
 from aoi_training.run.execution import Measurements, execute
 from aoi_training.run.folder import RUN, RunFolder
-from aoi_training.run.job import MAX_STEPS, Job, code_of
+from aoi_training.run.job import MAX_SEED, MAX_STEPS, Job, code_of
 from aoi_training.run.learning import Pause
 
 _IMPORT_NAME = re.compile(r"(?!__main__)[\w./]+:\w+")
@@ -63,9 +63,14 @@ class Rerun:
 
 @dataclass(frozen=True)
 class _Record:
-    """What run.json says about the agent and the libraries, with defaults for older releases."""
+    """What run.json says, with defaults for the keys that older releases did not write."""
 
+    agent: str
+    track: str
+    steps: int
+    seed: int
     digest: str
+    overridden: list[str]
     settings: Json
     versions: dict[str, str]
     built_in: str | None
@@ -115,14 +120,14 @@ def rerun(
         named = record.import_name if _IMPORT_NAME.fullmatch(record.import_name) else None
         command = ["aoi-gym", "rerun", str(folder), "--agent", named or "module:function"]
         raise InputError(
-            f"the agent {short_repr(stored.agent)} is not built in, and a stored file never "
+            f"the agent {short_repr(record.agent)} is not built in, and a stored file never "
             f"chooses code to import. If you trust that code, run: {shlex.join(command)}"
         )
     chosen = run_folder.problem() if problem is None else resolve_problem(problem)
     if problem is not None and record_of(chosen).digest != record.digest:
         raise InputError(f"the run in {folder} is of another problem than the one given")
-    spec = registry.find(record.built_in if agent is None else agent, stored.agent)
-    job = _job(stored, record, spec, chosen)
+    spec = registry.find(record.built_in if agent is None else agent, record.agent)
+    job = _job(stored.task, record, spec, chosen)
 
     if progress:
         cached_solution(chosen)
@@ -140,29 +145,35 @@ def _read_record(path: Path, stored: Result) -> _Record:
     """Read run.json."""
     with files.read_document(path, "run") as body:
         settings, code = dict(body["settings"]), body.get("code") or {}
-        built_in = body.get("built_in")
-        if "built_in" not in body and (known := AGENTS.get(stored.agent)):
+        agent, track, built_in = str(body["agent"]), str(body["track"]), body.get("built_in")
+        overridden = [key for key in body.get("overrides", stored.overrides) if key in settings]
+        if "built_in" not in body and (known := AGENTS.get(agent)):
             # An older release stored only the name, which a user's function may share. Such a
             # function had no preset, and was never on the reference track.
-            has_preset = settings.keys() > stored.overrides.keys()
-            if has_preset or stored.track == REFERENCE or settings.keys() >= known.preset.keys():
-                built_in = stored.agent
+            has_preset = len(settings) > len(overridden)
+            if has_preset or track == REFERENCE or settings.keys() >= known.preset.keys():
+                built_in = agent
         return _Record(
+            agent=agent,
+            track=track,
+            steps=check_integer("steps", body["steps"], at_least=0, at_most=MAX_STEPS),
+            seed=check_integer("seed", body["seed"], at_least=0, at_most=MAX_SEED),
             digest=body["digest"],
+            overridden=overridden,
             settings=settings,
             versions=dict(body["versions"]),
             built_in=built_in if built_in in AGENTS else None,
-            import_name=str(code.get("import_name", stored.agent)),
+            import_name=str(code.get("import_name", agent)),
             sources=dict(code["sources"]) if code else None,
         )
 
 
-def _job(stored: Result, record: _Record, spec: AgentSpec, problem: BaseProblem) -> Job:
+def _job(task: str, record: _Record, spec: AgentSpec, problem: BaseProblem) -> Job:
     """Return the job that repeats a stored run with this agent."""
     if reason := spec.why_unfit(problem):
-        raise InputError(f"{spec.name} cannot run on {stored.task}: {reason}")
-    if (spec.track == REFERENCE) != (stored.track == REFERENCE):
-        raise InputError(f"the run was on the {stored.track} track, which this agent cannot be on")
+        raise InputError(f"{spec.name} cannot run on {task}: {reason}")
+    if (spec.track == REFERENCE) != (record.track == REFERENCE):
+        raise InputError(f"the run was on the {record.track} track, which this agent cannot be on")
     spec = spec.on(problem)
     code = code_of(spec, None)
     if code is None:
@@ -170,7 +181,7 @@ def _job(stored: Result, record: _Record, spec: AgentSpec, problem: BaseProblem)
             raise InputError(
                 f"the run is of {record.built_in}, not {spec.built_in_name}; drop --agent"
             )
-        overrides = stored.overrides
+        overrides = {name: record.settings[name] for name in record.overridden}
         if unknown := sorted(overrides.keys() - spec.accepts()):
             raise InputError(f"{spec.name} has no setting {short_repr(unknown[0])} any more")
         spec = replace(spec, preset=record.settings, overrides=overrides)
@@ -178,11 +189,10 @@ def _job(stored: Result, record: _Record, spec: AgentSpec, problem: BaseProblem)
         assert callable(spec.source)
         values = _restorable_settings(spec.source, record.settings, code.settings)
         function = partial(spec.source, **values)
-        overrides = {name: values[name] for name in stored.overrides if name in values}
+        overrides = {name: values[name] for name in record.overridden if name in values}
         spec = replace(spec, source=function, overrides=overrides)
         code = record_code(function)
-    steps = check_integer("steps", stored.steps, at_least=0, at_most=MAX_STEPS)
-    return Job(stored.task, problem, spec, stored.track, steps, stored.seed, code=code)
+    return Job(task, problem, spec, record.track, record.steps, record.seed, code=code)
 
 
 def _restorable_settings(function: Callable[..., Any], stored: Json, current: Json) -> Json:
