@@ -69,7 +69,9 @@ class _EntryReader:
             source = self._from_keywords({k: v for k, v in entry.items() if k != "count"})
             count = check_integer("count", entry.get("count", 1))
         elif isinstance(entry, MarkovSource) and entry.keywords and entry.max_age != self._max_age:
-            source, count = self._built_in(entry.keywords), 1  # It comes from another problem.
+            # A built-in source from another problem takes this one's max_age, if there is one.
+            rebuilt = self._max_age and self._built_in(entry.keywords)
+            source, count = rebuilt or source_from_tables(entry.tables), 1
         elif isinstance(entry, AnySource):
             source, count = entry, 1
         else:
