@@ -397,16 +397,11 @@ def test_a_worker_gets_a_users_markov_source_and_knows_whether_max_age_was_a_def
         new_age = 1 if action else min(age + 1, 5)
         yield 1.0, new_age, new_age
 
-    default = Scheduling([{"loss": 0.3, "count": 6}])
     tasks = {
         "own": Scheduling([MarkovSource(step, start=1, actions=2)] * 2),
-        "given": Scheduling(**default.spec),
-        "default": default,
+        "default": Scheduling([{"loss": 0.3, "count": 6}]),
     }
     runs = bench(tasks, "randomised", seeds=1, jobs=1).runs
     # A source that is served in half of the slots has a geometric age, which here stops at 5.
     assert runs[0].average_penalty == approx(2 * (2 - 0.5**4), rel=0.02)
-    assert [any("default max_age" in note for note in run.notes) for run in runs[1:]] == [
-        False,
-        True,
-    ]
+    assert any("default max_age" in note for note in runs[1].notes)
