@@ -1,4 +1,4 @@
-"""Seconds of training for 100,000 steps, beside PPO as Stable-Baselines3 ships it."""
+"""Measure how long each preset takes to train for 100,000 steps, and compare it with stock PPO."""
 
 from measure import finish, show
 
@@ -16,12 +16,12 @@ if __name__ == "__main__":
     stock = training_seconds("ppo-stock")
     show("ppo-stock on LogNormal, seconds", stock)
     for agent in PRESETS:
-        own = training_seconds(agent)
-        show(f"{agent} on LogNormal, seconds", own, most=30)
+        seconds = training_seconds(agent)
+        show(f"{agent} on LogNormal, seconds", seconds, most=30)
         if agent in ("ppo", "structured"):
-            show("  times as fast as ppo-stock", stock / own, least=8)
+            show("  times as fast as ppo-stock", stock / seconds, least=8)
         show("  on Harvest, seconds", training_seconds(agent, "Harvest"), most=30)
     for agent in SCHEDULERS:
-        task = "Crowd" if agent == "dqn" else "City"  # the largest that it fits
+        task = "Crowd" if agent == "dqn" else "City"  # This is the largest task that it fits.
         show(f"{agent} on {task}, seconds", training_seconds(agent, task), most=30)
     finish()

@@ -1,8 +1,11 @@
-"""A term of the loss that keeps an actor from getting stuck beyond the edge of its action space.
+"""Terms of the loss that keep an actor's outputs where the reward still gives them a gradient.
 
-Out there all outputs are clipped or squashed to nearly the same action, so the reward gives no
-gradient that leads back. The loss therefore gains half the mean square of the excess over the edge.
-It is added to the gradient by a hook, so that the algorithms' own code stays as it is.
+A continuous output beyond the edge of the action space is clipped or squashed to nearly the same
+action as its neighbours. A logit far from the others makes its action certain or impossible, and
+then even the entropy bonus has no gradient. In both cases nothing would lead the actor back.
+
+The loss therefore gains half the mean square of the excess over an edge. A hook adds its gradient,
+so that the algorithms' own code stays as it is.
 """
 
 from typing import Any
@@ -15,13 +18,24 @@ def keep_in_range(policy: Any, squashed_edge: float) -> None:
 
     The edge is 1 if the actions are clipped, and `squashed_edge` if tanh is applied to them.
     """
-    edge = squashed_edge if policy.squash_output else 1.0
     head = policy.actor.mu if hasattr(policy, "actor") else policy.action_net
     *_, last_layer = (layer for layer in head.modules() if isinstance(layer, torch.nn.Linear))
+    _pull_back(last_layer, squashed_edge if policy.squash_output else 1.0, is_relative=False)
 
-    def pull_back(layer: torch.nn.Module, inputs: Any, outputs: torch.Tensor) -> None:
-        if outputs.requires_grad:
-            excess = torch.nn.functional.softshrink(outputs.detach(), edge)
-            outputs.register_hook(lambda gradient: gradient + excess / len(excess))
 
-    last_layer.register_forward_hook(pull_back)
+def keep_logits_close(policy: Any, edge: float) -> None:
+    """Add the term to a discrete actor, for logits that are further than `edge` from their mean."""
+    _pull_back(policy.action_net, edge, is_relative=True)
+
+
+def _pull_back(layer: torch.nn.Module, edge: float, is_relative: bool) -> None:
+    def add_gradient(layer: torch.nn.Module, inputs: Any, outputs: torch.Tensor) -> None:
+        if not outputs.requires_grad:
+            return
+        values = outputs.detach()
+        if is_relative:
+            values = values - values.mean(dim=1, keepdim=True)
+        excess = torch.nn.functional.softshrink(values, edge)
+        outputs.register_hook(lambda gradient: gradient + excess / len(excess))
+
+    layer.register_forward_hook(add_gradient)

@@ -18,7 +18,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from torch.distributions import Distribution
 
 from aoi_agents.learner import geometric_schedule
-from aoi_agents.sb3.edges import keep_in_range
+from aoi_agents.sb3.edges import keep_in_range, keep_logits_close
 from aoi_agents.sb3.export import ACTIVATIONS
 from aoi_agents.sb3.replay import RepricingBuffer
 from aoi_agents.sb3.stock import ALGORITHMS, StockLearner
@@ -91,6 +91,7 @@ class TunedLearner(StockLearner):
         settings = self.settings
         for key in ("learning_rate", "explore", "final_explore", "squashed_edge"):
             check_number(key, settings[key], above=0)
+        logit_edge = check_number("logit_edge", settings["logit_edge"], at_least=0)
         batch = self.env.batch(self._resumed_env_count or self._choose_env_count())
         if not self._is_resumed:
             self._scaling = self._measure_scaling(batch)
@@ -109,6 +110,8 @@ class TunedLearner(StockLearner):
                 group["fused"] = True  # This is torch's fastest implementation of Adam.
         if isinstance(model.action_space, Box):
             keep_in_range(model.policy, settings["squashed_edge"])
+        elif logit_edge and not self._is_off_policy:
+            keep_logits_close(model.policy, logit_edge)
         if hasattr(model.policy, "log_std"):
             model.policy.log_std.requires_grad_(False)  # The schedule sets it.
             model.policy.action_net.bias.data.fill_(settings.get("start", 0.0))

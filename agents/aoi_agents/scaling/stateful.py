@@ -47,7 +47,7 @@ class StatefulScaling(WaitScaling):
 
         interval = interval or env.max_wait / 10  # Every delay may have been zero.
         unit = float(penalty / interval) or 1.0
-        scale = np.where(observations.any(axis=0), observations.mean(axis=0), interval)
+        scale = cls.column_scales(env, observations, interval, settings)
         logs = np.log1p(observations / scale)
         min_spread = check_number("min_spread", settings["min_spread"], above=0)
         min_range = check_number("min_range", settings["min_range"], above=0) * interval
@@ -70,6 +70,13 @@ class StatefulScaling(WaitScaling):
         """
         return np.concatenate([step.before for step in steps]), penalty, interval
 
+    @classmethod
+    def column_scales(
+        cls, env: TrainingEnv, observations: Array, interval: float, settings: Json
+    ) -> Array:
+        """Return the mean of each column of the observations, or `interval` where that is zero."""
+        return np.where(observations.any(axis=0), observations.mean(axis=0), interval)
+
     @staticmethod
     def control_variate(penalty: Penalty, step: Step, waits: Array) -> tuple[Array, Array]:
         """Return a penalty and an interval for each step, whose means no policy can change."""
@@ -88,6 +95,21 @@ class BatteryScaling(StatefulScaling):
     """The scaling for a link whose observation starts with a battery's charge."""
 
     family = "battery"
+
+    @classmethod
+    def column_scales(
+        cls, env: TrainingEnv, observations: Array, interval: float, settings: Json
+    ) -> Array:
+        """Give the charge of a large battery a small scale, if the settings ask for that.
+
+        A good policy waits longer as the last few units of energy go. On the scale of a large
+        battery's mean charge, a network can hardly tell those charges apart.
+        """
+        scales = super().column_scales(env, observations, interval, settings)
+        large_battery = check_number("large_battery", settings["large_battery"], at_least=0)
+        if 0 < large_battery < (env.battery or 0):
+            scales[0] = check_number("low_charge", settings["low_charge"], above=0)
+        return scales
 
     @classmethod
     def long_run(
