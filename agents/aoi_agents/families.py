@@ -50,7 +50,7 @@ FAMILIES = {
     "fading": Family("a fading link", "stateful", _link_of_class(FadingLink)),
     "stateful": Family("a stateful link", "stateful", _is_stateful_link),
     "plain-sources": Family("scheduling by age alone", "scheduling", _has_only_plain_sources),
-    "markov-sources": Family("scheduling of Markov sources", "scheduling", _has_markov_sources),
+    "markov-sources": Family("scheduling of Markov sources", "markov", _has_markov_sources),
 }
 """The families by name. A narrower family comes before one that includes it."""
 

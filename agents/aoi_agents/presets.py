@@ -41,6 +41,7 @@ def _layers_of(agent: Json) -> dict[str, list[Json]]:
         layers["stateful"] = [agent, agent.get("stateful", {})]
     if "scheduling" in agent:
         layers["scheduling"] = [agent["scheduling"]]
+        layers["markov"] = [agent["scheduling"], agent.get("markov", {})]
     return layers
 
 

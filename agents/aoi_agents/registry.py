@@ -39,7 +39,7 @@ class AgentSpec:
         preset: Its settings before the user's changes.
         overrides: The settings that the user gave.
         space: The ranges of settings that `tune` searches by default.
-        variant: The name of `preset`. It is "" if that equals the preset for the paper's link.
+        variant: The name of `preset`. It is "" if that equals the agent's first preset.
         built_in_name: Its key in `AGENTS`, even if the user renames it, or "" for a user's agent.
     """
 
@@ -125,7 +125,7 @@ class LearnerSpec(AgentSpec):
             return self
         name = FAMILIES[family].preset
         preset = self.presets[name]
-        variant = name if preset != self.presets.get("", preset) else ""
+        variant = name if preset != next(iter(self.presets.values())) else ""
         return replace(self, source=self.learners[family], preset=preset, variant=variant)
 
     def _family_for(self, problem: BaseProblem) -> str | None:
@@ -170,7 +170,7 @@ def with_released_values(agent: str, variant: str, settings: Json) -> Json:
     spec = AGENTS.get(agent)
     if not isinstance(spec, LearnerSpec):
         return settings
-    first = next(iter(spec.released.values()))  # An agent with a single preset stores no name.
+    first = next(iter(spec.released.values()))  # The first preset is stored without its name.
     return spec.released.get(variant, first) | settings
 
 

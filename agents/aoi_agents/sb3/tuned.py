@@ -68,7 +68,7 @@ class TunedLearner(StockLearner):
             Distribution.set_default_validate_args(was_validating)
 
     def state(self) -> Json:
-        return super().state() | {"shaping": dict(vars(self._scaling))}
+        return super().state() | {"shaping": self._scaling.to_fields()}
 
     def restore(self, state: Json) -> None:
         self._scaling = restore_scaling(self.env, state["shaping"])

@@ -147,7 +147,7 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
         max_episode_steps: The number of steps after which an episode is truncated.
 
     Raises:
-        InputError: If the problem has Markov sources, or `units` are for another kind of problem.
+        InputError: If `units` are for another kind of problem.
 
     Example:
         >>> train_envs = aoi_agents.ScaledVecEnv("Exponential", n_envs=64)

@@ -64,6 +64,10 @@ class Scaling(ABC):
         values = released_values(*cls.released) | stored
         return cls(**{field.name: values[field.name] for field in fields(cls)})  # type: ignore[arg-type]
 
+    def to_fields(self) -> Json:
+        """Return the fields by name, as they are stored."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
     @classmethod
     @abstractmethod
     def example_observations(cls, env: TrainingEnv) -> Array:

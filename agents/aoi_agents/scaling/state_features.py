@@ -36,6 +36,7 @@ class SourceProfile:
         features: A row for each state. The columns are the urgency, the relief, the rank of each
             component that varies, and last the thresholds.
         threshold_count: How many of the columns are thresholds.
+        reliefs: The relief of each state and sending action, in the units of the penalties.
         usual_shares: The share of each state among the usual states.
         floor: The lowest penalty that the source can pay.
         unit: A typical excess of a penalty over the floor, among those that have any. It is
@@ -44,6 +45,7 @@ class SourceProfile:
 
     features: Array
     threshold_count: int
+    reliefs: Array
     usual_shares: Array
     floor: float
     unit: float
@@ -54,7 +56,7 @@ def source_profiles(env: TrainingEnv, settings: Json) -> list[SourceProfile]:
 
     The settings are those of the group `released.state-features` in `presets.toml`.
     """
-    structures = env.known["structures"]
+    structures = env.structures
     send_share = min(env.channels / len(structures), 0.5)
     profiles = {
         structure: _profile(structure, send_share, settings)
@@ -74,10 +76,10 @@ def _profile(structure: SourceStructure, send_share: float, settings: Json) -> S
     transitions, costs = _equally_likely(structure, structure.penalties - floor)
     shares = _usual_shares(structure, transitions, send_share, rounds / send_share)
     urgencies = _urgencies(transitions, costs, discount)
-    urgency, relief = urgencies[:, 0], urgencies[:, 0] - urgencies[:, 1:].min(axis=1)
+    urgency, reliefs = urgencies[:, 0], urgencies[:, :1] - urgencies[:, 1:]
     unit = _typical_size(costs[:, 0], shares) or _typical_size(costs.max(axis=1), shares) or 1.0
 
-    columns, thresholds = [np.log1p(urgency / unit), np.arcsinh(relief / unit)], []
+    columns, thresholds = [np.log1p(urgency / unit), np.arcsinh(reliefs.max(axis=1) / unit)], []
     for component in structure.states.T:
         values, ranks = np.unique(component, return_inverse=True)
         if len(values) > 1:
@@ -91,7 +93,7 @@ def _profile(structure: SourceStructure, send_share: float, settings: Json) -> S
     standardised = table[:, : len(columns)]
     standardised /= np.maximum(np.sqrt(shares @ standardised**2), min_spread)
     features = table.clip(-max_feature, max_feature)
-    return SourceProfile(features, len(thresholds), shares, floor, unit)
+    return SourceProfile(features, len(thresholds), reliefs, shares, floor, unit)
 
 
 def _equally_likely(structure: SourceStructure, penalties: Array) -> tuple[sparse.csr_array, Array]:

@@ -7,6 +7,7 @@ with it, and `aoi_gym.evaluate` reads them there.
 
 import copy
 import json
+import zlib
 from typing import Any, Self
 
 from gymnasium.spaces import Space
@@ -15,6 +16,7 @@ from aoi_agents.families import describe_problem
 from aoi_agents.presets import released_values
 from aoi_agents.scaling.bandit import BanditScaling
 from aoi_agents.scaling.base import Scaling
+from aoi_agents.scaling.markov import MarkovScaling
 from aoi_agents.scaling.scheduling import SchedulingScaling
 from aoi_agents.scaling.stateful import BatteryScaling, LossyScaling, StatefulScaling
 from aoi_agents.training_env import Batch, TrainingEnv
@@ -23,7 +25,14 @@ from aoi_gym.agent_api import Json, check_integer, check_number, short_repr
 
 SCALINGS: dict[str, type[Scaling]] = {
     scaling.family: scaling
-    for scaling in (BanditScaling, BatteryScaling, LossyScaling, StatefulScaling, SchedulingScaling)
+    for scaling in (
+        BanditScaling,
+        BatteryScaling,
+        LossyScaling,
+        StatefulScaling,
+        SchedulingScaling,
+        MarkovScaling,
+    )
 }
 
 _UNITS_ATTRIBUTE = "aoi_units"
@@ -74,6 +83,10 @@ def units_of(source: Any) -> str:
 def describe_shape(env: TrainingEnv) -> str:
     """Describe what two problems must have in common to share units."""
     known = [f"{key}={env.known[key]}" for key in ("channels", "max_age") if key in env.known]
+    if "structures" in env.known:
+        tables = [(each.states.tolist(), each.actions) for each in dict.fromkeys(env.structures)]
+        listing = repr((tables, env.state_space.kinds.tolist())).encode()
+        known.append(f"states and actions with the checksum {zlib.crc32(listing):08x}")
     return ", ".join([env.kind, f"observations of shape {env.observation_space.shape}", *known])
 
 
@@ -135,7 +148,8 @@ class HasUnits:
     def _use_scaling(
         self, scaling: Scaling, observation_space: Space[Any], action_space: Space[Any]
     ) -> None:
-        stored = {"family": scaling.family, "shape": self._problem_shape, "fields": vars(scaling)}
+        fields = scaling.to_fields()
+        stored = {"family": scaling.family, "shape": self._problem_shape, "fields": fields}
         units = json.dumps(stored, sort_keys=True, default=lambda array: array.tolist())
         for space in (observation_space, action_space):
             setattr(space, _UNITS_ATTRIBUTE, units)

@@ -36,8 +36,8 @@ class Scaled(HasUnits, gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordCons
             Stable-Baselines3 model that was trained on one. They also decide `priorities`.
 
     Raises:
-        InputError: If an inner wrapper changes the spaces, if the problem has Markov sources, or if
-            `units` are for another kind of problem.
+        InputError: If an inner wrapper changes the spaces, or if `units` are for another kind of
+            problem.
 
     Example:
         >>> env = aoi_agents.Scaled(gym.make("aoi_gym/TwoState-v0"))
