@@ -40,6 +40,7 @@ _MATCHED_STEPS = (4, 48)  # Observations are matched on a few steps, and if thos
 _FILLER_ACTIONS = 97
 _ASKED_AGAIN = 2000  # At least this many questions are repeated, and for a network no more.
 _ASKED_ALONE = 32
+_FRESH_COPIES = 6
 _BLOCK = 20_000  # States are asked again this many at a time.
 
 
@@ -116,12 +117,19 @@ class DecisionRule:
 
     def reproduces_trace(self) -> bool:
         """Return whether the rule gives every decision of the plain loop, past any padding."""
+        assert self.trace.decisions is not None
         rows = np.flatnonzero(self.trace.episode_steps >= self.depth - 1)
         rows = rows[_shuffled(len(rows))]
         states = _states_of(self.trace.history(rows, self.depth))
-        assert self.trace.decisions is not None
+        decisions, problem = self.trace.decisions[rows], self.subject.wrappers.problem
+        # The user's code may draw its behaviour once, so fresh copies must all agree too.
+        fresh_copies = 0 if self._runs_only_library_code else _FRESH_COPIES
+        few = slice(_ASKED_ALONE)
         with suppress(Exception):  # The plain loop ran, so any failure here is a difference.
-            return self._repeats(self.function(), states, self.trace.decisions[rows])
+            return self._repeats(self.function(), states, decisions) and all(
+                same_decisions(problem, self.function()(states[few]), decisions[few])
+                for _ in range(fresh_copies)
+            )
         return False
 
     @property

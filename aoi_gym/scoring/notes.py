@@ -124,10 +124,13 @@ def about_runs_that_settle_apart(
     if len(runs) < 2:
         return None
     lowest, highest = min(runs, key=np.mean), max(runs, key=np.mean)
-    ranges = [_range_of_means(run, _WINDOWS) for run in (lowest, highest)]
-    ranges += [_range_of_means(run, max(len(run) // len(lowest), 1)) for run in long_runs]
+    within_runs = max(_range_of_means(run, _WINDOWS) for run in (lowest, highest))
+    by_chance = _SEPARATION * within_runs
+    if long_runs:  # Their stretches of the same length give a much sharper limit.
+        wandering = max(_range_of_means(run, max(len(run) // len(lowest), 1)) for run in long_runs)
+        by_chance = max(within_runs, _SEPARATION / 2 * wandering)
     difference = highest.mean() - lowest.mean()
-    if difference <= max(_SEPARATION * max(ranges), 5 * _MATERIAL * cost):
+    if difference <= max(by_chance, 5 * _MATERIAL * cost):
         return None
     return (
         "runs of this policy settle in different recurrent classes, whose average penalties differ "

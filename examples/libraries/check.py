@@ -11,7 +11,7 @@ import torch
 import aoi_gym
 
 TASK = "aoi_gym/Battery-v0"
-_LEARNED = 0.3  # a policy that is misread mostly scores as zero-wait, at 0.385
+_MAX_GAP = 0.3  # A policy that is misread mostly scores as zero-wait does, at 0.385.
 _BATCHES, _BATCH_STEPS = 20, 1000
 
 torch.set_num_threads(1)
@@ -20,12 +20,12 @@ np.random.seed(0)
 
 
 def rescaled() -> gym.Env:
-    """With actions in [-1, 1], as most libraries expect."""
+    """Return the task's environment with actions in [-1, 1], as most libraries expect."""
     return gym.wrappers.RescaleAction(gym.make(TASK), np.float32(-1), np.float32(1))
 
 
 def check(score: aoi_gym.Score, env: gym.Env, act: Callable[[np.ndarray], np.ndarray]) -> None:
-    """Steps `env` with the library's own way of acting, and adds up the penalties themselves."""
+    """Exit with an error unless a score is exact, and agrees with a rollout that uses `act`."""
     observation, _ = env.reset(seed=1)
     totals = np.zeros((_BATCHES, 2))
     for step in range(_BATCHES * _BATCH_STEPS):
@@ -41,7 +41,9 @@ def check(score: aoi_gym.Score, env: gym.Env, act: Callable[[np.ndarray], np.nda
     print(
         f"{name}: gap {score.gap:.2%} by {score.method}; a rollout gives {gap:.2%} +- {margin:.2%}"
     )
-    if score.gap > _LEARNED:
+    if score.gap > _MAX_GAP:
         sys.exit(f"{name}: it learned too little to tell a right score from that of zero-wait")
+    if score.method != "integration":
+        sys.exit(f"{name}: the policy is deterministic, but it was not integrated")
     if abs(score.gap - gap) > margin or score.notes:
         sys.exit(f"{name}: these disagree, or came with a warning: {score.notes}")

@@ -7,7 +7,7 @@ from torch import nn
 
 import aoi_gym
 
-LINKS, STEPS, GAMMA = 8, 64, 0.9
+NUM_ENVS, STEPS, GAMMA = 8, 64, 0.9
 
 
 class Agent(nn.Module):
@@ -17,31 +17,31 @@ class Agent(nn.Module):
             nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 1)) for _ in range(2)
         )
 
-    def log_chance(self, seen: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
-        return torch.distributions.Normal(self.actor_mean(seen), 0.3).log_prob(actions)
+    def log_prob(self, obs: torch.Tensor, actions: torch.Tensor) -> torch.Tensor:
+        return torch.distributions.Normal(self.actor_mean(obs), 0.3).log_prob(actions)
 
 
 def make_env() -> gym.Env:
     return gym.wrappers.NormalizeObservation(gym.wrappers.ClipAction(rescaled()))
 
 
-envs, agent = gym.vector.SyncVectorEnv([make_env] * LINKS), Agent()
+envs, agent = gym.vector.SyncVectorEnv([make_env] * NUM_ENVS), Agent()
 optimiser = torch.optim.Adam(agent.parameters(), 1e-2)
-seen = torch.tensor(envs.reset(seed=0)[0])
+obs = torch.tensor(envs.reset(seed=0)[0])
 for _ in range(25):
     steps = []
     with torch.no_grad():
         for _ in range(STEPS):
-            actions = torch.normal(agent.actor_mean(seen), 0.3)
+            actions = torch.normal(agent.actor_mean(obs), 0.3)
             following, rewards, *_ = map(torch.tensor, envs.step(actions.numpy())[:2])
             steps.append(
-                (seen, actions, rewards[:, None].float() / 10 + GAMMA * agent.critic(following))
+                (obs, actions, rewards[:, None].float() / 10 + GAMMA * agent.critic(following))
             )
-            seen = following
+            obs = following
         states, actions, targets = (torch.cat(part) for part in zip(*steps, strict=True))
-        advantages, before = targets - agent.critic(states), agent.log_chance(states, actions)
+        advantages, before = targets - agent.critic(states), agent.log_prob(states, actions)
     for _ in range(4):
-        ratios = (agent.log_chance(states, actions) - before).exp()
+        ratios = (agent.log_prob(states, actions) - before).exp()
         gains = torch.minimum(ratios * advantages, ratios.clamp(0.8, 1.2) * advantages)
         optimiser.zero_grad()
         ((agent.critic(states) - targets).square() - gains).mean().backward()
@@ -49,4 +49,4 @@ for _ in range(25):
 
 score = aoi_gym.evaluate(envs, agent.actor_mean)  # through the first environment's normaliser
 envs.envs[0].update_running_mean = False
-check(score, envs.envs[0], lambda seen: agent.actor_mean(torch.tensor(seen)))
+check(score, envs.envs[0], lambda obs: agent.actor_mean(torch.tensor(obs)))

@@ -23,16 +23,16 @@ class Actor(nn.Module):
         super().__init__()
         self.layers = network(2, 2)
 
-    def forward(self, seen: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        mean, log_std = self.layers(seen).chunk(2, dim=1)
+    def forward(self, obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
+        mean, log_std = self.layers(obs).chunk(2, dim=1)
         return mean, log_std.clamp(-5, 1)
 
-    def get_action(self, seen: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        mean, log_std = self(seen)
-        law = torch.distributions.Normal(mean, log_std.exp())
-        drawn = law.rsample()
-        log_chance = law.log_prob(drawn) - torch.log(1 + 1e-6 - drawn.tanh().square())
-        return HALF_WAIT * (1 + drawn.tanh()), log_chance, HALF_WAIT * (1 + mean.tanh())
+    def get_action(self, obs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        mean, log_std = self(obs)
+        distribution = torch.distributions.Normal(mean, log_std.exp())
+        drawn = distribution.rsample()
+        log_prob = distribution.log_prob(drawn) - torch.log(1 + 1e-6 - drawn.tanh().square())
+        return HALF_WAIT * (1 + drawn.tanh()), log_prob, HALF_WAIT * (1 + mean.tanh())
 
 
 env, actor, critic = gym.make(TASK), Actor(), network(3, 1)
@@ -49,22 +49,22 @@ for step in range(len(replay)):
     replay[step] = torch.tensor(np.r_[observation, wait, reward / 10, following])
     observation = env.reset()[0] if truncated else following
 
-    seen, waits, rewards, later = replay[torch.randint(step + 1, (128,))].split([2, 1, 1, 2], 1)
+    obs, waits, rewards, next_obs = replay[torch.randint(step + 1, (128,))].split([2, 1, 1, 2], 1)
     with torch.no_grad():
-        next_waits, log_chances, _ = actor.get_action(later)
+        next_waits, log_probs, _ = actor.get_action(next_obs)
         values = rewards + GAMMA * (
-            target(torch.hstack([later, next_waits])) - ENTROPY * log_chances
+            target(torch.hstack([next_obs, next_waits])) - ENTROPY * log_probs
         )
     optimisers[0].zero_grad()
-    (critic(torch.hstack([seen, waits])) - values).square().mean().backward()
+    (critic(torch.hstack([obs, waits])) - values).square().mean().backward()
     optimisers[0].step()
     if step > 1000:
-        own, log_chances, _ = actor.get_action(seen)
+        own, log_probs, _ = actor.get_action(obs)
         optimisers[1].zero_grad()
-        (ENTROPY * log_chances - critic(torch.hstack([seen, own]))).mean().backward()
+        (ENTROPY * log_probs - critic(torch.hstack([obs, new_waits]))).mean().backward()
         optimisers[1].step()
     if step % 50 == 0:
         target.load_state_dict(critic.state_dict())
 
 score = aoi_gym.evaluate(env, actor)
-check(score, env, lambda seen: actor.get_action(torch.tensor(seen)[None])[2][0])
+check(score, env, lambda obs: actor.get_action(torch.tensor(obs)[None])[2][0])

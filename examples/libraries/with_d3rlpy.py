@@ -35,4 +35,4 @@ algorithm.fit(
 )
 
 score = aoi_gym.evaluate(env, algorithm)
-check(score, env, lambda seen: algorithm.predict(seen[None])[0])
+check(score, env, lambda obs: algorithm.predict(obs[None])[0])

@@ -41,6 +41,4 @@ with TemporaryDirectory() as folder:
     model = ALGOS["ppo"].load(saved)
 
 score = aoi_gym.evaluate(envs, model)
-check(
-    score, rescaled(), lambda seen: model.predict(envs.normalize_obs(seen), deterministic=True)[0]
-)
+check(score, rescaled(), lambda obs: model.predict(envs.normalize_obs(obs), deterministic=True)[0])

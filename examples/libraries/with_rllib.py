@@ -17,27 +17,29 @@ module = DefaultPPOTorchRLModule(
     model_config=DefaultModelConfig(fcnet_hiddens=[32], vf_share_layers=False),
     catalog_class=PPOCatalog,
 )
-law_of = module.get_inference_action_dist_cls().from_logits
+distribution_of = module.get_inference_action_dist_cls().from_logits
 optimiser = torch.optim.Adam(module.parameters(), 5e-3)
-seen = torch.tensor(envs.reset(seed=0)[0])
+obs = torch.tensor(envs.reset(seed=0)[0])
 for step in range(900):  # a one-step actor-critic, in place of RLlib's own learner
-    means = module.forward_train({"obs": seen})["action_dist_inputs"][:, :1]
-    law = law_of(torch.hstack([means, torch.full_like(means, -1.5)]))  # with a fixed noise
-    actions = law.sample()
+    means = module.forward_train({"obs": obs})["action_dist_inputs"][:, :1]
+    distribution = distribution_of(
+        torch.hstack([means, torch.full_like(means, -1.5)])
+    )  # with a fixed noise
+    actions = distribution.sample()
     following, rewards = map(torch.tensor, envs.step(actions.numpy())[:2])
-    later = module.compute_values({"obs": following}).detach()
-    surprise = rewards / 10 + 0.95 * later - module.compute_values({"obs": seen})
+    next_values = module.compute_values({"obs": following}).detach()
+    td_error = rewards / 10 + 0.95 * next_values - module.compute_values({"obs": obs})
     optimiser.zero_grad()
-    gain = law.logp(actions) * surprise.detach() * (step > 400)  # the critic learns first
-    (surprise.square() - gain).mean().backward()
+    gain = distribution.logp(actions) * td_error.detach() * (step > 400)  # the critic learns first
+    (td_error.square() - gain).mean().backward()
     optimiser.step()
-    seen = following
+    obs = following
 
 
 def actions_of(observations: torch.Tensor) -> torch.Tensor:
     inputs = module.forward_inference({"obs": observations})["action_dist_inputs"]
-    return law_of(inputs).to_deterministic().sample()
+    return distribution_of(inputs).to_deterministic().sample()
 
 
 score = aoi_gym.evaluate(envs, actions_of, through_wrappers=True)
-check(score, rescaled(), lambda seen: actions_of(torch.tensor(seen)[None])[0])
+check(score, rescaled(), lambda obs: actions_of(torch.tensor(obs)[None])[0])

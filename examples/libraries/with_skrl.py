@@ -48,10 +48,10 @@ quiet = {"headless": True, "disable_progressbar": True, "close_environment_at_ex
 SequentialTrainer(env=env, agents=agent, cfg={"timesteps": 6144} | quiet).train()
 
 score = aoi_gym.evaluate(
-    env, lambda seen: agent.policy.compute({"observations": seen})[0], through_wrappers=True
+    env, lambda obs: agent.policy.compute({"observations": obs})[0], through_wrappers=True
 )
 check(
     score,
     rescaled(),
-    lambda seen: agent.policy.act({"observations": torch.tensor(seen)[None]})[1]["mean_actions"][0],
+    lambda obs: agent.policy.act({"observations": torch.tensor(obs)[None]})[1]["mean_actions"][0],
 )

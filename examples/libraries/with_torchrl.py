@@ -41,7 +41,7 @@ with set_exploration_type(ExplorationType.DETERMINISTIC):
     check(
         score,
         rescaled(),
-        lambda seen: actor(TensorDict(observation=(torch.tensor(seen) - norm.loc) / norm.scale))[
+        lambda obs: actor(TensorDict(observation=(torch.tensor(obs) - norm.loc) / norm.scale))[
             "action"
         ],
     )

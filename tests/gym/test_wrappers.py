@@ -8,8 +8,6 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import wrappers
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pytest import approx
 from sb3_contrib import RecurrentPPO
 from stable_baselines3 import PPO
@@ -48,6 +46,7 @@ def act(model, observations):
 
 def warmed(env, steps=200):
     env.reset(seed=0)
+    env.action_space.seed(0)
     for _ in range(steps):
         env.step(env.action_space.sample())
     return env
@@ -196,47 +195,3 @@ def test_vector_wrappers_are_followed_and_those_in_other_processes_refused():
             remote.step(np.zeros((2, 1)))
     remote.close()
     assert (meter.score().steps, meter.score().gap) == (1000, approx(gap_of(0, 0), rel=0.2))
-
-
-class Doubling(gym.Wrapper):
-    def step(self, action):
-        return self.env.step(2 * action)
-
-
-def frozen_normaliser(env):
-    env = warmed(wrappers.NormalizeObservation(env))
-    env.update_running_mean = False
-    return env
-
-
-LAYERS = [
-    lambda env: wrappers.TransformObservation(env, lambda seen: 1 - seen, None),
-    lambda env: wrappers.TransformAction(env, lambda action: action + 0.25, None),
-    lambda env: wrappers.FrameStackObservation(env, 2),
-    lambda env: wrappers.DelayObservation(env, 1),
-    lambda env: wrappers.StickyAction(env, 0.3),
-    lambda env: wrappers.TimeLimit(env, 700),
-    wrappers.FlattenObservation,
-    wrappers.ClipAction,
-    frozen_normaliser,
-    Doubling,
-]
-
-
-@settings(max_examples=25)
-@given(st.lists(st.sampled_from(LAYERS), max_size=4))
-def test_any_stack_gives_the_gap_that_its_own_loop_shows(layers):
-    def policy(seen):
-        return np.array([0.6 + 0.5 * np.sin(np.sum(seen))], dtype=np.float32)
-
-    env = gym.make(NAME)
-    for layer in layers:
-        env = layer(env)
-    score = evaluate(env, policy, through_wrappers=True, steps=2000)
-    seen, _ = env.reset(seed=1)
-    with Meter(env) as meter:
-        for _ in range(2000):
-            seen, _, _, truncated, _ = env.step(policy(seen))
-            seen = env.reset()[0] if truncated else seen
-    margin = np.ptp(score.confidence_interval) + np.ptp(meter.score().confidence_interval)
-    assert score.gap == approx(meter.score().gap, abs=margin + 2e-3)

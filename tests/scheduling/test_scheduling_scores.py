@@ -144,7 +144,8 @@ def test_several_closed_classes_count_by_their_chances_from_the_start():
     def policy(ages):  # keeps to the first source if its first try arrives, and else to the second
         return np.where(ages[:, 0] < ages[:, 1], 0, ages[:, 0] > 1)
 
-    keeps_first = evaluate(problem, lambda ages: policy(ages) * (ages[:, 1] < 50))
+    with pytest.warns(UserWarning, match="recurrent classes, .* from 52 to 101.4"):
+        keeps_first = evaluate(problem, lambda ages: policy(ages) * (ages[:, 1] < 50))
     assert keeps_first.average_penalty == approx(0.7 * (1 / 0.7 + 100) + 0.3 * (50 + 2))
 
 
