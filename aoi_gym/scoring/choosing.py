@@ -17,8 +17,8 @@ _EXAMPLE_STATES = 200
 
 
 @dataclass
-class Choice:
-    """The outcome of that choice.
+class WrapperChoice:
+    """The wrappers that were chosen, and those that were not.
 
     Attributes:
         wrappers: Those that the policy acts through, or None for the bare environment.
@@ -33,18 +33,24 @@ class Choice:
 
 def choose_wrappers(
     policy: Any, given: Wrappers | None, problem: BaseProblem, through_wrappers: bool | None
-) -> Choice:
+) -> WrapperChoice:
     """Apply the meaning of `through_wrappers` that `evaluate` documents."""
+    action_space = getattr(getattr(policy, "__self__", policy), "action_space", None)
+    if hasattr(action_space, "aoi_request_cost"):
+        raise InputError(
+            "this model decides for one source at a time, since it was trained on a "
+            "PerSourceVecEnv; score that environment's `policy(model)` instead"
+        )
     if through_wrappers is False or (isinstance(policy, StoredPolicy) and not through_wrappers):
-        return Choice()
+        return WrapperChoice()
     if through_wrappers or calling.is_network(policy):
         choice = _for_model(policy, given, problem, through_wrappers)
         if choice.wrappers:
             choice.notes += _use_units_of(policy, choice.wrappers)
     elif given and _may_matter(given):
-        return Choice(ignored=given)
+        return WrapperChoice(ignored=given)
     else:
-        choice = Choice(given)
+        choice = WrapperChoice(given)
     # Layers that pass everything through are skipped, unless the policy itself looks at them.
     used = choice.wrappers
     if used and not used.names and not copying.refers_to(policy, used.layers.all):
@@ -61,7 +67,7 @@ def _may_matter(wrappers: Wrappers) -> bool:
 
 def _for_model(
     policy: Any, given: Wrappers | None, problem: BaseProblem, through_wrappers: bool | None
-) -> Choice:
+) -> WrapperChoice:
     """Prefer the wrappers that a model was trained behind, if the given ones add nothing."""
     notes = []
     training = None if through_wrappers and given else training_wrappers(policy, problem)
@@ -72,16 +78,16 @@ def _for_model(
         )
     elif training and training.names:
         if given is None or is_part_of(given, training):
-            return Choice(training)
+            return WrapperChoice(training)
         if not set(training.names) <= set(given.names):
             states = problem.evaluator.example_observations(_EXAMPLE_STATES, given.config.memory)
             if not diagnostics.changes_anything(given, states):
-                return Choice(training, ignored=given)
+                return WrapperChoice(training, ignored=given)
     if given and given.has_blank_normaliser:
         notes.append(
             "the environment's normaliser has seen next to nothing; load the one from training"
         )
-    return Choice(given, notes=notes)
+    return WrapperChoice(given, notes=notes)
 
 
 def _use_units_of(model: Any, wrappers: Wrappers) -> list[str]:

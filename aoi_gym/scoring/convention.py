@@ -13,11 +13,11 @@ import numpy as np
 from aoi_gym.common.aliases import Array
 from aoi_gym.scoring import calling, plain_loop
 from aoi_gym.scoring.calling import Caller, FunctionCaller, InputForm, ModelCaller, input_forms
+from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.randomness import seeded_global_generators
-from aoi_gym.scoring.subject import Subject
 from aoi_gym.scoring.waiting_links import same_decisions
 
-_SAMPLE_STEPS = 60
+_SAMPLE_STEPS = 40
 _BATCH_SIZES = (7, 29, 31, 37)  # Two are used, which differ from every length of an observation.
 _DRAWS = 200  # A sampler is called this often, to find the centre of its actions.
 
@@ -45,26 +45,26 @@ class Convention:
     place: int | None = None
     notes: tuple[str, ...] = ()
 
-    def caller(self, subject: Subject, policy: Any, batched: bool = False) -> Caller:
-        """Return a caller for the subject's policy or a copy of it."""
+    def caller(self, setup: LoopSetup, policy: Any, batched: bool = False) -> Caller:
+        """Return a caller for the policy or a copy of it."""
         if calling.is_model(policy):
-            return ModelCaller(policy, subject.actions)
-        return self.function_caller(subject, policy, batched)
+            return ModelCaller(policy, setup.actions)
+        return self.function_caller(setup, policy, batched)
 
     def function_caller(
-        self, subject: Subject, policy: Any, batched: bool = False
+        self, setup: LoopSetup, policy: Any, batched: bool = False
     ) -> FunctionCaller:
         def part(observations: Any) -> Any:
             return getattr(policy, self.method)(observations)[self.place]
 
         function = policy if self.place is None else part
-        return FunctionCaller(function, self.forms, subject.actions, batched)
+        return FunctionCaller(function, self.forms, setup.actions, batched)
 
 
-def declared_convention(subject: Subject, batched: bool | None) -> Convention:
+def declared_convention(setup: LoopSetup, batched: bool | None) -> Convention:
     """Return what is known of the convention without calling the policy."""
-    policy = subject.policy
-    batch_rows = list(dict.fromkeys([1, 2, subject.example.num_envs]))
+    policy = setup.policy
+    batch_rows = list(dict.fromkeys([1, 2, setup.example.num_envs]))
     rows = {None: [None, *batch_rows], True: batch_rows, False: [None]}[batched]
     convention = Convention(input_forms(rows), bool(batched) or calling.is_model(policy))
     keys = list(getattr(policy, "out_keys", ())) if calling.is_module(policy) else []
@@ -73,38 +73,43 @@ def declared_convention(subject: Subject, batched: bool | None) -> Convention:
     return convention
 
 
-def find_convention(subject: Subject, batched: bool | None) -> Convention:
+def find_convention(setup: LoopSetup, batched: bool | None) -> Convention:
     """Try a policy on a few steps of the plain loop, to find how it is to be called."""
-    convention = declared_convention(subject, batched)
-    if calling.is_model(subject.policy):
+    convention = declared_convention(setup, batched)
+    if calling.is_model(setup.policy):
         return convention
-    sample, caller = _sample(subject, convention)
-    convention = _with_acting_part(subject, _preferring(convention, caller), caller, sample.shown)
-    if batched is not None:
-        return convention
-
+    first, caller = _sample(setup, convention)
+    convention = _with_acting_part(setup, _preferring(convention, caller), caller, first.shown)
     in_batches = replace(convention, forms=[form for form in convention.forms if form.rows])
-    if not _takes_batches(subject, in_batches, sample.shown):
+    if batched is not None or not _takes_batches(setup, in_batches, first.shown):
         return convention
     in_batches = replace(in_batches, takes_batches=True)
-    if _is_ambiguous(subject, convention, in_batches):
-        return replace(in_batches, notes=(*in_batches.notes, AMBIGUOUS))
-    return _preferring(in_batches, _sample(subject, in_batches, steps=1)[1])
+    if convention.forms[0].rows:  # It has failed on the shape (n,).
+        return in_batches
+    second, caller = _sample(setup, in_batches)
+    if setup.can_copy and convention.place is None and _differ(setup, first, second):
+        in_batches = replace(in_batches, notes=(*in_batches.notes, AMBIGUOUS))
+    return _preferring(in_batches, caller)
 
 
-def decides_differently_alone(subject: Subject) -> bool:
-    """Return whether a function decides differently on the shapes (n,) and (1, n)."""
-    alone, in_batches = (declared_convention(subject, batched) for batched in (False, True))
-    return _is_ambiguous(subject, alone, in_batches)
+def decides_differently_alone(setup: LoopSetup) -> bool:
+    """Return whether copies of a function work on both (n,) and (1, n), but decide differently."""
+    if not setup.can_copy:
+        return False
+    with suppress(Exception):
+        alone, in_batches = (declared_convention(setup, batched) for batched in (False, True))
+        return _differ(setup, _sample(setup, alone)[0], _sample(setup, in_batches)[0])
+    return False
 
 
 def _sample(
-    subject: Subject, convention: Convention, steps: int = _SAMPLE_STEPS
-) -> tuple[plain_loop.Trace, FunctionCaller]:
+    setup: LoopSetup, convention: Convention
+) -> tuple[plain_loop.LoopRecord, FunctionCaller]:
+    """Run a fresh copy for a few steps, always with the same seed."""
     with seeded_global_generators(0):
-        replica, policy = subject.replica()
-        caller = convention.function_caller(subject, policy)
-        return plain_loop.trace(replica, caller, steps), caller
+        replica, policy = setup.replica()
+        caller = convention.function_caller(setup, policy)
+        return plain_loop.record(replica, caller, _SAMPLE_STEPS), caller
 
 
 def _preferring(convention: Convention, caller: FunctionCaller) -> Convention:
@@ -113,15 +118,15 @@ def _preferring(convention: Convention, caller: FunctionCaller) -> Convention:
     return replace(convention, forms=forms)
 
 
-def _takes_batches(subject: Subject, convention: Convention, observations: Array) -> bool:
+def _takes_batches(setup: LoopSetup, convention: Convention, observations: Array) -> bool:
     """Return whether k rows give k actions for two values of k, each from its own row alone."""
-    caller = convention.function_caller(subject, subject.policy_copy(), batched=True)
+    caller = convention.function_caller(setup, setup.policy_copy(), batched=True)
     sizes = [size for size in _BATCH_SIZES if size not in observations.shape[1:]][:2]
     with suppress(Exception), seeded_global_generators(0):
         for size in sizes:
             batch = observations[-size:]
             together = caller(batch)
-            subject.actions.check(together)
+            setup.actions.check(together)
         again = caller(batch)
         # Only a deterministic function can be shown to mix up its rows.
         if not np.array_equal(together, again, equal_nan=True):
@@ -137,35 +142,30 @@ def _about_equal(first: Array, second: Array) -> bool:
     return first.shape == second.shape and np.allclose(first, second, rtol=1e-3, atol=1e-3 * size)
 
 
-def _is_ambiguous(subject: Subject, alone: Convention, in_batches: Convention) -> bool:
-    """Return whether copies that are given (n,) and (1, n) both work, but decide differently."""
-    if alone.forms[0].rows or not subject.can_copy:
+def _differ(
+    setup: LoopSetup, alone: plain_loop.LoopRecord, in_batches: plain_loop.LoopRecord
+) -> bool:
+    """Return whether a run on the shape (n,) made sense, and differs from one on (1, n)."""
+    # A function that returns len(observations) choices has mistaken (n,) for a batch of n.
+    is_declared_shape = alone.actions.shape[1:] == setup.actions.shapes[0]
+    if alone.actions.ndim > in_batches.actions.ndim and not is_declared_shape:
         return False
-    with suppress(Exception):  # It does not accept both.
-        (first, caller), (second, _) = _sample(subject, alone), _sample(subject, in_batches)
-        # A function that returns len(observations) numbers takes (n,) for a batch of n.
-        mistakes_it_for_a_batch = first.actions.ndim > max(second.actions.ndim, 1) and (
-            first.actions.shape[1:] != subject.actions.shapes[0]
-        )
-        if mistakes_it_for_a_batch or (caller.form and caller.form.rows):
-            return False
-        if first.decisions is None or second.decisions is None:
-            return not _about_equal(first.actions, second.actions)
-        return not same_decisions(subject.wrappers.problem, first.decisions, second.decisions)
-    return False
+    if alone.decisions is None or in_batches.decisions is None:
+        return not _about_equal(alone.actions, in_batches.actions)
+    return not same_decisions(setup.wrappers.problem, alone.decisions, in_batches.decisions)
 
 
 def _with_acting_part(
-    subject: Subject, convention: Convention, caller: FunctionCaller, observations: Array
+    setup: LoopSetup, convention: Convention, caller: FunctionCaller, observations: Array
 ) -> Convention:
     """Find the actions of an actor that returns several arrays, or else add a note."""
     assert caller.form
-    count = len(subject.actions.candidates(caller.answer, caller.form.rows or 1))
+    count = len(setup.actions.candidates(caller.answer, caller.form.rows or 1))
     if count <= 1:
         return convention
     with suppress(Exception), seeded_global_generators(0):  # Most have no such method.
-        sampler = subject.policy_copy().get_action
-        if place := _centre_of_draws(subject, sampler, caller.form.convert(observations)):
+        sampler = setup.policy_copy().get_action
+        if place := _centre_of_draws(setup, sampler, caller.form.convert(observations)):
             return replace(convention, method="get_action", place=place)
     note = (
         f"the policy returns {count} arrays that could each be its actions, and the first is "
@@ -175,9 +175,9 @@ def _with_acting_part(
     return replace(convention, notes=(note,))
 
 
-def _centre_of_draws(subject: Subject, sampler: Any, observations: Any) -> int | None:
+def _centre_of_draws(setup: LoopSetup, sampler: Any, observations: Any) -> int | None:
     """Return where a sampler such as CleanRL's `get_action` gives the median of its draws."""
-    count, actions = len(observations), subject.actions
+    count, actions = len(observations), setup.actions
     draws = [sampler(observations) for _ in range(_DRAWS)]
     low, high = np.quantile([actions.read(draw, count) for draw in draws], [0.3, 0.7], axis=0)
     for place in range(1, len(draws[0])):

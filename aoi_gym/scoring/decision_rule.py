@@ -21,7 +21,7 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Indices, Policy
 from aoi_gym.scoring import calling, waiting_links
 from aoi_gym.scoring.convention import Convention
-from aoi_gym.scoring.layers import Kind, kind_of
+from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.pipeline import (
     MAX_DEPTH,
     History,
@@ -29,12 +29,11 @@ from aoi_gym.scoring.pipeline import (
     Pipeline,
     needs_only_methods,
 )
-from aoi_gym.scoring.plain_loop import Trace
+from aoi_gym.scoring.plain_loop import LoopRecord
 from aoi_gym.scoring.randomness import seeded_global_generators
-from aoi_gym.scoring.subject import Subject
 from aoi_gym.scoring.waiting_links import same_decisions
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 
 _MATCHED_STEPS = (4, 48)  # Observations are matched on a few steps, and if those fit, on more.
 _FILLER_ACTIONS = 97
@@ -49,17 +48,17 @@ class DecisionRule:
     """A candidate for the function from states to decisions.
 
     Attributes:
-        subject: The policy and its wrappers.
+        setup: The policy and its wrappers.
         convention: How the policy is called.
-        trace: The run of the plain loop that the rule must reproduce.
+        record: The run of the plain loop that the rule must reproduce.
         by_methods: Whether the wrappers are applied through their methods alone.
         depth: How many raw observations go into one of the policy's.
         batched: Whether the policy is asked about many states in one call.
     """
 
-    subject: Subject
+    setup: LoopSetup
     convention: Convention
-    trace: Trace
+    record: LoopRecord
     by_methods: bool
     depth: int = 1
     batched: bool = False
@@ -67,20 +66,20 @@ class DecisionRule:
     @property
     def memory(self) -> int:
         """How many delays a state holds."""
-        return self.subject.wrappers.config.memory + self.depth - 1
+        return self.setup.wrappers.config.memory + self.depth - 1
 
     def pipeline(self) -> Pipeline:
         """Return a fresh copy of the wrappers and the policy."""
-        fillers = self.trace.actions[-_FILLER_ACTIONS:]
-        return Pipeline(self.subject, self.by_methods, fillers, self.trace.shown.dtype)
+        fillers = self.record.actions[-_FILLER_ACTIONS:]
+        return Pipeline(self.setup, self.by_methods, fillers, self.record.shown.dtype)
 
     def function(self) -> Policy:
         """Return the rule as a function of a batch of states, on a fresh copy of everything."""
         pipeline = self.pipeline()
-        caller = self.convention.caller(self.subject, pipeline.policy, self.batched)
+        caller = self.convention.caller(self.setup, pipeline.policy, self.batched)
 
         def decide(states: Array) -> Array:
-            states = waiting_links.finite_states(self.subject.wrappers.problem, states)
+            states = waiting_links.finite_states(self.setup.wrappers.problem, states)
             width = states.shape[1] - self.depth + 1
             history = [states[:, start : start + width] for start in range(self.depth)]
             return pipeline.decide(history, caller, self.batched)
@@ -88,8 +87,8 @@ class DecisionRule:
         return decide
 
     def use(
-        self, compute: Callable[[Policy], Result], samples_only: bool = False
-    ) -> tuple[Result, Array] | None:
+        self, compute: Callable[[Policy], T], samples_only: bool = False
+    ) -> tuple[T, Array] | None:
         """Compute something from the rule, and then ask the rule again about the same states.
 
         Returns:
@@ -115,13 +114,13 @@ class DecisionRule:
                     return result, states
         return None
 
-    def reproduces_trace(self) -> bool:
+    def reproduces_record(self) -> bool:
         """Return whether the rule gives every decision of the plain loop, past any padding."""
-        assert self.trace.decisions is not None
-        rows = np.flatnonzero(self.trace.episode_steps >= self.depth - 1)
+        assert self.record.decisions is not None
+        rows = np.flatnonzero(self.record.episode_steps >= self.depth - 1)
         rows = rows[_shuffled(len(rows))]
-        states = _states_of(self.trace.history(rows, self.depth))
-        decisions, problem = self.trace.decisions[rows], self.subject.wrappers.problem
+        states = _states_of(self.record.history(rows, self.depth))
+        decisions, problem = self.record.decisions[rows], self.setup.wrappers.problem
         # The user's code may draw its behaviour once, so fresh copies must all agree too.
         fresh_copies = 0 if self._runs_only_library_code else _FRESH_COPIES
         few = slice(_ASKED_ALONE)
@@ -134,14 +133,14 @@ class DecisionRule:
 
     @property
     def _runs_only_library_code(self) -> bool:
-        kinds = {kind_of(layer) for layer in self.subject.wrappers.layers.chain}
-        return calling.is_network(self.subject.policy) and kinds <= {Kind.PASS_THROUGH, Kind.PURE}
+        has_user_code = self.setup.wrappers.layers.user_code
+        return calling.is_network(self.setup.policy) and not has_user_code
 
     def _repeats(self, function: Policy, states: Array, decisions: Array) -> bool:
         """Ask about some states alone, which also resets the wrappers, and then about the rest."""
         starts = [*range(_ASKED_ALONE), *range(_ASKED_ALONE, len(states), _BLOCK), len(states)]
         blocks = [slice(*pair) for pair in pairwise(starts)]
-        problem = self.subject.wrappers.problem
+        problem = self.setup.wrappers.problem
         return all(
             same_decisions(problem, function(states[rows]), decisions[rows])
             for rows in blocks
@@ -149,46 +148,44 @@ class DecisionRule:
         )
 
 
-def find_rules(subject: Subject, convention: Convention, trace: Trace) -> list[DecisionRule]:
+def find_rules(setup: LoopSetup, convention: Convention, record: LoopRecord) -> list[DecisionRule]:
     """Return the candidates to try, in order. There are none if the wrappers are no function."""
-    rule = _matching_observations(subject, convention, trace)
+    rule = _matching_observations(setup, convention, record)
     if rule is None:
         return []
     if not convention.takes_batches:
         return [rule]
-    if calling.is_network(subject.policy):
+    if calling.is_network(setup.policy):
         return [replace(rule, batched=True)]
     # A function may mix up the rows of a batch in rare states only, and still be right on one row.
     return [replace(rule, batched=True), rule]
 
 
 def _matching_observations(
-    subject: Subject, convention: Convention, trace: Trace
+    setup: LoopSetup, convention: Convention, record: LoopRecord
 ) -> DecisionRule | None:
     """Return the cheapest rule whose wrappers show the policy what the plain loop did."""
-    if trace.decisions is None:
+    if record.decisions is None:
         return None
     rules = []
-    if needs_only_methods(subject):
-        rules.append(DecisionRule(subject, convention, trace, by_methods=True))
-    if any(
-        kind_of(one) not in (Kind.PASS_THROUGH, Kind.PURE) for one in subject.wrappers.layers.chain
-    ):
-        problem, config = subject.wrappers.problem, subject.wrappers.config
+    if needs_only_methods(setup):
+        rules.append(DecisionRule(setup, convention, record, by_methods=True))
+    if setup.wrappers.layers.user_code:
+        problem, config = setup.wrappers.problem, setup.wrappers.config
         max_depth = MAX_DEPTH if waiting_links.can_stack_frames(problem, config) else 1
-        rules += [DecisionRule(subject, convention, trace, False, d + 1) for d in range(max_depth)]
+        rules += [DecisionRule(setup, convention, record, False, d + 1) for d in range(max_depth)]
 
     # Steps late in an episode are used, so that only a real memory needs a longer history.
-    late = min(MAX_DEPTH - 1, trace.episode_steps.max())
-    rows = np.flatnonzero(trace.episode_steps >= late)
+    late = min(MAX_DEPTH - 1, record.episode_steps.max())
+    rows = np.flatnonzero(record.episode_steps >= late)
     rows = rows[_shuffled(len(rows))]
     for rule in rules:
         with suppress(NotAFunction):
             pipeline = rule.pipeline()
             if rule.depth <= late + 1 and all(
                 same_observations(
-                    pipeline.observe(trace.history(rows[:count], rule.depth))[0],
-                    trace.shown[rows[:count]],
+                    pipeline.observe(record.history(rows[:count], rule.depth))[0],
+                    record.shown[rows[:count]],
                 )
                 for count in _MATCHED_STEPS
             ):

@@ -10,10 +10,10 @@ from aoi_gym.common.aliases import Array
 from aoi_gym.common.errors import InputError
 from aoi_gym.scoring import calling
 from aoi_gym.scoring.decision_rule import DecisionRule, same_observations
+from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.pipeline import Pipeline, differences_between_envs, needs_only_methods
-from aoi_gym.scoring.plain_loop import Trace
+from aoi_gym.scoring.plain_loop import LoopRecord
 from aoi_gym.scoring.randomness import seeded_global_generators
-from aoi_gym.scoring.subject import Subject
 from aoi_gym.scoring.waiting_links import link_of, same_decisions
 from aoi_gym.scoring.wrappers import Wrappers
 
@@ -24,11 +24,11 @@ _FEW_STATES = 64
 _MIN_STATES = 1100  # Wrappers are tried on at least this many, which is more than one episode.
 
 
-def require_same_spaces(subject: Subject) -> None:
+def require_same_spaces(setup: LoopSetup) -> None:
     """Refuse a model whose spaces show that it was trained behind other wrappers."""
-    model = subject.policy
+    model = setup.policy
     for name in ("observation", "action"):
-        trained, given = getattr(model, f"{name}_space", None), subject.example.space(name)
+        trained, given = getattr(model, f"{name}_space", None), setup.example.space(name)
         if isinstance(trained, spaces.Space) and not _fits(trained, given, name):
             raise InputError(
                 f"the {type(model).__name__} has the {name} space {trained}, not {given}; "
@@ -59,23 +59,23 @@ def missing_normaliser(model: Any, is_wrapped: bool) -> list[str]:
     return []
 
 
-def missing_masks(subject: Subject) -> list[str]:
+def missing_masks(setup: LoopSetup) -> list[str]:
     """Say so if a model takes action masks, and the environment has none."""
-    if not calling.takes_masks(subject.policy) or subject.uses_masks:
+    if not calling.takes_masks(setup.policy) or setup.uses_masks:
         return []
-    name = type(subject.policy).__name__
+    name = type(setup.policy).__name__
     return [f"the {name} is scored without action masks; if it had them, {_PASS_ITS_ENV}"]
 
 
-def clipped_actions(subject: Subject, trace: Trace) -> list[str]:
+def clipped_actions(setup: LoopSetup, record: LoopRecord) -> list[str]:
     """Say so if most of a policy's waits were outside the action space, and were clipped."""
-    space, link = subject.actions.space, link_of(subject.wrappers.problem)
-    if link is None or trace.decisions is None or not isinstance(space, spaces.Box):
+    space, link = setup.actions.space, link_of(setup.wrappers.problem)
+    if link is None or record.decisions is None or not isinstance(space, spaces.Box):
         return []
-    if trace.actions.shape != (len(trace.decisions), *space.shape):
+    if record.actions.shape != (len(record.decisions), *space.shape):
         return []
-    is_outside = (trace.actions < space.low) | (trace.actions > space.high)
-    is_at_limit = (trace.decisions == 0) | (trace.decisions == link.max_wait)
+    is_outside = (record.actions < space.low) | (record.actions > space.high)
+    is_at_limit = (record.decisions == 0) | (record.decisions == link.max_wait)
     share = np.mean(is_outside.reshape(len(is_at_limit), -1).any(axis=1) & is_at_limit)
     if share <= _MAX_CLIPPED:
         return []
@@ -86,12 +86,12 @@ def clipped_actions(subject: Subject, trace: Trace) -> list[str]:
     ]
 
 
-def unlike_sub_environments(subject: Subject, trace: Trace) -> list[str]:
+def unlike_sub_environments(setup: LoopSetup, record: LoopRecord) -> list[str]:
     """Say so if the other sub-environments' wrappers differ from the first's, which are scored."""
-    if subject.example.num_envs == 1 or not subject.wrappers.names:
+    if setup.example.num_envs == 1 or not setup.wrappers.names:
         return []
-    differences = differences_between_envs(subject.wrappers.replica()[0], trace.actions)
-    if subject.wrappers.layers.normalisers:  # Each has seen other steps, which is no mistake.
+    differences = differences_between_envs(setup.wrappers.replica()[0], record.actions)
+    if setup.wrappers.layers.normalisers:  # Each has seen other steps, which is no mistake.
         differences = [name for name in differences if name != "observations"]
     if not differences:
         return []
@@ -103,7 +103,7 @@ def unlike_sub_environments(subject: Subject, trace: Trace) -> list[str]:
 
 def collapsed_columns(rule: DecisionRule) -> list[str]:
     """Say so if rescaling by the bounds of the space has made an unbounded column constant."""
-    wrappers = rule.subject.wrappers
+    wrappers = rule.setup.wrappers
     space: Any = wrappers.problem.dynamics.spaces(wrappers.config)[0]
     unbounded = np.flatnonzero((space.high > _ENORMOUS) & np.isfinite(space.high))
     if rule.depth > 1 or not wrappers.names or not len(unbounded):
@@ -140,7 +140,7 @@ def changes_anything(wrappers: Wrappers, states: Array, actions: Array | None = 
 
     Without `actions`, random ones are taken. Wrappers that cannot be run count as changing them.
     """
-    subject = Subject(None, wrappers, can_copy=False, reads_env=False)
+    setup = LoopSetup(None, wrappers, can_copy=False, reads_env=False)
     problem = wrappers.problem
     rows = np.resize(np.arange(len(states)), max(len(states), _MIN_STATES))
     with suppress(Exception), seeded_global_generators(0):
@@ -148,7 +148,7 @@ def changes_anything(wrappers: Wrappers, states: Array, actions: Array | None = 
         space.seed(0)
         actions = np.array([space.sample() for _ in rows]) if actions is None else actions[rows]
         states = states[rows]
-        pipeline = Pipeline(subject, needs_only_methods(subject), actions[:_FEW_STATES], float)
+        pipeline = Pipeline(setup, needs_only_methods(setup), actions[:_FEW_STATES], float)
         for part in (slice(_FEW_STATES), slice(_FEW_STATES, None)):
             shown, _ = pipeline.observe([states[part]])
             if not same_observations(shown, states[part]):

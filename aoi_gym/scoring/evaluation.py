@@ -100,7 +100,7 @@ def score_and_steps(
     """Score a policy as `evaluate` does."""
     best = cached_solution(wrapped.problem)
     with seeded_global_generators(seed):
-        if wrapped.subject.can_copy:
+        if wrapped.setup.can_copy:
             score, taken = _score(wrapped, best, steps, seed, always_roll_out)
         else:
             score, taken = _score_original(wrapped, best, steps, seed, always_roll_out)
@@ -128,7 +128,7 @@ def _score_original(
     wrapped: WrappedPolicy, best: Solution, steps: int, seed: int | None, always_roll_out: bool
 ) -> ScoreAndSteps:
     """Score a policy that cannot be copied. It is rolled out before anything disturbs it."""
-    plain = declared_convention(wrapped.subject, wrapped.batched)
+    plain = declared_convention(wrapped.setup, wrapped.batched)
     rollouts = rollout.of_plain_loop(wrapped, plain, steps)
     with suppress(Exception):  # It may not survive more calls, and the rollout stands by itself.
         # A function of batches may have misread the shape (n,), so then it is run again.

@@ -44,7 +44,7 @@ _PURE = _classes(
 _NORMALISER_SWITCHES = ("training", "update_running_mean", "_update_running_mean")
 
 
-class Kind(Enum):
+class LayerKind(Enum):
     """What is known about how a layer treats observations and actions."""
 
     PASS_THROUGH = auto()  # It changes neither.
@@ -54,30 +54,29 @@ class Kind(Enum):
     UNKNOWN = auto()  # It may do anything in `step` and `reset`.
 
 
-_BASE_CLASSES: dict[Any, Kind] = {
-    gym.ObservationWrapper: Kind.OBSERVATION,
-    gym.vector.VectorObservationWrapper: Kind.OBSERVATION,
-    gym.ActionWrapper: Kind.ACTION,
-    gym.vector.VectorActionWrapper: Kind.ACTION,
+KNOWN_KINDS = {LayerKind.PASS_THROUGH, LayerKind.PURE}
+_BASE_CLASSES: dict[Any, LayerKind] = {
+    gym.ObservationWrapper: LayerKind.OBSERVATION,
+    gym.vector.VectorObservationWrapper: LayerKind.OBSERVATION,
+    gym.ActionWrapper: LayerKind.ACTION,
+    gym.vector.VectorActionWrapper: LayerKind.ACTION,
 }
 
 
-def kind_of(layer: Any) -> Kind:
+def kind_of(layer: Any) -> LayerKind:
     """Classify a layer by its class. A subclass of a known class is not known."""
     methods = {"step", "step_async", "step_wait", "reset", "observation", "action"}
     if gives_masks(layer) or any(callable(vars(layer).get(name)) for name in methods):
-        return Kind.UNKNOWN
+        return LayerKind.UNKNOWN
     if _class_of(layer) in PASS_THROUGH:
-        return Kind.PASS_THROUGH
+        return LayerKind.PASS_THROUGH
     if _class_of(layer) in _PURE:
-        return Kind.PURE
+        return LayerKind.PURE
+    step, reset = getattr(type(layer), "step", None), getattr(type(layer), "reset", None)
     for base, kind in _BASE_CLASSES.items():
-        if isinstance(layer, base) and (type(layer).step, type(layer).reset) == (
-            base.step,
-            base.reset,
-        ):
+        if isinstance(layer, base) and step is base.step and reset is base.reset:
             return kind
-    return Kind.UNKNOWN
+    return LayerKind.UNKNOWN
 
 
 def gives_masks(layer: Any) -> bool:
@@ -123,8 +122,13 @@ class Layers:
     def names(self) -> list[str]:
         """The classes of the layers that are not known to pass everything through."""
         layers = [*self.chain, *self.all]
-        names = (type(one).__name__ for one in layers if kind_of(one) is not Kind.PASS_THROUGH)
+        names = (type(one).__name__ for one in layers if kind_of(one) is not LayerKind.PASS_THROUGH)
         return list(dict.fromkeys(names))
+
+    @cached_property
+    def user_code(self) -> set[LayerKind]:
+        """The kinds of the layers in the chain that run code of which nothing is known."""
+        return {kind_of(layer) for layer in self.chain} - KNOWN_KINDS
 
     @property
     def normalisers(self) -> list[Any]:
@@ -144,7 +148,7 @@ class Layers:
             inner = self._inner[id(layer)]
             if not inner:
                 copies[id(layer)] = copy_base(layer)
-            elif _class_of(layer) in _MONITORS and kind_of(layer) is Kind.PASS_THROUGH:
+            elif _class_of(layer) in _MONITORS and kind_of(layer) is LayerKind.PASS_THROUGH:
                 copies[id(layer)] = copies[id(inner[0])]
             else:
                 copies[id(layer)] = object.__new__(type(layer))

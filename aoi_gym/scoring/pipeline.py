@@ -18,16 +18,15 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.scoring.calling import Caller
-from aoi_gym.scoring.layers import Kind, Layers, kind_of
+from aoi_gym.scoring.layers import KNOWN_KINDS, LayerKind, Layers, kind_of
+from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.replica import Replica
-from aoi_gym.scoring.subject import Subject
 
 History = list[Array]
 
 MAX_DEPTH = 16
 """The longest history that wrappers are given."""
 
-_KNOWN = {Kind.PASS_THROUGH, Kind.PURE}
 _COMPARED_STEPS = 8
 
 
@@ -35,21 +34,21 @@ class NotAFunction(Exception):
     """The wrappers do not act as a function of the states that they are shown."""
 
 
-def needs_only_methods(subject: Subject) -> bool:
+def needs_only_methods(setup: LoopSetup) -> bool:
     """Return whether the layers can be applied through their methods alone.
 
     The user's code may be on the observation side or on the action side. If it is on both, or the
     policy looks at the wrappers, one part may leave something for another, so they must take turns.
     """
-    kinds = {kind_of(layer) for layer in subject.wrappers.layers.chain} - _KNOWN
-    return not kinds or (len(kinds) == 1 and Kind.UNKNOWN not in kinds and not subject.reads_env)
+    kinds = setup.wrappers.layers.user_code
+    return not kinds or (len(kinds) == 1 and LayerKind.UNKNOWN not in kinds and not setup.reads_env)
 
 
 class Pipeline:
-    """A private copy of a subject's wrappers and policy, to be asked about any states.
+    """A private copy of the wrappers and policy, to be asked about any states.
 
     Args:
-        subject: The policy and its wrappers.
+        setup: The policy and its wrappers.
         by_methods: Whether every layer is applied through its methods. If not, that is so only of
             the outer layers that are known, and states are shown to the rest.
         filler_actions: Valid actions, for the steps that are taken only to show a state.
@@ -57,19 +56,19 @@ class Pipeline:
     """
 
     def __init__(
-        self, subject: Subject, by_methods: bool, filler_actions: Array, dtype: Any
+        self, setup: LoopSetup, by_methods: bool, filler_actions: Array, dtype: Any
     ) -> None:
-        stack = subject.stack()
+        stack = setup.stack()
         self.policy = stack.policy
-        self._subject, self._dtype = subject, dtype
+        self._subject, self._dtype = setup, dtype
         chain = Layers(stack.env).chain
-        unknown = (index for index, layer in enumerate(chain) if kind_of(layer) not in _KNOWN)
+        unknown = (index for index, layer in enumerate(chain) if kind_of(layer) not in KNOWN_KINDS)
         split = len(chain) if by_methods else next(unknown)
-        self._outer = [one for one in chain[:split] if kind_of(one) is not Kind.PASS_THROUGH]
+        self._outer = [one for one in chain[:split] if kind_of(one) is not LayerKind.PASS_THROUGH]
         self._inner: _ShownStack | None = None
         if not by_methods:
             with _running_wrappers():
-                replica = Replica(chain[split], stack.recorders, subject.wrappers.key)
+                replica = Replica(chain[split], stack.recorders, setup.wrappers.key)
                 self._inner = _ShownStack(replica, self._map_actions(filler_actions))
 
     def observe(self, history: History) -> tuple[Array, Array | None]:
@@ -104,14 +103,14 @@ class Pipeline:
             for layer in reversed(self._outer):
                 if hasattr(type(layer), "normalize_obs"):  # This is VecNormalize.
                     observations = layer.normalize_obs(observations)
-                elif kind_of(layer) is not Kind.ACTION:
+                elif kind_of(layer) is not LayerKind.ACTION:
                     observations = _apply(layer, "observation", observations)
             return observations.astype(self._dtype, copy=False)
 
     def _map_actions(self, actions: Array) -> Array:
         with _running_wrappers():
             for layer in self._outer:
-                if kind_of(layer) is not Kind.OBSERVATION:
+                if kind_of(layer) is not LayerKind.OBSERVATION:
                     actions = _apply(layer, "action", actions)
         return actions
 

@@ -10,13 +10,16 @@ from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scoring.calling import Caller, ModelCaller
 from aoi_gym.scoring.replica import Recorder, Replica
 
-_EARLY_RESETS = (20, 40)  # A trace resets at these steps, for wrappers that change at a reset.
+_EARLY_RESETS = (
+    20,
+    40,
+)  # A recorded run resets at these steps, for wrappers that change at a reset.
 _BURN_IN_BLOCK = 1000  # The logs are cleared this often during a burn-in, to save memory.
 _MAX_CALLS_PER_STEP = 20  # A wrapper might withhold steps from the environment.
 
 
 @dataclass(frozen=True)
-class Trace:
+class LoopRecord:
     """A short run of the plain loop in the first sub-environment, above and below its wrappers.
 
     Attributes:
@@ -38,7 +41,7 @@ class Trace:
         return [self.raw[rows - back] for back in reversed(range(depth))]
 
 
-def trace(replica: Replica, caller: Caller, steps: int, uses_masks: bool = False) -> Trace:
+def record(replica: Replica, caller: Caller, steps: int, uses_masks: bool = False) -> LoopRecord:
     """Record the plain loop. A function is asked about the first sub-environment only."""
     rows, decisions = [], []
     asked = replica.num_envs if isinstance(caller, ModelCaller) else 1
@@ -56,7 +59,7 @@ def trace(replica: Replica, caller: Caller, steps: int, uses_masks: bool = False
         decisions.append(taken[0] if taken else None)
     raw, shown, actions, episode_steps = zip(*rows, strict=True)
     has_decisions = all(decision is not None for decision in decisions)
-    return Trace(
+    return LoopRecord(
         raw=np.array(raw),
         shown=np.array(shown),
         actions=np.array([one for one in actions if one.shape == actions[-1].shape]),

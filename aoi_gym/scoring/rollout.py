@@ -12,7 +12,7 @@ from aoi_gym.scoring import calling, plain_loop
 from aoi_gym.scoring.calling import Caller
 from aoi_gym.scoring.convention import Convention
 from aoi_gym.scoring.layers import USE_A_METER
-from aoi_gym.scoring.subject import Subject
+from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
 Rollout = tuple[Array, Array]
@@ -29,27 +29,27 @@ _RESTARTS, _RESTART_SHARE = 8, 1 / 64
 
 def of_plain_loop(wrapped: WrappedPolicy, convention: Convention, steps: int) -> list[Rollout]:
     """Run the plain loop on copies of the policy and its wrappers, for `steps` steps in all."""
-    subject, steps = wrapped.subject, _limited(wrapped, steps)
-    count = subject.example.num_envs
-    if count == 1 and calling.is_model(subject.policy) and not subject.reads_env:
+    setup, steps = wrapped.setup, _limited(wrapped, steps)
+    count = setup.example.num_envs
+    if count == 1 and calling.is_model(setup.policy) and not setup.reads_env:
         count = _MODEL_ENVS
     burn_in = _burn_in(wrapped, steps, count)
-    return _rollouts(trajectories(subject, convention, count, burn_in, math.ceil(steps / count)))
+    return _rollouts(trajectories(setup, convention, count, burn_in, math.ceil(steps / count)))
 
 
 def restarts(wrapped: WrappedPolicy, steps: int) -> list[Rollout]:
     """Return several short, independent runs, which show whether all runs settle alike."""
-    subject, length = wrapped.subject, int(_RESTART_SHARE * _limited(wrapped, steps))
-    if not subject.can_copy or length < 2:
+    setup, length = wrapped.setup, int(_RESTART_SHARE * _limited(wrapped, steps))
+    if not setup.can_copy or length < 2:
         return []
     runs = []
     for _ in range(_RESTARTS):
-        runs += trajectories(subject, wrapped.convention, 1, length // 2, length, reseed=True)[:1]
+        runs += trajectories(setup, wrapped.convention, 1, length // 2, length, reseed=True)[:1]
     return _rollouts(runs)
 
 
 def trajectories(
-    subject: Subject,
+    setup: LoopSetup,
     convention: Convention,
     count: int,
     burn_in: int,
@@ -57,7 +57,7 @@ def trajectories(
     reseed: bool = False,
 ) -> list[Trajectory]:
     """Run the plain loop in at least `count` environments, for `steps` steps in each."""
-    replica, policy = subject.replica()
+    replica, policy = setup.replica()
     if replica.num_envs > _MAX_ENVS:
         raise InputError(
             f"this policy needs a rollout, which is limited to {_MAX_ENVS} environments; "
@@ -65,18 +65,18 @@ def trajectories(
         )
     replicas = [replica]
     while len(replicas) * replica.num_envs < count:
-        replicas.append(subject.wrappers.replica()[0])
+        replicas.append(setup.wrappers.replica()[0])
 
     def independent_caller() -> Caller:
-        own = policy if subject.reads_env else subject.policy_copy(reseed=True)
-        return convention.caller(subject, own, convention.takes_batches)
+        own = policy if setup.reads_env else setup.policy_copy(reseed=True)
+        return convention.caller(setup, own, convention.takes_batches)
 
-    first = convention.caller(subject, policy, convention.takes_batches)
+    first = convention.caller(setup, policy, convention.takes_batches)
     caller = independent_caller() if reseed else first
     if not convention.takes_batches and replica.num_envs > 1:
         others = [independent_caller() for _ in range(replica.num_envs - 1)]
         caller = _one_for_each_env([caller, *others])
-    return plain_loop.roll_out(replicas, caller, burn_in, steps, subject.uses_masks)
+    return plain_loop.roll_out(replicas, caller, burn_in, steps, setup.uses_masks)
 
 
 def _one_for_each_env(callers: list[Caller]) -> Caller:

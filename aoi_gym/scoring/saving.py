@@ -63,7 +63,7 @@ def save_policy(
 def as_data(wrapped: WrappedPolicy) -> StoredPolicy | None:
     """Return a policy as a table, or None if it cannot be integrated."""
     if wrapped.is_stored:
-        return wrapped.subject.policy
+        return wrapped.setup.policy
     with seeded_global_generators(0):
         if wrapped.value is None:
             integrate(wrapped)

@@ -123,12 +123,12 @@ def simulate(
 
 def _set_memory(wrapped: WrappedPolicy, memory: int) -> None:
     """Change the bare environment's memory, which here may be shorter than a link's state."""
-    problem, bare = wrapped.problem, wrapped.subject.wrappers
+    problem, bare = wrapped.problem, wrapped.setup.wrappers
     if link_of(problem) is None:
         problem.dynamics.env_config(memory)  # This refuses any memory but 1.
     config = replace(bare.config, memory=check_integer("memory", memory))
     wrappers = Wrappers.bare(problem, config, bare.episode_steps)
-    wrapped.subject = replace(wrapped.subject, wrappers=wrappers)
+    wrapped.setup = replace(wrapped.setup, wrappers=wrappers)
 
 
 def _run_network(wrapped: WrappedPolicy, steps: int, seed: int | None) -> Trajectory:
@@ -139,30 +139,28 @@ def _run_network(wrapped: WrappedPolicy, steps: int, seed: int | None) -> Trajec
             path = wrapped.use_rule(
                 lambda rule: dynamics.roll_out(rule, steps, seed, wrapped.memory, stateless=True)
             )
-        return path or rollout.trajectories(wrapped.subject, wrapped.convention, 1, 0, steps)[0]
+        return path or rollout.trajectories(wrapped.setup, wrapped.convention, 1, 0, steps)[0]
 
 
 def _run_function(
     wrapped: WrappedPolicy, steps: int, seed: int | None, stateless: bool
 ) -> Trajectory:
     """Run the user's function itself, and call it for nothing but the steps of the run."""
-    subject, problem = wrapped.subject, wrapped.problem
-    if wrapped.batched is None and decides_differently_alone(subject):
+    setup, problem = wrapped.setup, wrapped.problem
+    if wrapped.batched is None and decides_differently_alone(setup):
         wrapped.warn([AMBIGUOUS])
-    convention = declared_convention(subject, wrapped.batched)
+    convention = declared_convention(setup, wrapped.batched)
     convention = replace(
         convention, forms=sorted(convention.forms, key=lambda form: form.rows != 1)
     )
     if wrapped.is_wrapped:
         # A function that looks at its environment must be copied along with it.
-        subject = replace(subject, can_copy=subject.can_copy and subject.reads_env)
+        setup = replace(setup, can_copy=setup.can_copy and setup.reads_env)
         with seeded_global_generators(seed):
-            return rollout.trajectories(subject, convention, 1, 0, steps)[0]
+            return rollout.trajectories(setup, convention, 1, 0, steps)[0]
     in_batches = stateless and wrapped.convention.takes_batches
-    rule = problem.evaluator.as_decision_rule(
-        convention.caller(subject, subject.policy, in_batches)
-    )
-    return problem.dynamics.roll_out(rule, steps, seed, subject.wrappers.config.memory, stateless)
+    rule = problem.evaluator.as_decision_rule(convention.caller(setup, setup.policy, in_batches))
+    return problem.dynamics.roll_out(rule, steps, seed, setup.wrappers.config.memory, stateless)
 
 
 def _ratio(penalties: Array, durations: Array) -> tuple[float, float]:

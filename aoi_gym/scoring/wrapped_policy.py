@@ -22,19 +22,23 @@ from aoi_gym.scoring.choosing import bare_wrappers, choose_wrappers
 from aoi_gym.scoring.convention import Convention, find_convention
 from aoi_gym.scoring.decision_rule import DecisionRule, find_rules
 from aoi_gym.scoring.layers import Layers, gives_masks
+from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.pipeline import NotAFunction
-from aoi_gym.scoring.plain_loop import Trace
+from aoi_gym.scoring.plain_loop import LoopRecord
 from aoi_gym.scoring.randomness import seeded_global_generators
-from aoi_gym.scoring.subject import Subject
 from aoi_gym.scoring.wrappers import Wrappers, training_wrappers
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 
 # The lengths of the run of the plain loop that a decision rule must reproduce.
-_TRACE_STEPS = 1100  # This is a little more than one episode.
-_SHORT_TRACE_STEPS = 200  # For a network behind no wrappers, and for a point of a learning curve.
-_LONG_TRACE_STEPS = 10_000  # For a function whose state has changed, though its decisions have not.
-_MAX_TRACE_STEPS = 10_000  # This limit counts the steps of all sub-environments.
+_RECORDED_STEPS = 1100  # This is a little more than one episode.
+_SHORT_RECORDED_STEPS = (
+    200  # For a network behind no wrappers, and for a point of a learning curve.
+)
+_LONG_RECORDED_STEPS = (
+    10_000  # For a function whose state has changed, though its decisions have not.
+)
+_MAX_RECORDED_STEPS = 10_000  # This limit counts the steps of all sub-environments.
 
 
 class WrappedPolicy:
@@ -42,7 +46,7 @@ class WrappedPolicy:
 
     Attributes:
         problem: The problem.
-        subject: The policy with the environment that it acts on.
+        setup: The policy with the environment that it acts on.
         is_wrapped: Whether that is the user's environment, and not a bare one in its place.
         is_rough: Whether this is only for a point of a learning curve, which may be less exact.
         notes: What the user has been warned about so far.
@@ -66,7 +70,7 @@ class WrappedPolicy:
         self.is_rough = False
         self.notes: list[str] = []
         self.value: PolicyValue | None = None
-        self._trace: Trace | None = None
+        self._record: LoopRecord | None = None
 
         keys = list(getattr(policy, "in_keys", ())) if calling.is_module(policy) else []
         is_given = env is not None and through_wrappers is not False
@@ -77,7 +81,7 @@ class WrappedPolicy:
         timed = given if calling.is_model(policy) else None
         wrappers = choice.wrappers or bare_wrappers(policy, problem, config, timed)
         reads_env = self.is_wrapped and copying.refers_to(policy, wrappers.layers.all)
-        self.subject = Subject(policy, wrappers, copying.can_copy(policy), reads_env)
+        self.setup = LoopSetup(policy, wrappers, copying.can_copy(policy), reads_env)
         self.warn(choice.notes)
         if calling.is_model(policy):
             self._check_model(policy, given)
@@ -116,19 +120,19 @@ class WrappedPolicy:
     @property
     def is_stored(self) -> bool:
         """Whether it is one of our stored policies, which are decision rules by construction."""
-        return isinstance(self.subject.policy, StoredPolicy) and not self.is_wrapped
+        return isinstance(self.setup.policy, StoredPolicy) and not self.is_wrapped
 
     @property
     def memory(self) -> int:
         """How many delays a state of the decision rule holds."""
         if self.is_stored or not self.rules:
-            return self.subject.wrappers.config.memory
+            return self.setup.wrappers.config.memory
         return self.rules[0].memory
 
     @property
     def width(self) -> int:
         """The number of values in a raw observation."""
-        (width,) = self.problem.dynamics.spaces(self.subject.wrappers.config)[0].shape or (1,)
+        (width,) = self.problem.dynamics.spaces(self.setup.wrappers.config)[0].shape or (1,)
         return width
 
     @cached_property
@@ -139,41 +143,43 @@ class WrappedPolicy:
     @property
     def has_quick_rule(self) -> bool:
         """Whether there is a decision rule that answers many states as quickly as one."""
-        if self.is_stored or not self.subject.can_copy:
+        if self.is_stored or not self.setup.can_copy:
             return self.is_stored
         return any(rule.batched and rule.by_methods for rule in self.rules[:1])
 
     @cached_property
     def convention(self) -> Convention:
         """How the policy is called."""
-        before = copying.fingerprint(self.subject.policy)
-        convention = find_convention(self.subject, self.batched)
-        if self.subject.can_copy and copying.fingerprint(self.subject.policy) != before:
+        before = copying.fingerprint(self.setup.policy)
+        convention = find_convention(self.setup, self.batched)
+        if self.setup.can_copy and copying.fingerprint(self.setup.policy) != before:
             # Other code, such as a wrapper's method, writes to what the policy reads. A copy of the
             # policy would miss that.
-            self.subject.can_copy, self.subject.reads_env = False, True
-            convention = find_convention(self.subject, self.batched)
+            self.setup.can_copy, self.setup.reads_env = False, True
+            convention = find_convention(self.setup, self.batched)
         self.warn(list(convention.notes))
         return convention
 
     @cached_property
     def rules(self) -> list[DecisionRule]:
         """The candidates for a decision rule that are not yet refuted, the quickest first."""
-        subject = self.subject
-        is_network = calling.is_network(subject.policy)
+        setup = self.setup
+        is_network = calling.is_network(setup.policy)
         is_short = self.is_rough or (is_network and not self.is_wrapped)
         with seeded_global_generators(0):
-            trace, rules, has_state = self._traced(_SHORT_TRACE_STEPS if is_short else _TRACE_STEPS)
+            record, rules, has_state = self._record_loop(
+                _SHORT_RECORDED_STEPS if is_short else _RECORDED_STEPS
+            )
             if rules and has_state and not (is_network or self.is_rough):
-                trace, rules, _ = self._traced(_LONG_TRACE_STEPS)
-            self._trace = trace
+                record, rules, _ = self._record_loop(_LONG_RECORDED_STEPS)
+            self._record = record
             if rules:
                 with suppress(NotAFunction):
-                    self.warn(diagnostics.unlike_sub_environments(subject, trace))
+                    self.warn(diagnostics.unlike_sub_environments(setup, record))
                     self.warn(diagnostics.collapsed_columns(rules[0]))
         return rules
 
-    def use_rule(self, compute: Callable[[Policy], Result]) -> Result | None:
+    def use_rule(self, compute: Callable[[Policy], T]) -> T | None:
         """Compute something from the decision rule, or return None if that is refuted."""
         if self.is_stored:
             return compute(self.rule_function())
@@ -183,14 +189,14 @@ class WrappedPolicy:
                 self.finish_checks(states)
                 return result
             del self.rules[0]
-            if self.rules and not self.rules[0].reproduces_trace():
+            if self.rules and not self.rules[0].reproduces_record():
                 self.rules.clear()
         return None
 
     def rule_function(self) -> Policy:
         """Return the decision rule itself, which only `use_rule` checks."""
         if self.is_stored:
-            return self.problem.evaluator.as_decision_rule(self.subject.policy)
+            return self.problem.evaluator.as_decision_rule(self.setup.policy)
         return self.rules[0].function()
 
     def finish_checks(self, states: Array) -> None:
@@ -198,16 +204,16 @@ class WrappedPolicy:
         ignored, self._ignored = self._ignored, None
         if ignored and diagnostics.changes_anything(ignored, states, self._raw_actions(states)):
             self.warn([diagnostics.without_wrappers(ignored, self.is_wrapped)])
-        if self._trace and not self.notes:  # Any other note names the cause of the clipping.
-            self.warn(diagnostics.clipped_actions(self.subject, self._trace))
+        if self._record and not self.notes:  # Any other note names the cause of the clipping.
+            self.warn(diagnostics.clipped_actions(self.setup, self._record))
 
     def _raw_actions(self, states: Array) -> Array | None:
         """Return what a policy on the bare environment does in some states, if it can be asked."""
         if self.is_wrapped:
             return None
         with seeded_global_generators(0), suppress(Exception):
-            convention, policy = self.convention, self.subject.policy_copy()
-            return convention.caller(self.subject, policy, convention.takes_batches)(states)
+            convention, policy = self.convention, self.setup.policy_copy()
+            return convention.caller(self.setup, policy, convention.takes_batches)(states)
         return None
 
     def warn(self, notes: list[str]) -> None:
@@ -217,28 +223,28 @@ class WrappedPolicy:
                 self.notes.append(note)
                 warn(note)
 
-    def _traced(self, steps: int) -> tuple[Trace, list[DecisionRule], bool]:
+    def _record_loop(self, steps: int) -> tuple[LoopRecord, list[DecisionRule], bool]:
         """Run the plain loop. Return it, the rules that may fit, and whether the policy changed."""
-        subject, convention = self.subject, self.convention
-        replica, policy = subject.replica()
-        steps = max(min(steps, _MAX_TRACE_STEPS // replica.num_envs), _SHORT_TRACE_STEPS // 2)
-        caller = convention.caller(subject, policy)
+        setup, convention = self.setup, self.convention
+        replica, policy = setup.replica()
+        steps = max(min(steps, _MAX_RECORDED_STEPS // replica.num_envs), _SHORT_RECORDED_STEPS // 2)
+        caller = convention.caller(setup, policy)
         before = copying.fingerprint(policy)
-        trace = plain_loop.trace(replica, caller, steps, subject.uses_masks)
+        record = plain_loop.record(replica, caller, steps, setup.uses_masks)
         has_state = before is None or copying.fingerprint(policy) != before
         is_recurrent = isinstance(caller, calling.ModelCaller) and caller.state is not None
-        rules = [] if is_recurrent else find_rules(subject, convention, trace)
-        while rules and not rules[0].reproduces_trace():
+        rules = [] if is_recurrent else find_rules(setup, convention, record)
+        while rules and not rules[0].reproduces_record():
             del rules[0]
-        return trace, rules, has_state
+        return record, rules, has_state
 
     def _check_model(self, model: Any, given: Wrappers | None) -> None:
         """Look for signs that a model was trained behind wrappers which are missing now."""
-        diagnostics.require_same_spaces(self.subject)
+        diagnostics.require_same_spaces(self.setup)
         training = training_wrappers(model, self.problem)
         stacks = [one for one in (given, training) if one]
         layers = (layer for one in stacks for layer in Layers(one.env).chain)
         if not any(hasattr(type(layer), "normalize_obs") for layer in layers):
             self.warn(diagnostics.missing_normaliser(model, self.is_wrapped))
         if training is None or any(map(gives_masks, Layers(training.env).chain)):
-            self.warn(diagnostics.missing_masks(self.subject))
+            self.warn(diagnostics.missing_masks(self.setup))

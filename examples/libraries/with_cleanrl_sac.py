@@ -59,7 +59,7 @@ for step in range(len(replay)):
     (critic(torch.hstack([obs, waits])) - values).square().mean().backward()
     optimisers[0].step()
     if step > 1000:
-        own, log_probs, _ = actor.get_action(obs)
+        new_waits, log_probs, _ = actor.get_action(obs)
         optimisers[1].zero_grad()
         (ENTROPY * log_probs - critic(torch.hstack([obs, new_waits]))).mean().backward()
         optimisers[1].step()

@@ -13,8 +13,8 @@ from aoi_gym.scoring.wrappers import StackCopy, Wrappers
 
 
 @dataclass
-class Subject:
-    """What is scored.
+class LoopSetup:
+    """The two parts of a plain loop: the policy and its environment.
 
     Attributes:
         policy: The user's policy itself.
