@@ -38,7 +38,6 @@ class LinearSystem:
 
     def __init__(self, matrix: sparse.csr_array, prefer_factors: bool = False) -> None:
         self._matrix = matrix
-        self._magnitudes = abs(matrix)
         self._tries_krylov = not prefer_factors and matrix.shape[0] >= _MIN_KRYLOV_SIZE
         self._factors: linalg.SuperLU | None = None
 
@@ -49,43 +48,46 @@ class LinearSystem:
             return False
         return bool(self._factors.nnz <= _SPARSE_FILL * self._matrix.nnz)
 
-    def solve(self, right: Array) -> Array:
-        """Return x for a matrix `right`, which has a column for each right-hand side."""
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """Return x for a matrix `right`, which has a column for each right-hand side.
+
+        The answer is refined until each equation holds by itself, so that even its tiny entries
+        are accurate. With `transposed`, the equations are those of A's transpose.
+        """
+        matrix = self._matrix.T if transposed else self._matrix
+        magnitudes = abs(matrix)
         solution, residual = np.zeros(right.shape), right
         for _ in range(_REFINEMENTS):
-            solution += self._approximate(residual)
-            residual = right - self._matrix @ solution
-            allowed = _BACKWARD_ERROR * (self._magnitudes @ abs(solution) + abs(right))
-            if (abs(residual) <= allowed).all():
+            may_iterate = self._tries_krylov and self._factors is None
+            correction = _by_krylov(matrix, residual) if may_iterate else None
+            if correction is None:
+                correction = self._factor().solve(residual, "T" if transposed else "N")
+            solution += correction
+            residual = right - matrix @ solution
+            if (abs(residual) <= _BACKWARD_ERROR * (magnitudes @ abs(solution) + abs(right))).all():
                 return solution
         if self._factors is None:
             self._factor()
-            return self.solve(right)
+            return self.solve(right, transposed)
         return solution
-
-    def _approximate(self, right: Array) -> Array:
-        if self._factors is None and self._tries_krylov:
-            solution = self._by_krylov(right)
-            if solution is not None:
-                return solution
-        return np.asarray(self._factor().solve(right))
 
     def _factor(self) -> linalg.SuperLU:
         if self._factors is None:
             self._factors = linalg.splu(self._matrix.tocsc())
         return self._factors
 
-    def _by_krylov(self, right: Array) -> Array | None:
-        """Solve to about half of a float's digits, or return None if that takes too long."""
-        solution = np.zeros(right.shape)
-        for column, scale in enumerate(abs(right).max(axis=0)):
-            if scale == 0:
-                continue
-            with np.errstate(all="ignore"):
-                found, status = linalg.bicgstab(
-                    self._matrix, right[:, column] / scale, rtol=3e-9, maxiter=_KRYLOV_ITERATIONS
-                )
-            if status != 0:
-                return None
-            solution[:, column] = scale * found
-        return solution
+
+def _by_krylov(matrix: sparse.sparray, right: Array) -> Array | None:
+    """Solve to about half of a float's digits, or return None if that takes too long."""
+    solution = np.zeros(right.shape)
+    for column, scale in enumerate(abs(right).max(axis=0)):
+        if scale == 0:
+            continue
+        with np.errstate(all="ignore"):
+            found, status = linalg.bicgstab(
+                matrix, right[:, column] / scale, rtol=3e-9, maxiter=_KRYLOV_ITERATIONS
+            )
+        if status != 0:
+            return None
+        solution[:, column] = scale * found
+    return solution

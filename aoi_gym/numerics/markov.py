@@ -88,11 +88,12 @@ def _entry_probabilities(
 
     if len(start) <= _MAX_FACTORED_STATES:
         matrix, leaks = identity_minus(transitions, transient)
-        forward = LinearSystem(matrix.T.tocsr())
-        visits = forward.solve(start[:, None])[:, 0]
-        # What leaked away was lingering somewhere. It leaves by the exits from that place.
-        exits = LinearSystem(matrix).solve(leaving @ (~transient)[:, None].astype(float))
-        visits += forward.solve((leaks * visits)[:, None] / exits.clip(np.finfo(float).tiny))[:, 0]
+        equations = LinearSystem(matrix)
+        visits = equations.solve(start[:, None], transposed=True)[:, 0]
+        # What leaked away was lingering somewhere, and leaves by the exits from that place.
+        exit_probabilities = equations.solve(leaving @ (~transient)[:, None].astype(float))
+        lingering = (leaks * visits)[:, None] / exit_probabilities.clip(np.finfo(float).tiny)
+        visits += equations.solve(lingering, transposed=True)[:, 0]
         probabilities = entries(visits)
         return probabilities, float(abs(probabilities.sum() - 1))
 
@@ -167,9 +168,10 @@ def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tup
         # The first state's value is fixed at 0, and the mean cost takes its place as an unknown.
         system = sparse.hstack([np.ones((size, 1)), (sparse.eye_array(size) - transitions)[:, 1:]])
         with suppress(RuntimeError):  # The matrix may be singular in floating point.
-            factors = linalg.splu(system.tocsc())
-            distribution = factors.solve(np.eye(1, size)[0], "T").clip(0)
-            yield distribution / distribution.sum(), np.append(0, factors.solve(costs)[1:])
+            equations = LinearSystem(system.tocsr(), prefer_factors=True)
+            distribution = equations.solve(np.eye(size, 1), transposed=True)[:, 0].clip(0)
+            values = equations.solve(costs[:, None])
+            yield distribution / distribution.sum(), np.append(0, values[1:])
 
 
 def _by_gauss_seidel(

@@ -59,7 +59,7 @@ def random_arm(rng, actions=None):
 
 
 def multichain_equations(transitions):
-    """Puterman's section 9.3, in the long-run shares x and the transient visits y of each action."""
+    """Puterman's section 9.3, in the long-run shares and the transient visits of each action."""
     stays = np.hstack([np.eye(transitions.shape[1])] * len(transitions))
     flows = stays - np.hstack(transitions.transpose(0, 2, 1))
     start = np.eye(2 * len(stays))[len(stays)]

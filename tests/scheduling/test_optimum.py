@@ -2,6 +2,9 @@
 
 import itertools
 import json
+import pickle
+from collections import Counter, defaultdict
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +12,27 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
+from scipy import sparse
 from scipy.optimize import linprog
 
-from aoi_gym import InputError, Problem, Scheduling, Source, evaluate, solve, task
+from aoi_gym import (
+    AccuracyWarning,
+    InputError,
+    MarkovSource,
+    Problem,
+    Scheduling,
+    Source,
+    evaluate,
+    solve,
+    task,
+)
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.numerics import markov
 from aoi_gym.problems.solving import cached_solution
+from aoi_gym.scheduling import value_iteration
+from aoi_gym.scheduling.plain import iteration
 from aoi_gym.scheduling.plain.relaxation import Relaxation
+from aoi_gym.scheduling.plain.source import step
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/sources_optima.json").read_text())
 
@@ -39,9 +58,9 @@ def linear_programme(sources, channels, max_age):
     flags = list(itertools.product([0, 1], repeat=size))
     states = {state: n for n, state in enumerate(itertools.product(places, flags))}
 
-    def chance(outcome, chances):
+    def probability(outcome, probabilities):
         return np.prod(
-            [p if happens else 1 - p for happens, p in zip(outcome, chances, strict=True)]
+            [p if happens else 1 - p for happens, p in zip(outcome, probabilities, strict=True)]
         )
 
     costs, columns = [], []
@@ -51,13 +70,17 @@ def linear_programme(sources, channels, max_age):
         column, cost = np.zeros(len(states) + 1), np.dot(sent, [s.cost for s in sources])
         column[[states[ages, ready], -1]] = 1
         for got in flags:
-            odds = chance(got, [(1 - s.loss) * one for s, one in zip(sources, sent, strict=True)])
+            share = probability(
+                got, [(1 - s.loss) * one for s, one in zip(sources, sent, strict=True)]
+            )
             new = tuple(np.where(got, 1, np.minimum(np.add(ages, 1), max_age)).tolist())
-            cost += odds * sum(
+            cost += share * sum(
                 s.weight * s.penalty.rate(a) for s, a in zip(sources, new, strict=True)
             )
-            for later in flags if odds else ():
-                column[states[new, later]] -= odds * chance(later, [s.arrival for s in sources])
+            for later in flags if share else ():
+                column[states[new, later]] -= share * probability(
+                    later, [s.arrival for s in sources]
+                )
         costs.append(cost), columns.append(column)
     return linprog(costs, A_eq=np.transpose(columns), b_eq=np.eye(len(states) + 1)[-1]).fun
 
@@ -91,14 +114,18 @@ def test_regrets_average_to_the_distance_from_the_optimum_and_from_the_bound(
     table = np.random.default_rng(seed).normal(0.5, 1, (len(sources), 8))
     size, best = len(sources), solve(problem)
 
-    def policy(seen):
-        return problem.dynamics.decide(table[range(size), seen[:, :size].astype(int)], len(seen))
+    def policy(observations):
+        return problem.dynamics.decide(
+            table[range(size), observations[:, :size].astype(int)], len(observations)
+        )
 
     point = problem.evaluator.score(policy)
-    seen, picks, shares = point.occupancy
-    assert shares @ best.regrets(seen, picks) == approx(point.cost - best.average_penalty, abs=1e-5)
-    ready = seen[:, size:] > 0 if seen.shape[1] > size else np.ones_like(picks)
-    own = Relaxation(problem.system).regrets(seen[:, :size].astype(int), ready, picks)
+    observations, picks, shares = point.occupancy
+    assert shares @ best.regrets(observations, picks) == approx(
+        point.cost - best.average_penalty, abs=1e-5
+    )
+    ready = observations[:, size:] > 0 if observations.shape[1] > size else np.ones_like(picks)
+    own = Relaxation(problem.system).regrets(observations[:, :size].astype(int), ready, picks)
     assert shares @ own == approx(point.cost - best.bound, abs=1e-5)
 
 
@@ -187,3 +214,184 @@ def test_the_deadline_is_a_penalty_for_a_link_too():
     assert solve(Problem("exponential", "deadline:limit=3")).zero_wait_penalty == approx(
         4 / np.e**3
     )
+
+
+SLOT_SOURCES = [
+    Source("power:alpha=2", 3, 0.25, 0.6, 2),
+    Source(loss=0.5, cost=1),
+    Source(arrival=0.3),
+]
+SLOT_PROBLEM = Scheduling(SLOT_SOURCES, channels=2, max_age=3)
+
+
+def defined_slot(ages, ready, picks):
+    """Return the probability of each (next observation, penalty), from each source's `step`."""
+    by_source = [
+        step(source, source.penalty.rate, 3, state, int(pick))
+        for source, state, pick in zip(
+            SLOT_SOURCES, zip(ages, ready, strict=True), picks, strict=True
+        )
+    ]
+    outcomes = Counter()
+    for combination in itertools.product(*by_source):
+        probabilities, states, penalties = zip(*combination, strict=True)
+        observation = tuple(np.transpose(states).ravel().tolist())
+        outcomes[observation, float(sum(penalties))] += np.prod(probabilities)
+    return +outcomes
+
+
+@pytest.mark.parametrize("count", [None, 100])
+def test_the_simulators_draw_the_outcomes_that_step_defines(count):
+    simulator = SLOT_PROBLEM.dynamics.start(np.random.default_rng(0), count, 1)
+    picks, seen = [True, True, False], defaultdict(Counter)
+    for _ in range(6000 // (count or 1)):
+        before = np.atleast_2d(simulator.observations()).astype(int).tolist()
+        info = simulator.step(np.tile(picks, (count, 1)) if count else picks)
+        after = np.atleast_2d(simulator.observations()).tolist()
+        for old, new, penalty in zip(before, after, np.ravel(info["penalty"]), strict=True):
+            seen[tuple(old)][tuple(new), penalty] += 1
+    for old, counts in seen.items():
+        expected = defined_slot(old[:3], old[3:], picks)
+        assert counts.keys() <= expected.keys()
+        for outcome, probability in expected.items():
+            mean = probability * counts.total()
+            assert abs(counts[outcome] - mean) <= 4 * np.sqrt(mean) + 1
+
+
+def test_the_chain_and_value_iteration_follow_the_slot_that_step_defines():
+    system, values = SLOT_PROBLEM.system, iteration.iterate(SLOT_PROBLEM.system)
+    relative = values.of_new_ages - reduce(
+        np.add.outer, system.age_penalties(np.arange(1, 4)[:, None]).T
+    )
+    decisions = [picks for picks in itertools.product([False, True], repeat=3) if sum(picks) <= 2]
+    for ages in ([1, 2, 3], [3, 3, 1]):
+        backed_up = 0
+        for ready, share in zip(*system.patterns, strict=True):
+            action_values = []
+            for picks in decisions:
+                expected, value = np.zeros((3, 3, 3)), 0
+                for (new, penalty), probability in defined_slot(ages, ready, picks).items():
+                    place = tuple(np.subtract(new[:3], 1))
+                    expected[place] += probability
+                    value += probability * (penalty + relative[place])
+                _, states, probabilities = system.outcomes(
+                    np.array([ages]), np.array([picks & ready])
+                )
+                assert np.bincount(states, probabilities, 27) == approx(expected.ravel())
+                action_values.append(value)
+            backed_up += share * min(action_values)
+        assert backed_up - relative[tuple(np.subtract(ages, 1))] == approx(values.average)
+
+
+def test_the_closed_forms_are_those_of_the_tables_that_step_defines():
+    costless = MarkovSource(lambda state, action: [(1, 0, 0)], 0)
+    plain = Scheduling(SLOT_SOURCES, max_age=9)
+    tabulated = Scheduling([*SLOT_SOURCES, costless], max_age=9)
+    expected, best = solve(tabulated), solve(plain)
+    assert (best.average_penalty, best.bound) == approx((expected.average_penalty, expected.bound))
+    when_ready = tabulated.system.sources[0].whittle_indices()[1::2]
+    assert Relaxation(plain.system).indices(np.arange(1, 10)[:, None])[:, 0] == approx(when_ready)
+
+
+def test_a_penalty_that_outgrows_the_losses_has_no_finite_optimum_from_exactly_that_rate():
+    # The age is geometric, so the mean of exp(alpha * age) is finite if exp(alpha) * 0.6 < 1.
+    def source(alpha, weight=1):
+        return Source(f"exp:alpha={alpha}", weight, loss=0.2, arrival=0.5)
+
+    with pytest.raises(InputError, match=r"source 1 .*no finite optimum"):
+        Scheduling([Source(), source(0.512)], channels=2)
+    growth = np.exp(0.4)
+    best = solve(Scheduling([source(0.4), source(1, weight=0)], channels=2))
+    assert best.average_penalty == approx(0.4 * growth / (1 - 0.6 * growth) - 1, rel=1e-4)
+
+
+def test_an_optimum_that_rises_ever_faster_with_max_age_is_refused(monkeypatch):
+    def iterate(system, tolerance):
+        return iteration.Values(1.1**system.max_age, 0.0, None)
+
+    monkeypatch.setattr(iteration, "iterate", iterate)
+    with pytest.raises(InputError, match="no finite optimum was found: it rises ever faster"):
+        Scheduling([Source("exp:alpha=0.1")] * 2)
+
+
+@pytest.mark.parametrize(
+    ("age", "share", "is_starved"), [(40, 0.26, True), (40, 0.24, False), (39, 1.0, False)]
+)
+def test_a_source_is_starved_if_refused_at_20_cycles_for_a_quarter_of_the_time(
+    age, share, is_starved
+):
+    # The two sources take turns, so a cycle is two slots.
+    optimum = Scheduling([Source(), Source()], max_age=60).solver.solve()
+    observations, picks = np.array([[1.0, age], [1, 2]]), np.array([[True, False], [False, True]])
+    notes = optimum.notes(OccupancyMeasure(observations, picks, np.array([share, 1 - share])))
+    assert len(notes) == is_starved
+    assert all("starves source 1" in note and "had not reached max_age" in note for note in notes)
+
+
+def test_a_source_that_the_optimum_gives_up_too_is_not_called_starved():
+    problem = Scheduling([Source(), Source(), Source(cost=100)], max_age=5)
+    assert evaluate(problem, solve(problem).policy).notes == ()
+    (note,) = evaluate(problem, lambda ages: 0).notes
+    assert "starves source 1 (" in note and "had not reached" not in note
+
+
+@pytest.mark.parametrize("sweeps", [6, 16, 31])
+def test_value_iteration_that_is_cut_short_states_an_error_that_holds(sweeps, monkeypatch):
+    (row,) = [row for row in REFERENCE if row["task"] == "Pair"]
+    monkeypatch.setattr(value_iteration, "sweep_limit", lambda states: sweeps)
+    with pytest.warns(AccuracyWarning):
+        best = solve("Pair")
+    assert not best.converged
+    assert best.error / 100 < abs(row["average_penalty"] / best.average_penalty - 1) <= best.error
+
+
+def test_a_score_that_is_cut_short_states_an_error_that_holds():
+    problem = task("Pair")
+    policy = solve(problem).policy.picks
+    rough, exact = problem.evaluator.score_roughly(policy), problem.evaluator.score(policy)
+    assert exact.error < 1e-8 < rough.error < 1e-3
+    assert abs(rough.cost / exact.cost - 1) <= rough.error
+
+
+def test_a_large_chain_that_mixes_slowly_has_its_closed_form(monkeypatch):
+    monkeypatch.setattr(markov, "_MAX_FACTORED_STATES", 0)
+    monkeypatch.setattr(markov, "_MAX_UPDATES", 10**6)  # Only Gauss-Seidel sweeps are this quick.
+    ages = np.arange(12_000)
+    grows = sparse.csr_array((np.full(len(ages), 0.995), (ages, np.minimum(ages + 1, ages[-1]))))
+    resets = sparse.csr_array((np.full(len(ages), 0.005), (ages, 0 * ages)), shape=grows.shape)
+    shares, error = markov.long_run(grows + resets, ages + 1.0)
+    assert shares @ (ages + 1) == approx(200) and error < 1e-8
+
+
+@pytest.mark.parametrize("max_factored", [0, 100])
+def test_a_chain_enters_each_closed_class_with_its_probability(max_factored, monkeypatch):
+    # Half of the runs linger in state 1 and then go either way. The others take a long corridor.
+    monkeypatch.setattr(markov, "_MAX_FACTORED_STATES", max_factored)
+    transitions = np.eye(90, k=1)
+    transitions[0, [1, 2, 3]] = 0.5, 0, 0.5
+    transitions[1, [1, 2, 89]] = 0.9, 0.05, 0.05
+    transitions[2], transitions[89] = np.eye(90)[[2, 89]]
+    shares, _ = markov.long_run(sparse.csr_array(transitions), np.ones(90))
+    assert shares[[2, 89]] == approx([0.25, 0.75])
+
+
+@pytest.mark.parametrize(
+    ("source", "max_age", "average"),
+    [(Source(weight=10_000), 215, 10141.92198), (Source(arrival=0.02), 660, 51.020327)],
+)
+def test_a_rarely_served_source_is_solved_in_a_few_sweeps(source, max_age, average, monkeypatch):
+    monkeypatch.setattr(value_iteration, "sweep_limit", lambda states: 6)
+    problem = Scheduling([Source(), source])
+    best = solve(problem)
+    assert (problem.max_age, best.average_penalty, best.converged) == (
+        max_age,
+        approx(average),
+        True,
+    )
+
+
+def test_whether_max_age_was_the_default_survives_pickling_but_not_the_spec():
+    problem = Scheduling([Source(loss=0.1)])
+    given = Scheduling(**problem.spec)
+    assert pickle.loads(pickle.dumps(problem)).max_age_is_default
+    assert given == problem and not given.max_age_is_default

@@ -42,7 +42,7 @@ def build_tables(
         names: The names of the components, or None.
     """
     _check_outcomes(states, actions, outcomes)
-    _check_distinct_in_float32(states)
+    _check_distinct_in_float32(states, actions, outcomes)
     order = np.lexsort(states.T[::-1])
     renumbered = np.argsort(order)
     old_states, row_actions = np.divmod(outcomes.rows, actions)
@@ -96,12 +96,15 @@ def checked_names(names: Any, components: int) -> tuple[str, ...]:
     return tuple(map(str, listed))
 
 
+def _in_row(states: Array, actions: int, row: Any) -> str:
+    """Name a row's state and action, to begin an error message."""
+    state, action = divmod(int(row), actions)
+    return f"in the state {show_state(states[state])} with action {action}"
+
+
 def _check_outcomes(states: Array, actions: int, outcomes: Outcomes) -> None:
     def error(row: Any, complaint: str) -> InputError:
-        state, action = divmod(int(row), actions)
-        return InputError(
-            f"in the state {show_state(states[state])} with action {action}, {complaint}"
-        )
+        return InputError(f"{_in_row(states, actions, row)}, {complaint}")
 
     rows, _, probabilities, penalties = outcomes
     for wrong in np.flatnonzero(~(probabilities >= 0))[:1]:
@@ -125,16 +128,20 @@ def _check_outcomes(states: Array, actions: int, outcomes: Outcomes) -> None:
         )
 
 
-def _check_distinct_in_float32(states: Array) -> None:
+def _check_distinct_in_float32(states: Array, actions: int, outcomes: Outcomes) -> None:
     observed = states.astype(np.float32)
     order = np.lexsort(observed.T)
     repeats = np.flatnonzero((observed[order[1:]] == observed[order[:-1]]).all(axis=1))
-    if len(repeats):
-        first, second = states[order[repeats[0] :][:2]]
-        raise InputError(
-            f"the states {show_state(first)} and {show_state(second)} are the same in float32, so "
-            "an observation cannot tell them apart; round them, or number them with small integers"
-        )
+    if not len(repeats):
+        return
+    first, second = order[repeats[0]], order[repeats[0] + 1]
+    origins = outcomes.rows[outcomes.next_states == second]
+    where = f"{_in_row(states, actions, origins[0])}, " if len(origins) else ""
+    raise InputError(
+        f"{where}the state {show_state(states[second])} is the same in float32 as "
+        f"{show_state(states[first])}, so an observation cannot tell them apart; round the states, "
+        "or number them with small integers"
+    )
 
 
 def tables_from_matrices(transitions: Any, penalties: Any, start: Any, names: Any) -> SourceTables:

@@ -1,5 +1,7 @@
 """The scheduling model for problems that have at least one Markov source."""
 
+from functools import cached_property
+
 import numpy as np
 from gymnasium.spaces import Box
 from numpy.typing import NDArray
@@ -28,7 +30,10 @@ class MarkovModel(SchedulingModel):
         self.can_solve = system.is_small or system.channels >= system.size
         self.can_integrate = system.can_integrate
         self.burn_in = 2 * system.depth  # A starved source may take half of this to show it.
-        self._sampler = Sampler(system)
+
+    @cached_property
+    def _sampler(self) -> Sampler:
+        return Sampler(self.system)
 
     def observation_space(self) -> Box:
         return Box(*self.system.state_space.bounds())

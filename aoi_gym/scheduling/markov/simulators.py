@@ -1,9 +1,7 @@
 """Simulators of Markov sources. Each step draws one outcome for each source from its tables."""
 
 from bisect import bisect_right
-from functools import cached_property
-from itertools import compress
-from typing import Any
+from itertools import chain, compress
 
 import numpy as np
 
@@ -11,6 +9,9 @@ from aoi_gym.common.aliases import Array, Indices, Json, Mask
 from aoi_gym.interfaces.dynamics import step_info
 from aoi_gym.scheduling.markov.system import MarkovSystem
 from aoi_gym.scheduling.markov.tables import SourceTables
+
+_Outcome = tuple[int, list[float], float]
+"""The next state's first row, that state's components, and the penalty."""
 
 
 class Sampler:
@@ -26,41 +27,47 @@ class Sampler:
             That of a row's last outcome is above 1, so that rounding cannot lead past it.
         next_states: The next state of each outcome.
         penalties: The penalty of each outcome.
+        search_steps: The powers of 2 above 1 by which a binary search of a row advances.
+        senders: The source and the action of each column of a decision.
+        listed_rows: The rows that single simulators have needed so far, as Python lists.
     """
 
     def __init__(self, system: MarkovSystem) -> None:
         self.system = system
-
-    @cached_property
-    def arrays(self) -> tuple[Indices, Indices, Array, Indices, Array]:
-        """The arrays first_rows, offsets, thresholds, next_states and penalties."""
-        structures = [kind.structure for kind in self.system.kinds]
+        structures = [kind.structure for kind in system.kinds]
         sizes = [len(structure.states) for structure in structures]
         actions = np.repeat([structure.actions for structure in structures], sizes)
         counts = np.concatenate([np.diff(structure.offsets) for structure in structures])
-        first_states = np.cumsum(sizes) - sizes
-        next_states = [s.next_states + n for s, n in zip(structures, first_states, strict=True)]
-        return (
-            np.cumsum(actions) - actions,
-            np.append(0, np.cumsum(counts)),
-            np.concatenate([_thresholds(kind) for kind in self.system.kinds]),
-            np.concatenate(next_states),
-            np.concatenate([structure.penalties for structure in structures]),
+        self._first_states = np.cumsum(sizes) - sizes
+        by_kind = zip(structures, self._first_states, strict=True)
+
+        self.first_rows = np.cumsum(actions) - actions
+        self.offsets = np.append(0, np.cumsum(counts))
+        self.thresholds = np.concatenate([_thresholds(kind) for kind in system.kinds])
+        self.next_states = np.concatenate([own.next_states + first for own, first in by_kind])
+        self.penalties = np.concatenate([structure.penalties for structure in structures])
+        halvings = int(counts.max() - 1).bit_length()
+        self.search_steps = [2**power for power in range(halvings - 1, 0, -1)]
+
+        layout = system.action_layout
+        self.senders = list(zip(layout.source_of.tolist(), layout.action_of.tolist(), strict=True))
+        self.listed_rows: dict[int, tuple[list[float], list[_Outcome]]] = {}
+
+    def list_row(self, row: int) -> tuple[list[float], list[_Outcome]]:
+        """Add a row to `listed_rows`, and return its thresholds and its outcomes."""
+        own = slice(self.offsets[row], self.offsets[row + 1])
+        states, penalties = self.next_states[own], self.penalties[own].tolist()
+        outcomes = zip(
+            self.first_rows[states].tolist(), self.components(states), penalties, strict=True
         )
+        self.listed_rows[row] = self.thresholds[own].tolist(), list(outcomes)
+        return self.listed_rows[row]
 
-    @cached_property
-    def lists(self) -> list[list[Any]]:
-        """The same as lists, and then the components of each state, and the actions' layout."""
-        layout = self.system.action_layout
-        states = [state for table in self.system.state_space.states for state in table.tolist()]
-        senders = list(zip(layout.source_of.tolist(), layout.action_of.tolist(), strict=True))
-        return [*(array.tolist() for array in self.arrays), states, senders]
-
-    @cached_property
-    def search_steps(self) -> list[int]:
-        """The powers of 2 above 1 by which a binary search of the longest row advances."""
-        longest = int(np.diff(self.arrays[1]).max())
-        return [2**power for power in range((longest - 1).bit_length() - 1, 0, -1)]
+    def components(self, states: Indices) -> list[list[float]]:
+        """Return the components of each of some states."""
+        kinds = self._first_states.searchsorted(states, side="right") - 1
+        numbers, tables = states - self._first_states[kinds], self.system.state_space.states
+        return [tables[kind][number].tolist() for kind, number in zip(kinds, numbers, strict=True)]
 
     def draw_starts(self, rng: np.random.Generator, count: int) -> Indices:
         """Return a row of start states for each of `count` environments."""
@@ -90,33 +97,30 @@ class SingleSimulator:
 
     def __init__(self, sampler: Sampler, rng: np.random.Generator) -> None:
         self._sampler, self._rng = sampler, rng
-        self._states: list[int] = sampler.draw_starts(rng, 1)[0].tolist()
+        (states,) = sampler.draw_starts(rng, 1)
+        self._first_rows: list[int] = sampler.first_rows[states].tolist()
+        self._observation = list(chain.from_iterable(sampler.components(states)))
 
     def reseed(self, rng: np.random.Generator) -> None:
         self._rng = rng
 
     def observations(self) -> Array:
-        components = self._sampler.lists[-2]
-        observation = []
-        for state in self._states:
-            observation += components[state]
-        return np.array(observation, np.float32)
+        return np.array(self._observation, np.float32)
 
     def step(self, picks: list[bool]) -> Json:
-        first_rows, offsets, thresholds, next_states, penalties, _, senders = self._sampler.lists
-        rows = [first_rows[state] for state in self._states]
-        for source, action in compress(senders, picks):
+        sampler, rows, draw = self._sampler, self._first_rows, self._rng.random
+        for source, action in compress(sampler.senders, picks):
             rows[source] += action
-        states, paid = [], []
+        first_rows, observation, penalties = [], [], []
         for row in rows:
-            outcome, last = offsets[row], offsets[row + 1] - 1
-            if outcome < last:
-                outcome = bisect_right(thresholds, self._rng.random(), outcome, last)
-            states.append(next_states[outcome])
-            paid.append(penalties[outcome])
-        self._states = states
-        info = step_info(sum(paid), 1.0, 1.0)
-        info["penalties"] = np.array(paid)
+            thresholds, outcomes = sampler.listed_rows.get(row) or sampler.list_row(row)
+            first_row, components, penalty = outcomes[bisect_right(thresholds, draw())]
+            first_rows.append(first_row)
+            observation += components
+            penalties.append(penalty)
+        self._first_rows, self._observation = first_rows, observation
+        info = step_info(sum(penalties), 1.0, 1.0)
+        info["penalties"] = np.array(penalties)
         return info
 
 
@@ -134,17 +138,21 @@ class BatchSimulator:
         return self._sampler.system.state_space.observations_at(self._states)
 
     def step(self, picks: Mask) -> Json:
-        sampler = self._sampler
-        first_rows, offsets, thresholds, next_states, penalties = sampler.arrays
-        rows = first_rows.take(self._states) + sampler.system.action_layout.source_actions(picks)
-        outcomes, lasts = offsets.take(rows), offsets[1:].take(rows) - 1
+        sampler, thresholds = self._sampler, self._sampler.thresholds
+        actions = sampler.system.action_layout.source_actions(picks)
+        rows = sampler.first_rows.take(self._states) + actions
+        # Each draw finds its outcome by a binary search, which never looks past its own row.
+        outcomes, lasts = sampler.offsets.take(rows), sampler.offsets[1:].take(rows) - 1
         draws = self._rng.random(rows.shape)
         for step in sampler.search_steps:
             skipped = np.minimum(outcomes + (step - 1), lasts)
             outcomes += step * (thresholds.take(skipped) <= draws)
         outcomes += thresholds.take(outcomes) <= draws
-        self._states = next_states.take(outcomes)
-        paid, count = penalties.take(outcomes), len(rows)
-        info = step_info(paid @ np.ones(paid.shape[1]), np.ones(count), np.ones(count))
-        info["penalties"] = paid
+        self._states = sampler.next_states.take(outcomes)
+        penalties = sampler.penalties.take(outcomes)
+        totals = penalties @ np.ones(
+            penalties.shape[1]
+        )  # This is quicker than a sum of short rows.
+        info = step_info(totals, np.ones(len(rows)), np.ones(len(rows)))
+        info["penalties"] = penalties
         return info

@@ -25,7 +25,7 @@ _SOLVER_TOLERANCE = 1e-6
 _GROWTH = 1.25  # The factor between one candidate and the next.
 _FAR_AGE = 1e30
 
-# The optimum is taken to be infinite if it rises by more each time, so many times in a row.
+# The search gives up if the optimum rises by more each time, so many times in a row.
 _ACCELERATING_RISES = 3
 
 
@@ -47,8 +47,8 @@ def choose(system: System) -> int:
             return max_age
         if _diverges(system, np.diff(optima)):
             raise InputError(
-                "these sources have no finite optimum: their penalties grow faster than the shared "
-                "channels can deliver; lower alpha or the losses, or give max_age"
+                "no finite optimum was found: it rises ever faster with max_age, as the penalties "
+                "outpace the shared channels; lower alpha or the losses, or give max_age"
             )
         max_age = _next_candidate(max_age)
     # If no exact optimum could be computed, one more step allows for the queueing.
