@@ -134,7 +134,7 @@ class LearnerSpec(AgentSpec):
 
 def _learner_spec(name: str, entry: Json) -> LearnerSpec:
     """Build an agent from its entry in `presets.toml`."""
-    learners = entry.get("learners") or dict.fromkeys(entry["fits"], entry["learner"])
+    learners: Json = entry.get("learners") or dict.fromkeys(entry["fits"], entry["learner"])
     presets = presets_of(entry)
     first_preset = next(iter(presets.values()))
     space = {key: values for key, values in TABLES["space"].items() if key in first_preset}

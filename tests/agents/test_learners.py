@@ -231,9 +231,8 @@ def test_the_tuned_references_are_another_solvers():
     [lambda: Scaled(gym.make("aoi_gym/TwoState-v0")), lambda: ScaledVecEnv("TwoState", 1)],
 )
 def test_the_public_scaling_lets_a_plain_algorithm_learn_and_be_scored(scaled):
-    model = sb3.PPO(
-        "MlpPolicy", scaled(), gamma=0, n_steps=256, n_epochs=4, learning_rate=3e-3, seed=0
-    )
+    settings = {"gamma": 0, "n_steps": 256, "n_epochs": 4, "policy_kwargs": {"log_std_init": -1}}
+    model = sb3.PPO("MlpPolicy", scaled(), learning_rate=3e-3, seed=0, **settings)
     assert evaluate("TwoState", model.learn(2048)).gap < 0.05
 
 

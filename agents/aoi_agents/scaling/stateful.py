@@ -42,7 +42,7 @@ class StatefulScaling(WaitScaling):
             taken.append(Step(before, waits, batch.observations.astype(float), info))
             control = cls.control_variate(env.penalty, taken[-1], waits)
             means += np.mean([info["penalty"], info["interval"], *control], axis=1) / batch_steps
-        penalty, interval, control_penalty, control_interval = means
+        penalty, interval, control_penalty, control_interval = means.tolist()
         observations, penalty, interval = cls.long_run(env, taken, penalty, interval)
 
         interval = interval or env.max_wait / 10  # Every delay may have been zero.
@@ -56,7 +56,7 @@ class StatefulScaling(WaitScaling):
             centre=logs.mean(axis=0).tolist(),
             spread=np.maximum(logs.std(axis=0), min_spread).tolist(),
             unit=unit,
-            offset=(float(control_penalty), float(control_interval)),
+            offset=(control_penalty, control_interval),
             **cls.action_fields(env, settings, unit, interval, min_range),
         )
 

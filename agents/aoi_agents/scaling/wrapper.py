@@ -55,7 +55,7 @@ class Scaled(HasUnits, gym.Wrapper[Array, Any, Array, Any], gym.utils.RecordCons
         priorities: bool = False,
         units: Any = None,
     ) -> None:
-        given_units = {} if units is None else {"units": units_of(units)}
+        given_units: Json = {} if units is None else {"units": units_of(units)}
         gym.utils.RecordConstructorArgs.__init__(self, priorities=priorities, **given_units)
         gym.Wrapper.__init__(self, env)
         base = env.unwrapped
