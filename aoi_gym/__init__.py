@@ -28,6 +28,7 @@ from aoi_gym.scheduling.plain.source import Source
 from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.scoring.evaluation import evaluate
 from aoi_gym.scoring.meter import Meter
+from aoi_gym.scoring.metrics.measuring import measure
 from aoi_gym.scoring.saving import save_policy
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.simulation import Simulation, simulate
@@ -63,6 +64,7 @@ __all__ = [
     "evaluate",
     "from_distribution",
     "load_policy",
+    "measure",
     "measured",
     "read_trace",
     "save_policy",

@@ -23,6 +23,8 @@ from aoi_gym.real_links.trial.verdict import LOG_HEADER
 from aoi_gym.real_links.wording import in_ms, least_interval
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.evaluation import STEPS, score_and_steps
+from aoi_gym.scoring.metrics.metric import Metric, parse_metric
+from aoi_gym.scoring.metrics.records import read_metric, record_metrics
 from aoi_gym.scoring.saving import as_data
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 from aoi_gym.waiting.delays.registry import DELAYS
@@ -43,6 +45,7 @@ __all__ = [
     "TASKS",
     "TRIAL",
     "Linear",
+    "Metric",
     "OccupancyMeasure",
     "PathLike",
     "PolicyLike",
@@ -59,9 +62,12 @@ __all__ = [
     "is_problem_file",
     "least_interval",
     "make_penalty",
+    "parse_metric",
     "penalties_of",
     "printable",
     "read_keywords",
+    "read_metric",
+    "record_metrics",
     "score_and_steps",
     "specs",
     "strict_json",

@@ -52,6 +52,16 @@ class FadingLink(Link):
         # The mean delay depends on the policy here, so it cannot stand in for the observed one.
         return observations[:, -1] + waits
 
+    def mean_peak_age(self, policy: Policy, interval: float) -> float:
+        delays = self.delay.delays
+        stationary = self.stationary(policy(delays[:, None]))
+        return interval + float(stationary @ delays)
+
+    def stationary(self, waits: Array) -> Array:
+        """Return the shares of fast and of slow updates under a pair of waits."""
+        p_switch = self.delay.switch_chances(_IS_SLOW, self.delay.delays + waits)
+        return p_switch[::-1] / p_switch.sum()
+
     def step_costs(
         self, observations: Array, waits: Array, price: float, slow_value: float = 0.0
     ) -> Array:
@@ -128,11 +138,8 @@ class _FadingOptimum(LinkOptimum):
         return self.link.step_costs(observations, waits, self.best.price, self.slow_value)
 
     def occupancy(self) -> OccupancyMeasure:
-        channel = self.link.delay
-        p_switch = channel.switch_chances(_IS_SLOW, channel.delays + self.waits)
-        return OccupancyMeasure(
-            channel.delays[:, None], self.waits, p_switch[::-1] / p_switch.sum()
-        )
+        observations = self.link.delay.delays[:, None]
+        return OccupancyMeasure(observations, self.waits, self.link.stationary(self.waits))
 
 
 class FadingSimulator:

@@ -226,6 +226,13 @@ class Link(Dynamics, Evaluator, Solver):
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
         """Return each step's E[q] - price * E[interval], up to a term that no wait changes."""
 
+    def mean_peak_age(self, policy: Policy, interval: float) -> float:
+        """Return the mean age just before a delivery, for a policy with this mean interval.
+
+        That age is the time between the sends of two delivered updates, plus the second's delay.
+        """
+        return interval + self.mean_delay
+
     def fill_to(self, level: float) -> WaitPolicy:
         """Return the water-filling policy (eq. 21), which waits until the age reaches `level`."""
         table = water_filling(level, self.max_wait)

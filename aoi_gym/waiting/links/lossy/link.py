@@ -123,6 +123,9 @@ class LossyLink(Link):
     def expected_intervals(self, observations: Array, waits: Array) -> Array:
         return self.scale + waits  # The scale is the mean round trip.
 
+    def mean_peak_age(self, policy: Policy, interval: float) -> float:
+        return interval / (1 - self.loss) + self.mean_delay
+
     def step_costs(self, observations: Array, waits: Array, price: float) -> Array:
         send_ages = observations[:, 0] + waits
         if_delivered = self.cycle.area_at_delivery(send_ages)

@@ -1,0 +1,184 @@
+"""Rollouts that are long enough to measure a policy which cannot be integrated.
+
+A score needs few steps, because it sums regrets. A metric has no such help, and may need millions.
+So a short pilot run estimates how many, and a second run takes them. If the policy takes batches,
+that run steps many environments side by side, which is about a hundred times quicker.
+"""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import pairwise
+
+import numpy as np
+
+from aoi_gym.common.aliases import Policy
+from aoi_gym.interfaces.dynamics import Dynamics
+from aoi_gym.interfaces.trajectory import Trajectory
+from aoi_gym.scoring import calling, rollout
+from aoi_gym.scoring.convention import Convention
+from aoi_gym.scoring.metrics.totals import Totals
+from aoi_gym.scoring.wrapped_policy import WrappedPolicy
+
+Batches = list[Trajectory]
+"""A rollout, cut into stretches that are long enough to be nearly independent."""
+
+TARGET_MARGIN = 0.003
+"""A rollout aims at a 95% interval whose half-width is this share of the mean."""
+
+PILOT_STEPS = 20_000
+
+_MAX_PLAIN_STEPS = 200_000
+_MAX_SIDE_BY_SIDE_STEPS = 4_000_000
+_MAX_VALUES = 2 * 10**7  # This limits the values in all the observations that are kept.
+_MAX_BURN_IN_VALUES = 10**8
+_MIN_BATCHES = 20
+_MODEL_ENVS = 8  # A model answers this many observations as quickly as one.
+_MAX_ENVS = 512
+_MIN_LENGTH = 2000  # Each environment takes at least this many steps, if there are so many.
+_BURN_IN_SHARE = 0.25  # Of each environment's steps, where no burn-in is known.
+_MAX_DISAGREEMENT = 2.0  # Two runs agree if they are within this many times their margins.
+_KEPT_INFO = ("penalty", "interval", "elapsed", "lost")
+
+
+def sample(
+    wrapped: WrappedPolicy,
+    watched: Callable[[Batches], list[Totals]],
+    steps: int | None = None,
+    plain_only: bool = False,
+) -> Batches:
+    """Roll out a policy.
+
+    Args:
+        wrapped: The policy.
+        watched: A function from a rollout to the totals that are to be accurate.
+        steps: The number of steps. By default there are enough for `TARGET_MARGIN`, within limits.
+        plain_only: Whether to run nothing but the plain loop.
+    """
+    run: Callable[[WrappedPolicy, int], Batches]
+    if not plain_only and _runs_side_by_side(wrapped):
+        run, max_steps = _side_by_side, _MAX_SIDE_BY_SIDE_STEPS
+    else:
+        run, max_steps = plain_loop, _MAX_PLAIN_STEPS
+    batches = run(wrapped, steps or PILOT_STEPS)
+    pilot = [] if steps else watched(batches)
+    margin = max((totals.relative_margin for totals in pilot), default=0.0)
+    if margin > TARGET_MARGIN:
+        needed = math.ceil(count_steps(batches) * (margin / TARGET_MARGIN) ** 2)
+        may_try = run is plain_loop and not plain_only
+        quick = _try_side_by_side(wrapped, needed, watched, pilot) if may_try else None
+        batches = quick or run(wrapped, min(needed, max_steps))
+    wrapped.finish_checks(batches[0].observations)
+    return batches
+
+
+def plain_loop(wrapped: WrappedPolicy, steps: int, convention: Convention | None = None) -> Batches:
+    """Run the plain loop on copies of the policy and its wrappers."""
+    subject = wrapped.subject
+    convention = convention or wrapped.convention
+    count = subject.example.num_envs
+    if count == 1 and calling.is_model(subject.policy) and not subject.reads_env:
+        count = _MODEL_ENVS
+    length = math.ceil(_limited(wrapped, steps) / count)
+    burn_in = _burn_in(wrapped, length, count)
+    return _cut(rollout.trajectories(subject, convention, count, burn_in, length))
+
+
+def _runs_side_by_side(wrapped: WrappedPolicy) -> bool:
+    """Return whether each row of a batch is known to be treated as an environment of its own."""
+    return wrapped.has_quick_rule or (wrapped.batched is True and _is_bare_function(wrapped))
+
+
+def _is_bare_function(wrapped: WrappedPolicy) -> bool:
+    subject = wrapped.subject
+    return subject.can_copy and not (wrapped.is_wrapped or calling.is_model(subject.policy))
+
+
+def _try_side_by_side(
+    wrapped: WrappedPolicy,
+    steps: int,
+    watched: Callable[[Batches], list[Totals]],
+    pilot: list[Totals],
+) -> Batches | None:
+    """Run a random or stateful function side by side, unless the plain loop's totals refute that.
+
+    Such a function may share its state or its random draws among the rows of a batch.
+    """
+    if not (_is_bare_function(wrapped) and wrapped.convention.takes_batches):
+        return None
+    with suppress(Exception):  # The plain loop ran, so any failure here is a difference.
+        batches = _side_by_side(wrapped, min(steps, _MAX_SIDE_BY_SIDE_STEPS))
+        if all(map(_agree, watched(batches), pilot)):
+            return batches
+    return None
+
+
+def _agree(first: Totals, second: Totals) -> bool:
+    # Among many sources, some are further apart than their margins just by chance.
+    allowed = _MAX_DISAGREEMENT * (1 + math.log10(len(first.means)) / 3)
+    tolerances = allowed * np.hypot(first.margins, second.margins)
+    return not (abs(first.means - second.means) > tolerances + 1e-9 * abs(first.means)).any()
+
+
+def _side_by_side(wrapped: WrappedPolicy, steps: int) -> Batches:
+    """Run the policy's decision rule, or else a copy of its function, in many environments."""
+    dynamics, subject, steps = wrapped.problem.dynamics, wrapped.subject, _limited(wrapped, steps)
+    count = min(max(steps // max(_MIN_LENGTH, 2 * dynamics.burn_in), 1), _MAX_ENVS)
+    length = math.ceil(steps / count)
+
+    def run(policy: Policy, memory: int) -> Batches:
+        burn_in = _burn_in(wrapped, length, count)
+        return _cut(_in_one_batch(dynamics, policy, memory, count, burn_in, length))
+
+    if wrapped.has_quick_rule:
+        batches = wrapped.use_rule(lambda rule: run(rule, wrapped.memory))
+        return batches or plain_loop(wrapped, min(steps, _MAX_PLAIN_STEPS))
+    caller = wrapped.convention.caller(subject, subject.policy_copy(), batched=True)
+    return run(wrapped.problem.evaluator.as_decision_rule(caller), subject.wrappers.config.memory)
+
+
+def _in_one_batch(
+    dynamics: Dynamics, policy: Policy, memory: int, count: int, burn_in: int, steps: int
+) -> list[Trajectory]:
+    simulator = dynamics.start(np.random.default_rng(np.random.randint(2**31)), count, memory)
+    for _ in range(burn_in):
+        simulator.step(policy(simulator.observations()))
+    observations, decisions, infos = [simulator.observations()], [], []
+    for _ in range(steps):
+        decisions.append(policy(observations[-1]))
+        info = simulator.step(decisions[-1])
+        infos.append({key: info[key] for key in _KEPT_INFO if key in info})
+        observations.append(simulator.observations())
+    info = {key: np.stack([step[key] for step in infos], axis=1) for key in infos[0]}
+    by_env = zip(np.stack(observations, axis=1), np.stack(decisions, axis=1), strict=True)
+    return [
+        Trajectory(seen, decided, {key: values[index] for key, values in info.items()})
+        for index, (seen, decided) in enumerate(by_env)
+    ]
+
+
+def _cut(paths: list[Trajectory]) -> Batches:
+    """Cut each trajectory into so many pieces that there are enough batches for an interval."""
+    pieces, batches = math.ceil(_MIN_BATCHES / len(paths)), []
+    for path in paths:
+        ends = np.unique(np.linspace(0, len(path.decisions), pieces + 1).astype(int))
+        for start, end in pairwise(ends):
+            info = {key: values[start:end] for key, values in path.info.items()}
+            observations = path.observations[start : end + 1]
+            batches.append(Trajectory(observations, path.decisions[start:end], info))
+    return batches
+
+
+def count_steps(batches: Batches) -> int:
+    """Return the length of a rollout."""
+    return sum(len(batch.decisions) for batch in batches)
+
+
+def _limited(wrapped: WrappedPolicy, steps: int) -> int:
+    return min(steps, max(_MAX_VALUES // wrapped.width, _MIN_BATCHES))
+
+
+def _burn_in(wrapped: WrappedPolicy, length: int, count: int) -> int:
+    """Return how many steps each of `count` environments takes before `length` are counted."""
+    burn_in = max(wrapped.problem.dynamics.burn_in, int(_BURN_IN_SHARE * min(length, PILOT_STEPS)))
+    return min(burn_in, _MAX_BURN_IN_VALUES // (wrapped.width * count))
