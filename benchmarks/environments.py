@@ -1,4 +1,4 @@
-"""Steps a second, beside Gymnasium's own environments; and what a meter costs."""
+"""How many steps a second our environments take beside Gymnasium's own, and what a meter costs."""
 
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -12,13 +12,21 @@ import aoi_gym
 from aoi_gym.problems.tasks import SUITES, TASKS
 
 COUNT = 4096
+"""The number of sub-environments in a vector environment."""
+
 TIMES_CARTPOLE = {"LogNormal": 2, "Lossy": 1.5, "Fading": 1.5, "Flicker": 1.5, "Trio": 0.5}
+TIMES_CARTPOLE |= dict.fromkeys(SUITES["markov"], 0.3)
+"""The targets of the vector environments, as multiples of the vector CartPole's speed."""
+
 LIMITED_BY_DRAWING = ("LogNormal", "Battery", "Reservoir", "Harvest")
+"""The tasks whose speed is also compared with that of only drawing their random numbers."""
+
 ROUNDS = 5
 """Each figure is the best of rounds that take turns, so that a slow spell favours no one."""
 
 
 def single(name: str, steps: int = 10_000, metered: bool = False) -> float:
+    """Return the steps a second of one environment, under random actions."""
     env = gym.make(name)
     env.reset(seed=0)
     actions = [env.action_space.sample() for _ in range(steps)]
@@ -34,6 +42,7 @@ def single(name: str, steps: int = 10_000, metered: bool = False) -> float:
 
 
 def vector(name: str, steps: int = 500) -> float:
+    """Return the steps a second of all the sub-environments of a vector environment."""
     envs: Any = gym.make_vec(name, COUNT, vectorization_mode="vector_entry_point")
     envs.reset(seed=0)
     actions = [envs.action_space.sample() for _ in range(50)] * (steps // 50)
@@ -46,7 +55,7 @@ def vector(name: str, steps: int = 500) -> float:
 
 
 def random_draws(problem: aoi_gym.Problem) -> Callable[[], object]:
-    """What four steps of many links must draw, and nothing else: no environment can be faster."""
+    """Return a function that draws the random numbers of four steps, and does nothing else."""
     delay, rng = problem.delay, np.random.Generator(np.random.SFC64(0))
     state, waits = delay.start(rng, COUNT), rng.uniform(0, problem.max_wait, COUNT)
 
@@ -62,6 +71,7 @@ def random_draws(problem: aoi_gym.Problem) -> Callable[[], object]:
 
 
 def drawing_limit(task: str, steps: int = 500) -> float:
+    """Return the steps a second that no vector environment of this task can exceed."""
     draw = random_draws(aoi_gym.Problem(**TASKS[task]))
 
     def run() -> None:
@@ -72,17 +82,19 @@ def drawing_limit(task: str, steps: int = 500) -> float:
 
 
 def meter_error(seed: int) -> float:
-    """Of 10,000 steps of a near-optimal policy on LogNormal, relative to its gap."""
+    """Return the relative error of a meter's gap, after 10,000 near-optimal steps on LogNormal."""
     best, env = aoi_gym.solve("LogNormal").policy, gym.make("aoi_gym/LogNormal-v0")
     observation, _ = env.reset(seed=seed)
     with aoi_gym.Meter(env) as meter:
         for _ in range(10_000):
             observation, _, _, truncated, _ = env.step(0.9 * best(observation[None]))
             observation = env.reset()[0] if truncated else observation
-    return abs(meter.score().gap / aoi_gym.evaluate(env, lambda seen: 0.9 * best(seen)).gap - 1)
+    exact = aoi_gym.evaluate(env, lambda observations: 0.9 * best(observations))
+    return abs(meter.score().gap / exact.gap - 1)
 
 
 def against(theirs: str, targets: dict[str, float]) -> None:
+    """Show each task's speed as a multiple of that of one of Gymnasium's environments."""
     names = [theirs, *(f"aoi_gym/{task}-v0" for task in targets)]
     base, *rates = np.max([[single(name) for name in names] for _ in range(ROUNDS)], axis=0)
     show(f"{theirs}, steps a second", base)
@@ -92,10 +104,10 @@ def against(theirs: str, targets: dict[str, float]) -> None:
 
 if __name__ == "__main__":
     against("Pendulum-v1", dict.fromkeys(SUITES["all"], 2) | dict.fromkeys(SUITES["stateful"], 1.5))
-    against("CartPole-v1", dict.fromkeys(SUITES["sources"], 1))
+    against("CartPole-v1", dict.fromkeys((*SUITES["sources"], *SUITES["markov"]), 1))
     cartpole = max(vector("CartPole-v1") for _ in range(ROUNDS))
     show(f"{COUNT} x CartPole-v1, steps a second", cartpole)
-    for task in ("LogNormal", *SUITES["stateful"], "Trio"):
+    for task in ("LogNormal", *SUITES["stateful"], "Trio", *SUITES["markov"]):
         ours = max(vector(f"aoi_gym/{task}-v0") for _ in range(ROUNDS))
         show(f"{COUNT} x {task}, steps a second", ours)
         show("  times CartPole-v1", ours / cartpole, least=TIMES_CARTPOLE.get(task))

@@ -1,4 +1,4 @@
-"""The exact optimum, a network's exact score, and the bound for many sources."""
+"""How long plain sources take: the exact optimum, a network's exact score, and the bound."""
 
 import warnings
 from functools import partial
@@ -16,14 +16,14 @@ from aoi_training import train
 
 
 def unlike_sources(count: int) -> list[Source]:
-    """No two are the same, so no work is shared."""
+    """Return sources of which no two are the same, so that the solver can share no work."""
     rng = np.random.default_rng(0)
     weights, losses = rng.uniform(1, 10, count), rng.uniform(0.1, 0.6, count)
     return [Source(weight=weight, loss=loss) for weight, loss in zip(weights, losses, strict=True)]
 
 
 def untrained_network(task: str) -> torch.nn.Module:
-    """Its choices come from the weights by chance, so it neglects sources and mixes slowly."""
+    """Return a network with random weights. It neglects sources, so its chain mixes slowly."""
     env: Any = gym.make(f"aoi_gym/{task}-v0")
     torch.manual_seed(0)
     inputs, actions = env.observation_space.shape[0], env.action_space.n
@@ -31,7 +31,13 @@ def untrained_network(task: str) -> torch.nn.Module:
     return torch.nn.Sequential(*layers)
 
 
+def seconds_with_default_max_age(other: Source) -> float:
+    """Time how long it takes to build and solve a problem of two sources."""
+    return seconds(lambda: aoi_gym.solve(Scheduling([Source(loss=0.2), other])))
+
+
 def bound_and_indices(count: int) -> float:
+    """Time how long it takes to build and solve a large problem of unlike sources."""
     sources = unlike_sources(count)
     return seconds(lambda: aoi_gym.solve(Scheduling(sources, channels=count // 4)))
 
@@ -41,6 +47,9 @@ if __name__ == "__main__":
     four = Scheduling(unlike_sources(4), max_age=32)
     show("4 sources with max_age=32, seconds", seconds(partial(aoi_gym.solve, four)), most=20)
     show("  peak MB", peak_megabytes(), most=1000)
+    for key, value in {"weight": 10_000, "arrival": 0.02}.items():
+        taken = seconds_with_default_max_age(Source(loss=0.3, **{key: value}))
+        show(f"2 sources with the default max_age and {key}={value}, seconds", taken, most=10)
     for task in SUITES["sources"]:
         show(f"{task}: solve, seconds", seconds(partial(aoi_gym.solve, task), 2), most=2)
         networks = {

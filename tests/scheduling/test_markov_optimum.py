@@ -146,7 +146,7 @@ def test_without_policy_iteration_only_the_reachable_states_must_agree(monkeypat
     assert (forked.exact, forked.average_penalty) == (False, approx(4))
 
 
-def test_a_score_from_regrets_is_doubted_where_chance_picks_the_class():
+def test_a_score_from_regrets_has_a_warning_where_chance_picks_the_class():
     assert "recurrent classes" in Scheduling([FORK] * 2).solver.solve().why_regret_misleads()
     assert Scheduling([blinker(0)] * 2).solver.solve().why_regret_misleads() is None
 
@@ -252,6 +252,11 @@ def test_a_policy_that_starves_a_source_gets_a_note():
     problem = task("Harq")
     assert "starves source 1" in evaluate(problem, lambda observation: 0).notes[0]
     assert evaluate(problem, aoi_agents.max_age(problem)).notes == ()
+
+
+def test_neglecting_a_source_gets_no_note_if_it_costs_next_to_nothing():
+    helps = MarkovSource(lambda state, action: [(1, 0, 2 - 1e-3 * action)], 0)
+    assert evaluate(Scheduling([helps] * 2, channels=2), lambda _: [1.0, -1.0]).notes == ()
 
 
 def test_a_solver_reports_its_progress_only_while_it_is_watched():

@@ -20,7 +20,11 @@ from aoi_gym.scheduling.optimum import SchedulingOptimum
 
 _MAX_ERROR = 1e-3  # A less accurate result of value iteration is not offered as the optimum.
 _NEVER = 1e-9  # A source that sends in a smaller share of the slots has been given up.
-_STARVED_SHARE = 1 / 20  # This is relative to how often the optimum lets a source send.
+
+# A source is starved if it sends less than this share as often as in the relaxed optimum, and its
+# regret is above the second share of an average source's penalty. Neglecting some costs nothing.
+_STARVED_SHARE, _HARMFUL_REGRET = 0.05, 0.1
+
 _TOO_LARGE = "these sources have too many joint states for the exact optimum"
 
 
@@ -87,9 +91,8 @@ class Bound(SchedulingOptimum):
         )
 
     def notes(self, occupancy: OccupancyMeasure) -> list[str]:
-        lowest_rates, _ = self.relaxation.send_rates
-        starved = self._send_rates(occupancy) < _STARVED_SHARE * lowest_rates - _NEVER
-        if not starved.any() or not (starved := starved & self._is_served).any():
+        starved = self._starved(occupancy)
+        if not starved.any() or not (starved := starved & ~self._starved_by_optimum).any():
             return []
         return [f"the policy starves {name_sources(starved)}: it is served far less than is best"]
 
@@ -106,13 +109,21 @@ class Bound(SchedulingOptimum):
         return self.relaxation.has_unequal_gains
 
     @cached_property
-    def _is_served(self) -> Mask:
-        """The sources that the optimum itself does not starve."""
-        return np.ones(self.system.size, dtype=bool)
+    def _starved_by_optimum(self) -> Mask:
+        """The sources that even the optimal policy starves, as far as that is known."""
+        return np.zeros(self.system.size, dtype=bool)
 
-    def _send_rates(self, occupancy: OccupancyMeasure) -> Array:
-        by_action = np.einsum("i,ij->j", occupancy.shares, occupancy.decisions.astype(bool))
-        return np.add.reduceat(by_action, self.action_layout.first_columns)
+    def _starved(self, occupancy: OccupancyMeasure) -> Mask:
+        system, relaxation = self.system, self.relaxation
+        picks = occupancy.decisions.astype(bool)
+        by_action = np.einsum("i,ij->j", occupancy.shares, picks)
+        rates = np.add.reduceat(by_action, self.action_layout.first_columns)
+        is_neglected = rates < _STARVED_SHARE * relaxation.send_rates[0] - _NEVER
+        if not is_neglected.any():
+            return is_neglected
+        numbers = system.state_space.numbers(occupancy.observations)
+        regrets = occupancy.shares @ relaxation.source_regrets(numbers, picks)
+        return is_neglected & (regrets > _HARMFUL_REGRET * self.best.cost / system.size)
 
     def _regrets(self, observations: Array, picks: Mask) -> Array:
         return self.relaxation.regrets(self.system.state_space.numbers(observations), picks)
@@ -135,12 +146,12 @@ class Exact(Bound):
         return self.solution.excess is not None
 
     @cached_property
-    def _is_served(self) -> Mask:
+    def _starved_by_optimum(self) -> Mask:
         if not self.system.can_integrate:
-            return np.ones(self.system.size, dtype=bool)
+            return np.zeros(self.system.size, dtype=bool)
         occupancy = chain.score(self.system, self.policy.picks).occupancy
         assert occupancy
-        return self._send_rates(occupancy) >= _STARVED_SHARE * self.relaxation.send_rates[0]
+        return self._starved(occupancy)
 
     @cached_property
     def _bellman(self) -> joint.Bellman:

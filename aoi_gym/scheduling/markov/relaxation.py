@@ -75,12 +75,16 @@ class MarkovRelaxation:
 
     def regrets(self, numbers: Indices, picks: Mask) -> Array:
         """Return the sum of the sources' own regrets, plus the price of any unused channels."""
-        system = self._system
-        actions = system.action_layout.source_actions(picks)
-        regrets = self.price * (system.channels - picks.sum(axis=1))
+        unused = self._system.channels - picks.sum(axis=1)
+        return self.source_regrets(numbers, picks).sum(axis=1) + self.price * unused
+
+    def source_regrets(self, numbers: Indices, picks: Mask) -> Array:
+        """Return each source's own regret at the price, for rows of states and their decisions."""
+        actions = self._system.action_layout.source_actions(picks)
+        regrets = np.empty(numbers.shape)
         for kind, table in enumerate(self._regret_tables):
-            sources = system.kind_of == kind
-            regrets += table[numbers[:, sources], actions[:, sources]].sum(axis=1)
+            sources = self._system.kind_of == kind
+            regrets[:, sources] = table[numbers[:, sources], actions[:, sources]]
         return regrets
 
     @cached_property
