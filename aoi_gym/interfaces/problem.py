@@ -33,6 +33,9 @@ class BaseProblem(ABC):
     evaluator: Evaluator
     solver: Solver
 
+    arguments: Json
+    """The constructor's arguments as they were given, with None for a default. It is not public."""
+
     _first_behaviour: bytes
     """The value of `_behaviour()` when the problem was made. Assigning it freezes the problem."""
 

@@ -10,12 +10,15 @@ from aoi_training.results.merging import load_results
 from aoi_training.results.records import Result, Results
 from aoi_training.run.rerunning import rerun
 from aoi_training.run.training import evaluate_run, train
-from aoi_training.sweeps.sweep import bench, compare
+from aoi_training.studies.comparing import compare
+from aoi_training.studies.study import Study
+from aoi_training.sweeps.sweep import bench
 from aoi_training.sweeps.tuning import tune
 
 __all__ = [
     "Result",
     "Results",
+    "Study",
     "bench",
     "compare",
     "evaluate_run",

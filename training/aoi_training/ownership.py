@@ -13,6 +13,7 @@ _REPORT_TITLE = b"<title>aoi-gym report</title>"
 _CSV_HEADERS = (
     b"task,agent,seed,track,steps,overrides,",  # results.csv
     b"task,agent,seed,steps,name,value",  # learning.csv
+    b"value,agent,mean,low,high",  # study.csv
     ",".join(LOG_HEADER).encode(),  # the log of a trial
 )
 # The first release signed no picture, but drew them all with Matplotlib at 130 dots per inch.

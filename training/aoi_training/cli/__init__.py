@@ -8,7 +8,18 @@ import typer
 
 from aoi_agents.learner import Diverged
 from aoi_gym import InputError
-from aoi_training.cli import catalogue, oracle, output, report, runs, sweeps, trace, trial, tune
+from aoi_training.cli import (
+    catalogue,
+    compare,
+    oracle,
+    output,
+    report,
+    runs,
+    sweeps,
+    trace,
+    trial,
+    tune,
+)
 from aoi_training.run.learning import RAISED_BY_AGENT
 
 app = typer.Typer(
@@ -19,7 +30,7 @@ app = typer.Typer(
     rich_markup_mode=None,  # Otherwise brackets in a user's text would be read as markup.
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-app.command()(sweeps.compare)
+app.command()(compare.compare)
 app.command()(oracle.solve)
 app.command()(runs.train)
 app.command()(runs.evaluate)

@@ -1,12 +1,14 @@
 """The flags that several commands share, and the functions that interpret them."""
 
+import re
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
-from aoi_gym import InputError, Problem, Trace, measured, read_trace
+from aoi_gym import DelayProcess, InputError, Problem, Trace, measured, read_trace
 from aoi_gym.agent_api import (
     BaseProblem,
     Json,
@@ -15,13 +17,14 @@ from aoi_gym.agent_api import (
     resolve_problem,
     short_repr,
 )
-from aoi_gym.experiment_api import SUITES, why_misleading_in_sequence
+from aoi_gym.experiment_api import SUITES, is_problem_file, specs, why_misleading_in_sequence
 from aoi_training.cli import output
 from aoi_training.results.task_record import digest
 from aoi_training.run.folder import slug
 from aoi_training.run.job import MAX_JOBS
-from aoi_training.run.naming import name_of
+from aoi_training.run.naming import file_name, name_of
 from aoi_training.run.settings import setting_value
+from aoi_training.studies.template import ProblemTemplate
 
 DEFAULT_TASK = "LogNormal"
 AGENT_HELP = "A name from `aoi-gym list`, or your own agent as module:function."
@@ -128,6 +131,20 @@ Timeout = Annotated[
 ]
 AsJson = Annotated[bool, Option("--json", help="Print the result as one JSON document.")]
 
+# These flags say how figures are to look.
+Columns = Annotated[int, Option(help="A figure's width: 1 or 2 columns of a journal's page.")]
+Order = Annotated[
+    str | None, Option(metavar="AGENTS", help="The agents that come first, with commas.")
+]
+Labels = Annotated[
+    list[str] | None,
+    Option("--label", metavar="AGENT=TEXT", help="What to call an agent; may be repeated."),
+]
+Math = Annotated[bool, Option("--math", help="Typeset what labels have between dollar signs.")]
+
+# A label such as "ppo (gamma=0.9, n_steps=64)" has commas of its own, within its brackets.
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
+
 
 def log_of(path: str, flags: Json) -> Trace:
     """Read a log of delays. `flags` holds a command's arguments by name."""
@@ -158,40 +175,73 @@ def problem_of(flags: Json, default: str | None = None) -> tuple[str, BaseProble
             `max_wait`, modify the problem, wherever it comes from.
         default: The task to use if the flags name no problem.
     """
-    task, delay, trace, file = (flags[key] for key in ("task", "delay", "trace", "problem"))
-    origins = {"a task": task, "--delay": delay, "--trace": trace, "--problem": file}
-    given = [name for name, value in origins.items() if value is not None]
+    changes = changes_of(flags, default)
+    if flags["trace"] is not None:
+        name, delay = _measured_delay(flags)
+        return with_changes(name, changes), Problem(delay, **changes)
+    if flags["delay"] is not None:
+        problem: BaseProblem = Problem(flags["delay"], **changes)
+        return name_of(problem), problem
+    origin = flags["problem"] or flags["task"] or default or ""
+    with output.solving(str(origin)):  # Choosing a default `max_age` solves the problem.
+        problem = resolve_problem(origin)
+    if changes:
+        if not isinstance(problem, Problem):
+            raise _for_one_source(changes)
+        merged: Json = problem.spec | {"delay": problem.delay} | changes
+        problem = Problem(**merged)
+    return name_of(problem), problem
+
+
+def template_of(flags: Json, default: str) -> tuple[str, ProblemTemplate]:
+    """Return a short name and the template of the problem that a study's flags describe."""
+    changes = changes_of(flags, default)
+    if flags["trace"] is not None:
+        name, delay = _measured_delay(flags)
+        return name, ProblemTemplate({"delay": delay} | changes)
+    if flags["delay"] is not None:
+        return specs.parse(flags["delay"])[0], ProblemTemplate({"delay": flags["delay"]} | changes)
+    origin = flags["problem"] or flags["task"] or default
+    arguments = ProblemTemplate.of(origin).arguments
+    if changes and "sources" in arguments:
+        raise _for_one_source(changes)
+    name = file_name(origin) if is_problem_file(origin) else name_of(resolve_problem(origin))
+    return name, ProblemTemplate(arguments | changes)
+
+
+def changes_of(flags: Json, default: str | None) -> Json:
+    """Check that the flags name one problem, and return the keywords that they give it."""
+    origins = {"a task": "task", "--delay": "delay", "--trace": "trace", "--problem": "problem"}
+    given = [name for name, key in origins.items() if flags[key] is not None]
     if len(given) > 1:
         raise InputError(f"{given[0]} and {given[1]} each name a problem; give one")
     if not given and default is None:
         raise InputError("name a problem: a task such as LogNormal, --delay, --trace or --problem")
-    if trace is None and (stray := [key for key in _LOG_FLAGS if flags[key]]):
+    if flags["trace"] is None and (stray := [key for key in _LOG_FLAGS if flags[key]]):
         raise InputError(f"--{stray[0]} describes a log, so it needs --trace")
     keywords = [key for key in Problem.keywords() if key != "delay"]
     changes = {key: flags[key] for key in keywords if flags.get(key) is not None}
     if "feedback" in changes:
         changes["feedback"] = setting_value(changes["feedback"])
+    return changes
 
-    if trace is not None:
-        log = log_of(trace, flags)
-        if misleading := why_misleading_in_sequence(log):
-            warnings.warn(misleading, stacklevel=1)
-        name = Path(trace).name + (f" ({log.unit})" if log.unit else "")
-        name += "".join(f", {key} {value}" for key, value in changes.items())
-        return name, Problem(measured(log.delays), **changes)
-    if delay is not None:
-        problem: BaseProblem = Problem(delay, **changes)
-        return name_of(problem), problem
-    origin = file or task or default or ""
-    with output.solving(str(origin)):  # Choosing a default `max_age` solves the problem.
-        problem = resolve_problem(origin)
-    if changes:
-        if not isinstance(problem, Problem):
-            flag = next(iter(changes)).replace("_", "-")
-            raise InputError(f"--{flag} is for one source; for several, write a problem file")
-        merged: Json = problem.spec | {"delay": problem.delay} | changes
-        problem = Problem(**merged)
-    return name_of(problem), problem
+
+def with_changes(name: str, changes: Json) -> str:
+    """Add the keywords that flags gave to the name of a file, as in "log.txt, max_wait 5"."""
+    return name + "".join(f", {key} {value}" for key, value in changes.items())
+
+
+def _measured_delay(flags: Json) -> tuple[str, DelayProcess]:
+    """Return the name of the log that `--trace` gives, and a model of its delays."""
+    log = log_of(flags["trace"], flags)
+    if misleading := why_misleading_in_sequence(log):
+        warnings.warn(misleading, stacklevel=1)
+    return Path(flags["trace"]).name + (f" ({log.unit})" if log.unit else ""), measured(log.delays)
+
+
+def _for_one_source(changes: Json) -> InputError:
+    flag = next(iter(changes)).replace("_", "-")
+    return InputError(f"--{flag} is for one source; for several, write a problem file")
 
 
 def settings_of(pairs: list[str] | None) -> Json:
@@ -215,6 +265,24 @@ def tasks_of(suite: str | None, tasks: str | None) -> list[str]:
 def names_of(listed: str) -> list[str]:
     """Split a list of names at its commas."""
     return [name.strip() for name in listed.split(",") if name.strip()]
+
+
+def order_of(listed: str | None) -> list[str]:
+    """Read the agents of `--order`."""
+    return [one.strip() for one in _COMMA_OUTSIDE_BRACKETS.split(listed or "") if one.strip()]
+
+
+def labels_of(pairs: list[str] | None, agents: Collection[str]) -> dict[str, str]:
+    """Read each AGENT=TEXT. Both sides may have an equals sign, so the agents decide where."""
+    labels = {}
+    for pair in pairs or []:
+        matching = [agent for agent in agents if pair.startswith(f"{agent}=")]
+        agent = max(matching, key=len, default=pair.partition("=")[0])
+        text = pair[len(agent) + 1 :].strip()
+        if not text:
+            raise InputError(f"cannot read --label {short_repr(pair)}; write AGENT=TEXT")
+        labels[agent.strip()] = text
+    return labels
 
 
 def seeds_of(first: int, count: int) -> range:

@@ -1,19 +1,13 @@
 """The `report` command."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 import aoi_training
-from aoi_gym import InputError
-from aoi_gym.agent_api import short_repr
 from aoi_training.cli import options, output
 from aoi_training.reporting import figures_folder, learning_path
-
-# A label such as "ppo (gamma=0.9, n_steps=64)" has commas of its own, within its brackets.
-_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^(]*\))")
 
 
 def report(
@@ -24,19 +18,10 @@ def report(
     out: Annotated[
         Path | None, Option(help="A folder, or a page's name. [default: the only DIR, or report/]")
     ] = None,
-    columns: Annotated[
-        int, Option(help="The figures' width: 1 or 2 columns of a journal's page.")
-    ] = 2,
-    order: Annotated[
-        str | None, Option(metavar="AGENTS", help="The agents that come first, with commas.")
-    ] = None,
-    labels: Annotated[
-        list[str] | None,
-        Option("--label", metavar="AGENT=TEXT", help="What to call an agent; may be repeated."),
-    ] = None,
-    math: Annotated[
-        bool, Option("--math", help="Typeset what labels have between dollar signs.")
-    ] = False,
+    columns: options.Columns = 2,
+    order: options.Order = None,
+    labels: options.Labels = None,
+    math: options.Math = False,
     as_json: options.AsJson = False,
 ) -> None:
     """Merge saved results into one HTML page, with CSV, LaTeX and PDF beside it."""
@@ -49,10 +34,8 @@ def report(
             results,
             out or (sources[0] if is_one_folder else "report"),
             columns=columns,
-            order=[
-                one.strip() for one in _COMMA_OUTSIDE_BRACKETS.split(order or "") if one.strip()
-            ],
-            labels=dict(_agent_and_text(label, agents) for label in labels or []),
+            order=options.order_of(order),
+            labels=options.labels_of(labels, agents),
             math=math,
             progress=lambda done, total: update(
                 done, total, f"drawing figure {done + 1} of {total}" if done < total else ""
@@ -70,13 +53,3 @@ def report(
     if as_json:
         return output.document(written)
     output.facts(written.items())
-
-
-def _agent_and_text(label: str, agents: set[str]) -> tuple[str, str]:
-    """Split AGENT=TEXT. Both sides may have an equals sign, so the known agents decide where."""
-    matching = [agent for agent in agents if label.startswith(f"{agent}=")]
-    agent = max(matching, key=len, default=label.partition("=")[0])
-    text = label[len(agent) + 1 :].strip()
-    if not text:
-        raise InputError(f"cannot read --label {short_repr(label)}; write AGENT=TEXT")
-    return agent.strip(), text

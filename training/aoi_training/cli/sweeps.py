@@ -1,4 +1,4 @@
-"""The commands `compare` and `bench`, which run sweeps."""
+"""The `bench` command, and what every command that runs a sweep prints along the way."""
 
 import shlex
 from collections.abc import Iterator
@@ -12,81 +12,10 @@ from aoi_training import Result, Results
 from aoi_training.cli import options as o
 from aoi_training.cli import output, tables
 from aoi_training.results import summary
-from aoi_training.run.job import BENCH_AGENTS, COMPARE_AGENTS, STEPS
+from aoi_training.run.job import BENCH_AGENTS, STEPS
 from aoi_training.sweeps import sweep
 
-_COMPARE_DEFAULT = ",".join(COMPARE_AGENTS)
 _BENCH_DEFAULT = ",".join(BENCH_AGENTS)
-
-
-def compare(
-    task: o.Task = None,
-    delay: o.Delay = None,
-    trace: o.TraceFile = None,
-    problem: o.ProblemFile = None,
-    penalty: o.Penalty = None,
-    max_wait: o.MaxWait = None,
-    max_rate: o.MaxRate = None,
-    battery: o.Battery = None,
-    harvest_rate: o.HarvestRate = None,
-    loss: o.Loss = None,
-    feedback: o.Feedback = None,
-    column: o.Column = None,
-    unit: o.Unit = None,
-    where: o.Where = None,
-    ok: o.Ok = None,
-    lost: o.Lost = None,
-    agents: o.Agents = _COMPARE_DEFAULT,
-    seeds: o.Seeds = 3,
-    first_seed: o.FirstSeed = 0,
-    steps: o.Steps = STEPS,
-    track: o.Track = None,
-    settings: o.Settings = None,
-    out: o.Out = None,
-    jobs: o.Jobs = None,
-    cluster: o.Cluster = None,
-    timeout: o.Timeout = None,
-    as_json: o.AsJson = False,
-) -> None:
-    """Train several agents on one problem, and show how far each is from optimal.
-
-    The problem is a task or a problem file, or is given by --delay or --trace. The default is
-    LogNormal. Each problem gets those of the default agents that are made for its model.
-    """
-    name, chosen = o.problem_of(locals(), o.DEFAULT_TASK)
-    overrides = o.settings_of(settings)
-    trace_spec = chosen.spec if trace else None  # Two logs with one name need two folders.
-    out = out or o.default_folder(f"compare-{name}", steps, track, overrides, trace_spec)
-    with _sweep_progress(name) as progress:
-        results = aoi_training.compare(
-            {name: chosen},
-            COMPARE_AGENTS if agents == _COMPARE_DEFAULT else o.names_of(agents),
-            seeds=o.seeds_of(first_seed, seeds),
-            steps=steps,
-            track=track,
-            settings=overrides,
-            out=out,
-            jobs=jobs,
-            cluster=cluster,
-            timeout=timeout,
-            progress=progress,
-        )
-    record, picture = results.tasks[name], sweep.picture_path(out, name)
-    if as_json:
-        output.document({
-            "task": name,
-            "optimum": record.optimum,
-            "against": record.against,
-            "out": str(out),
-            "picture": str(picture),
-            "results": results.rows(),
-            "summary": summary.task_rows(results.runs),
-        })  # fmt: skip
-    else:
-        output.facts([("problem", record.problem), (record.against, f"{record.optimum:.7g}")])
-        tables.by_agent(results)
-        output.facts([("picture", picture), ("results", out / sweep.TABLE)])
-    _exit_if_failed(results, out)
 
 
 def bench(
@@ -112,7 +41,7 @@ def bench(
     chosen = o.tasks_of(suite, tasks)
     overrides = o.settings_of(settings)
     out = out or o.default_folder("bench", steps, track, overrides)
-    with _sweep_progress("the tasks") as progress:
+    with sweep_progress("the tasks") as progress:
         results = aoi_training.bench(
             chosen,
             BENCH_AGENTS if agents == _BENCH_DEFAULT else o.names_of(agents),
@@ -134,11 +63,11 @@ def bench(
         tables.by_ability(results)
         command = shlex.join(["aoi-gym", "report", str(out), "--baselines"])
         output.facts([("results", out / sweep.TABLE), ("next", command)])
-    _exit_if_failed(results, out)
+    exit_if_failed(results, out)
 
 
 @contextmanager
-def _sweep_progress(subject: str) -> Iterator[sweep.Progress]:
+def sweep_progress(subject: str) -> Iterator[sweep.Progress]:
     """Yield a sweep's `progress` function. Until its first call, the tasks are being solved."""
     with output.progress("runs") as update, output.solving(subject) as stop_solving_notes:
 
@@ -156,10 +85,11 @@ def _sweep_progress(subject: str) -> Iterator[sweep.Progress]:
         yield progress
 
 
-def _exit_if_failed(results: Results, out: Path) -> None:
+def exit_if_failed(results: Results, out: Path) -> None:
+    """End the command with status 1 if any run failed."""
     if results.failed:
         output.note(
             f"{len(results.failed)} of {len(results.runs)} runs failed; each has a traceback.txt "
-            f"under {out / 'runs'}, and the same command tries them again"
+            f"under {out}, and the same command tries them again"
         )
         raise Exit(1)

@@ -74,6 +74,8 @@ class Result:
             agent, and for a run from a release that did not record it.
         logged: The series that the agent recorded with `TrainingEnv.log`, and the blind track's
             learned "price". Each name has a list of (steps, value) pairs.
+        metrics: In a study, the summary of a rollout from which any metric can be read. It is
+            empty if the stored policy gives the metrics exactly.
 
     Example:
         >>> _, result = aoi_training.train("TwoState", "zero-wait")
@@ -120,6 +122,7 @@ class Result:
     published: bool = field(default=False, repr=False)
     code_version: str = field(default="", repr=False)
     logged: dict[str, list[tuple[int, float]]] = field(default_factory=dict, repr=False)
+    metrics: Json = field(default_factory=dict, repr=False)
 
     @property
     def gap_name(self) -> str:
@@ -222,7 +225,8 @@ class Results:
         """
         tasks = {name: vars(task) for name, task in self.tasks.items()}
         runs = [vars(run) for run in self.runs]
-        files.write_document(path, "results", vars(self) | {"tasks": tasks, "runs": runs})
+        body = {one.name: getattr(self, one.name) for one in fields(Results)}
+        files.write_document(path, "results", body | {"tasks": tasks, "runs": runs})
 
     def save_csv(self, path: files.PathLike) -> None:
         """Write the `rows` to a CSV file.

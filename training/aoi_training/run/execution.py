@@ -5,8 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from aoi_agents.registry import REFERENCE
 from aoi_gym import InputError, Score
 from aoi_gym.agent_api import Array, BaseProblem, Json, StoredPolicy, cached_solution
+from aoi_gym.experiment_api import record_metrics
 from aoi_training.results.records import Results
 from aoi_training.results.sketches.rounding import rounded
 from aoi_training.results.task_record import sketch
@@ -91,6 +93,9 @@ def execute(
 
     score, occupancy, policy = final_score(job.problem, pause.policy)
     measured.curve[pause.steps_used] = score.gap
+    metrics = {}
+    if job.records_metrics and (policy is None or score.method != "integration"):
+        metrics = summarise_metrics(job, policy or pause.policy)
     results = job.results(
         **score_fields(job.problem, score),
         **sketch(job.problem, policy, occupancy),
@@ -102,12 +107,19 @@ def execute(
         resumed=checkpoint is not None,
         curve_steps=list(measured.curve),
         curve_gaps=rounded(list(measured.curve.values())),
+        metrics=metrics,
         logged={
             name: [(steps, float(f"{value:.{_LOGGED_DIGITS}g}")) for steps, value in points]
             for name, points in pause.logged.items()
         },
     )
     return RunOutput(results, policy)
+
+
+def summarise_metrics(job: Job, policy: Any) -> Json:
+    """Roll out a job's final policy, and return a summary from which any metric can be read."""
+    # Every reference takes batches, which allows a rollout that is long enough to be accurate.
+    return record_metrics(job.problem, policy, batched=True if job.track == REFERENCE else None)
 
 
 def score_fields(problem: BaseProblem, score: Score) -> dict[str, Any]:

@@ -48,6 +48,8 @@ class Job:
         seed: The seed of all the run's randomness.
         command: The command line that asked for the run.
         code: The record of a user's own agent, or None for a built-in one.
+        records_metrics: Whether to store a summary of a rollout, if the score is not exact or the
+            policy cannot be stored. A study reads any metric from it later.
     """
 
     task: str
@@ -58,6 +60,7 @@ class Job:
     seed: int
     command: str = field(default_factory=provenance.command)
     code: AgentCode | None = None
+    records_metrics: bool = False
 
     @property
     def settings(self) -> Json:

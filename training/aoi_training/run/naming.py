@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from aoi_gym import InputError
 from aoi_gym.agent_api import BaseProblem, resolve_problem
-from aoi_gym.experiment_api import SUITES, TASKS, ProblemLike, is_problem_file
-from aoi_training.results.task_record import digest, record_of
+from aoi_gym.experiment_api import SUITES, TASKS, PathLike, ProblemLike, is_problem_file
+from aoi_training.results.task_record import digest, digest_of
 
 T = TypeVar("T")
 
@@ -65,12 +65,32 @@ def named_problems(tasks: Tasks, stored: Mapping[str, str] | None = None) -> dic
     return by_unique_name("task", zip(names, problems, strict=True))
 
 
+def file_name(path: PathLike) -> str:
+    """Return the name of a problem file without its folder and suffixes, such as "sensors"."""
+    return Path(Path(path).name.removesuffix(".gz")).stem
+
+
+def name_after(file: str, problem: BaseProblem, stored: Mapping[str, str]) -> str:
+    """Name the problem of `compare` after its file, unless it is a task or has a stored name.
+
+    Args:
+        file: The name of the file.
+        problem: The problem.
+        stored: The digest of each task in the folder that is being extended, by name.
+    """
+    description = name_of(problem)  # Earlier releases stored the problem under this name.
+    if description in TASKS:
+        return description
+    candidates = [file, description, f"{file} [{digest_of(problem)[:6]}]"]
+    return _choose(candidates, problem, set(TASKS), stored)
+
+
 def _choose(
     candidates: list[str], problem: BaseProblem, shared: set[str], stored: Mapping[str, str]
 ) -> str:
     """Return the name under which a problem is stored, or else the first that is free."""
     for name in candidates:
-        if name in stored and stored[name] == record_of(problem).digest:
+        if name in stored and stored[name] == digest_of(problem):
             return name
     free = (name for name in candidates if name not in shared and name not in stored)
     return next(free, candidates[-1])

@@ -4,17 +4,16 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-from aoi_gym import InputError
 from aoi_gym.agent_api import Json
-from aoi_gym.experiment_api import PathLike, write_atomically
+from aoi_gym.experiment_api import PathLike
 from aoi_training.ownership import require_ours
 from aoi_training.results import records
 from aoi_training.results.merging import load_results
 from aoi_training.results.records import Result, Results
-from aoi_training.run.folder import folder_names
-from aoi_training.run.job import BENCH_AGENTS, COMPARE_AGENTS, STEPS, Job, plan
+from aoi_training.run.folder import RunFolder
+from aoi_training.run.job import BENCH_AGENTS, STEPS, Job, plan
 from aoi_training.run.naming import Agents, Tasks, named_problems
 from aoi_training.sweeps.sweep_folder import (
     locked_or_temporary,
@@ -87,94 +86,59 @@ def bench(
         return run_sweep(with_stored_presets(planned, root), root, workers, progress)
 
 
-def compare(
-    problem: Tasks = "LogNormal",
-    agents: Agents = COMPARE_AGENTS,
-    *,
-    seeds: int | Iterable[int] = 3,
-    out: PathLike | None = None,
-    **options: Any,
-) -> Results:
-    """Run `bench` on one problem, and draw the agents' policies and learning curves.
+class StoredRun(NamedTuple):
+    """A job that has ended, with the folder and the results of its run."""
 
-    Args:
-        problem: A problem, a task's name or a problem file. Give `{name: problem}` to name it.
-        agents: The agents, as for `bench`.
-        seeds: The seeds, or how many to use, counting from 0.
-        out: A folder in which to store the runs. The picture is saved there as TASK.png, and shows
-            all the folder's runs on this problem. Without a folder, nothing is drawn.
-        **options: Any other keywords of `bench`.
-
-    Returns:
-        The results of the runs that were asked for.
-
-    Raises:
-        InputError: As for `bench`, or if more than one problem is given.
-
-    Example:
-        >>> results = aoi_training.compare("TwoState", ["oracle"], seeds=1, jobs=1)
-        >>> round(results.runs[0].average_penalty, 4)
-        1.9466
-    """
-    from aoi_training.pictures import comparison, style  # These are slow to import.
-
-    listed: Any = problem if isinstance(problem, Mapping) else [problem]
-    problems = named_problems(listed, stored_tasks(out))
-    if len(problems) != 1:
-        raise InputError("compare takes one problem; bench takes several")
-    (task,) = problems
-    if out is not None:
-        require_ours([picture_path(out, task)])
-    results = bench(problems, agents, seeds=seeds, out=out, **options)
-    if out is not None:
-        stored = load_results(Path(out) / "runs")
-        runs = [run for run in stored.runs if run.task == task]
-        looks = style.looks(run.label for run in stored.runs)
-        figure = comparison.picture(task, stored.tasks[task], runs, looks)
-        write_atomically(picture_path(out, task), style.render(figure, "png"))
-    return results
-
-
-def picture_path(out: PathLike, task: str) -> Path:
-    """Return where `compare` saves its picture, which is named like the task's folder."""
-    return Path(out) / f"{folder_names(Path(out) / 'runs', [task])[task]}.png"
+    job: Job
+    folder: RunFolder
+    results: Results
 
 
 def run_sweep(
     planned: list[Job], root: Path, workers: Workers, progress: Progress | None = None
 ) -> Results:
     """Run the jobs that have not yet succeeded in `root`, and return the results of them all."""
-    require_ours([root / TABLE])
-    folders = dict(zip(map(_key, planned), run_folders(root, planned), strict=True))
-    results_of = {_key(job): folders[_key(job)].finished(job) for job in planned}
-    missing = [job for job in planned if results_of[_key(job)] is None]
-    # Going seed by seed keeps an unfinished sweep balanced. References are quick, so they go last.
-    missing.sort(key=lambda job: (-job.steps, job.seed))
+    return results_of(run_sweeps({root: planned}, workers, progress))
 
-    done = len(planned) - len(missing)
+
+def run_sweeps(
+    planned: Mapping[Path, list[Job]], workers: Workers, progress: Progress | None = None
+) -> list[StoredRun]:
+    """Complete several sweeps on one pool of workers, given the jobs of each one's folder."""
+    require_ours([root / TABLE for root in planned])
+    jobs = [job for listed in planned.values() for job in listed]
+    in_order = [folder for root, listed in planned.items() for folder in run_folders(root, listed)]
+    # Jobs cannot be hashed, so they are looked up by identity.
+    folders = dict(zip(map(id, jobs), in_order, strict=True))
+    finished = {id(job): found for job in jobs if (found := folders[id(job)].finished(job))}
+    missing = [job for job in jobs if id(job) not in finished]
+    # Going seed by seed keeps an unfinished sweep balanced. References are quick, so they go last.
+    missing.sort(key=lambda job: (job.steps == 0, job.seed))
+
     if progress:
-        progress(done, len(planned), None)
+        progress(len(finished), len(jobs), None)
     for job, output in workers.run(missing):
+        as_run = job
         if output.code and output.code != job.code:
             warnings.warn(
                 f"the code of {job.recipe.name} has changed since this program imported it; the "
                 "workers run the new code, and their runs record it",
-                stacklevel=3,
+                stacklevel=4,
             )
-            job = replace(job, code=output.code)
-        folders[_key(job)].write_job(job)
-        folders[_key(job)].write_output(output)
-        results_of[_key(job)] = output.results
-        done += 1
+            as_run = replace(job, code=output.code)
+        folders[id(job)].write_job(as_run)
+        folders[id(job)].write_output(output)
+        finished[id(job)] = output.results
         if progress:
-            progress(done, len(planned), output.results.runs[0])
-    load_results(root / "runs").save_csv(root / TABLE)
+            progress(len(finished), len(jobs), output.results.runs[0])
+    for root in planned:
+        load_results(root / "runs").save_csv(root / TABLE)
+    return [StoredRun(job, folders[id(job)], finished[id(job)]) for job in jobs]
 
+
+def results_of(runs: Iterable[StoredRun]) -> Results:
+    """Put the results of some runs together."""
     results = Results()
-    for one in filter(None, results_of.values()):
-        records.extend(results, one)
+    for run in runs:
+        records.extend(results, run.results)
     return results
-
-
-def _key(job: Job) -> tuple[str, str, int]:
-    return job.task, job.recipe.name, job.seed

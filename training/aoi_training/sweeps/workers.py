@@ -63,14 +63,13 @@ class Workers(ExitStack):
 
     def run(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, RunOutput]]:
         """Run the jobs, and yield each with its output as soon as it ends, even if it failed."""
-        # Jobs that differ only in their seed are pickled once.
-        distinct = {(job.task, job.recipe.name): job for job in jobs}
+        distinct = {_all_but_seed(job): job for job in jobs}  # Each of these is pickled once.
         serialised = {key: self._serialise(job) for key, job in distinct.items()}
         finished: _Finished = queue.Queue()
         for job in jobs:
             if self._executor is None:
                 self._executor = self._start_threads() if self._cluster is None else self._connect()
-            arguments = serialised[job.task, job.recipe.name], job.seed, self._timeout
+            arguments = serialised[_all_but_seed(job)], job.seed, self._timeout
             future = self._executor.submit(_run_in_child, self._sweep_id, *arguments)
             future.add_done_callback(partial(_enqueue, finished, job))
         for _ in jobs:
@@ -149,6 +148,11 @@ class Workers(ExitStack):
             raise InputError(f"cannot reach a Dask scheduler at {self._cluster}: {error}") from None
         self._dask_client = self.enter_context(client)
         return client.get_executor(pure=False)
+
+
+def _all_but_seed(job: Job) -> tuple[object, ...]:
+    """Return a key that two jobs of one command share if they differ only in their seed."""
+    return job.task, job.recipe.name, job.steps, repr(job.recipe.overrides)
 
 
 def _enqueue(finished: _Finished, job: Job, future: futures.Future[RunOutput]) -> None:
