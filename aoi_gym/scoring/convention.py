@@ -64,8 +64,9 @@ class Convention:
 def declared_convention(setup: LoopSetup, batched: bool | None) -> Convention:
     """Return what is known of the convention without calling the policy."""
     policy = setup.policy
-    batch_rows = list(dict.fromkeys([1, 2, setup.example.num_envs]))
-    rows = {None: [None, *batch_rows], True: batch_rows, False: [None]}[batched]
+    rows: list[int | None] = [] if batched else [None]
+    if batched is not False:
+        rows += dict.fromkeys([1, 2, setup.example.num_envs])
     convention = Convention(input_forms(rows), bool(batched) or calling.is_model(policy))
     keys = list(getattr(policy, "out_keys", ())) if calling.is_module(policy) else []
     if "action" in keys and len(keys) > 1:  # TorchRL's modules name what they return.

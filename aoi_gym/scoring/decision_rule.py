@@ -95,6 +95,7 @@ class DecisionRule:
             The result and the states that it came from, or None if the rule was refuted.
         """
         asked: list[tuple[Array, Array]] = []
+        function: Policy
 
         def recorded(states: Array) -> Array:
             asked.append((states.copy(), function(states)))

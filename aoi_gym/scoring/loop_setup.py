@@ -68,5 +68,6 @@ class LoopSetup:
             return self.policy
         module = getattr(copied, "__self__", copied)
         if calling.is_module(module):
-            module.eval()
+            for parameter in module.eval().parameters():
+                parameter.requires_grad_(False)  # Tracking gradients would only slow it down.
         return copied

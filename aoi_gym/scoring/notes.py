@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -51,8 +52,10 @@ def about_max_age(problem: BaseProblem, steps: OccupancyMeasure, average: float)
     """
     if not (isinstance(problem, Scheduling) and problem.max_age_is_default):
         return []
-    known, size, max_age = problem.known_to_agents(), len(problem.sources), problem.max_age
-    ages, ready = np.split(steps.observations, [size], axis=1)
+    sources: Any = problem.sources  # Only plain sources have a default max_age.
+    known = problem.known_to_agents()
+    max_age = known["max_age"]
+    ages, ready = np.split(steps.observations, [len(sources)], axis=1)
     missing = np.zeros(_MAX_EXTRA_AGES)  # What each further slot of age would add to the average.
     for index in np.flatnonzero((ages >= max_age).any(axis=0) & (known["weights"] > 0)):
         at_limit = steps.shares * (ages[:, index] >= max_age)
@@ -60,7 +63,7 @@ def about_max_age(problem: BaseProblem, steps: OccupancyMeasure, average: float)
             continue
         sends = at_limit @ (steps.decisions[:, index] * (ready[:, index] if ready.size else 1.0))
         if sends:
-            stays = 1 - (1 - problem.sources[index].loss) * sends / share
+            stays = 1 - (1 - sources[index].loss) * sends / share
         else:  # A rollout may have ended before the delivery, so go by how often the age gets here.
             stays = share / (steps.shares @ (ages[:, index] >= max_age - 1))
         rises = _expected_rises(known["penalties"][index], max_age, max(stays, 0.0))

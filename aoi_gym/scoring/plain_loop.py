@@ -69,16 +69,24 @@ def record(replica: Replica, caller: Caller, steps: int, uses_masks: bool = Fals
 
 
 def roll_out(
-    replicas: list[Replica], caller: Caller, burn_in: int, steps: int, uses_masks: bool = False
+    replicas: list[Replica],
+    caller: Caller,
+    burn_in: int,
+    steps: int,
+    uses_masks: bool,
+    padding: int,
 ) -> list[Trajectory]:
-    """Return at least `steps` steps of each sub-environment, after a burn-in that is left out."""
+    """Return at least `steps` steps of each sub-environment, after a burn-in.
+
+    The burn-in is left out, and so are the first `padding` steps of each episode.
+    """
     recorders = [recorder for replica in replicas for recorder in replica.recorders]
     size = replicas[0].num_envs
 
     def run(count: int) -> None:
         for recorder in recorders:
             recorder.steps.clear()
-        for _ in range(_MAX_CALLS_PER_STEP * (count + 1)):
+        for _ in range(_MAX_CALLS_PER_STEP * (count + 1) * (padding + 1)):
             if all(len(recorder.steps) >= count for recorder in recorders):
                 return
             observations = np.concatenate([replica.observations for replica in replicas])
@@ -86,7 +94,11 @@ def roll_out(
             masks = np.concatenate([one.action_masks() for one in replicas]) if uses_masks else None
             actions = caller(observations, starts, masks)
             for index, replica in enumerate(replicas):
+                is_padded = replica.episode_step < padding
+                logged = [len(one.steps) for one in replica.recorders] if is_padded else []
                 replica.step(actions[index * size : (index + 1) * size])
+                for recorder, length in zip(replica.recorders, logged, strict=False):
+                    del recorder.steps[length:]
         raise InputError("the wrappers pass next to no steps on to the environment")
 
     for done in range(0, burn_in, _BURN_IN_BLOCK):

@@ -29,7 +29,7 @@ class Recorder:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.count = 0
-        self.steps: list[tuple[Any, ScalarOrArray, Json]] = []
+        self.steps: list[tuple[Any, Any, Json]] = []
         self.shown: Array | None = None
         self._dynamics = dynamics
         self._simulator: Simulator
@@ -89,6 +89,7 @@ class Replica:
     def __init__(self, env: Any, recorders: list[Recorder], key: Any = "observation") -> None:
         self.env, self._key = env, key
         self._uses_tensordicts = hasattr(type(env), "rand_action")
+        self._tensordict: Any = None
         first = self._reset_env()
         self.recorders = [recorder for recorder in recorders if recorder.count]
         self.num_envs = sum(recorder.count for recorder in self.recorders)
@@ -156,11 +157,12 @@ class Replica:
 
     def take_decisions(self) -> list[Any] | None:
         """Clear the logs, and return each sub-environment's decision if each took one step."""
-        decisions, took_one_each = [], True
+        decisions: list[Any] = []
+        took_one_each = True
         for recorder in self.recorders:
             took_one_each &= len(recorder.steps) == 1
             for _, decision, _ in recorder.steps:
-                decisions.extend(decision if recorder.is_batch else [decision])  # type: ignore[arg-type]
+                decisions.extend(decision if recorder.is_batch else [decision])
             recorder.steps.clear()
         return decisions if took_one_each else None
 

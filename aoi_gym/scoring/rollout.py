@@ -34,7 +34,8 @@ def of_plain_loop(wrapped: WrappedPolicy, convention: Convention, steps: int) ->
     if count == 1 and calling.is_model(setup.policy) and not setup.reads_env:
         count = _MODEL_ENVS
     burn_in = _burn_in(wrapped, steps, count)
-    return _rollouts(trajectories(setup, convention, count, burn_in, math.ceil(steps / count)))
+    length, padding = math.ceil(steps / count), setup.wrappers.padding
+    return _rollouts(trajectories(setup, convention, count, burn_in, length, padding))
 
 
 def restarts(wrapped: WrappedPolicy, steps: int) -> list[Rollout]:
@@ -54,9 +55,13 @@ def trajectories(
     count: int,
     burn_in: int,
     steps: int,
+    padding: int = 0,
     reseed: bool = False,
 ) -> list[Trajectory]:
-    """Run the plain loop in at least `count` environments, for `steps` steps in each."""
+    """Run the plain loop in at least `count` environments, for `steps` steps in each.
+
+    With `reseed`, the policy's own random generators get new seeds.
+    """
     replica, policy = setup.replica()
     if replica.num_envs > _MAX_ENVS:
         raise InputError(
@@ -76,7 +81,7 @@ def trajectories(
     if not convention.takes_batches and replica.num_envs > 1:
         others = [independent_caller() for _ in range(replica.num_envs - 1)]
         caller = _one_for_each_env([caller, *others])
-    return plain_loop.roll_out(replicas, caller, burn_in, steps, setup.uses_masks)
+    return plain_loop.roll_out(replicas, caller, burn_in, steps, setup.uses_masks, padding)
 
 
 def _one_for_each_env(callers: list[Caller]) -> Caller:

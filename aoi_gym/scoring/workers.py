@@ -18,7 +18,7 @@ from aoi_gym.scoring.randomness import seeded_global_generators
 
 def local_copy(remote: Any, problem: BaseProblem) -> Any:
     """Return a vector environment of the same library, with copies of the workers' wrappers."""
-    call = remote.call if isinstance(remote, gym.vector.VectorEnv) else remote.env_method
+    call = getattr(remote, "env_method", None) or remote.call
     if all(call("has_wrapper_attr", "apply_beneath_wrappers")):
         envs = call_on_base_envs(remote, _copy_stack)
     else:  # An agent's training environments do not let anything be called on them.

@@ -80,6 +80,15 @@ class Wrappers:
         limits = (vars(layer).get(name) for layer in self.layers.chain for name in names)
         return min((limit for limit in limits if limit and limit > 0), default=None)
 
+    @property
+    def padding(self) -> int:
+        """For how many steps after a reset the frame stacks still hold some padding."""
+        attributes = [vars(layer) for layer in self.layers.chain]
+        sizes = [one.get("stack_size", 1) for one in attributes]  # This is Gymnasium's name.
+        sizes += [getattr(one.get("stacked_obs"), "n_stack", 1) for one in attributes]
+        padding = sum(sizes) - len(sizes)
+        return padding if padding < (self.episode_steps or np.inf) else 0
+
     def copy(self, policy: Any = None) -> StackCopy:
         """Copy the stack onto new recorders, together with a policy that may refer to it."""
         self._require_base()

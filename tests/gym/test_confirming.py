@@ -21,12 +21,12 @@ NAME = "aoi_gym/Battery-v0"
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
-def waits(seen):
-    return 4.5 - 0.5 * seen[:, :1] - seen[:, 1:]
+def waits(obs):
+    return 4.5 - 0.5 * obs[:, :1] - obs[:, 1:]
 
 
-def squashed(seen):
-    return waits(seen) / 5 - 1
+def squashed(obs):
+    return waits(obs) / 5 - 1
 
 
 @pytest.fixture(scope="module")
@@ -53,8 +53,8 @@ class Tensors:
         return self._scale * torch.tensor(self._env.reset()[0])[None], {}
 
     def step(self, actions):
-        seen, *rest = self._env.step(actions[0].numpy())
-        return self._scale * torch.tensor(seen)[None], *rest
+        obs, *rest = self._env.step(actions[0].numpy())
+        return self._scale * torch.tensor(obs)[None], *rest
 
 
 def test_wrappers_within_a_foreign_layer_are_followed_everywhere(right, tmp_path):
@@ -76,7 +76,7 @@ def test_wrappers_within_a_foreign_layer_are_followed_everywhere(right, tmp_path
 
 def test_a_transform_that_is_no_wrapper_at_all_is_found_by_trying_it(right):
     score = evaluate(
-        Tensors(gym.make(NAME), 0.25), lambda seen: waits(4 * seen), through_wrappers=True
+        Tensors(gym.make(NAME), 0.25), lambda obs: waits(4 * obs), through_wrappers=True
     )
     assert (score.gap, score.method) == (right, "integration")
 
@@ -91,7 +91,7 @@ def test_a_name_proves_nothing(right):
         type("Own", (Monitor,), {"step": doubling}),
     ):
         env = kind(gym.make(NAME))
-        assert evaluate(env, lambda seen: waits(seen) / 2, through_wrappers=True).gap == right
+        assert evaluate(env, lambda obs: waits(obs) / 2, through_wrappers=True).gap == right
 
 
 def test_an_unknown_wrapper_that_changes_nothing_is_integrated_through(right, tmp_path):
@@ -146,20 +146,20 @@ class Declared(torch.nn.Module):
 
     in_keys, out_keys = ("observation",), ("loc", "scale", "action")
 
-    def forward(self, seen):
-        return squashed(seen), 1 + 0 * seen[:, :1], waits(seen)
+    def forward(self, obs):
+        return squashed(obs), 1 + 0 * obs[:, :1], waits(obs)
 
 
 class Unsquashed(torch.nn.Module):
-    def forward(self, seen):
-        return squashed(seen).clamp(-0.999, 0.999).atanh(), -1 + 0 * seen[:, :1]
+    def forward(self, obs):
+        return squashed(obs).clamp(-0.999, 0.999).atanh(), -1 + 0 * obs[:, :1]
 
 
 class Sampling(Unsquashed):
     """Like CleanRL's SAC actor."""
 
-    def get_action(self, seen):
-        mean, log_std = self(seen)
+    def get_action(self, obs):
+        mean, log_std = self(obs)
         noise = torch.randn_like(mean)
         return 5 + 5 * (mean + log_std.exp() * noise).tanh(), -(noise**2), 5 + 5 * mean.tanh()
 
@@ -174,8 +174,8 @@ def test_the_action_is_found_among_what_an_actor_returns_or_a_warning_says_not(r
 
 def test_a_large_share_of_clipped_actions_is_stated():
     with pytest.warns(UserWarning, match="100% of the policy's actions were clipped"):
-        evaluate("Battery", lambda seen: np.tanh(squashed(seen)))
-    assert evaluate("TwoState", lambda seen: 1 - seen[:, -1]).notes == ()
+        evaluate("Battery", lambda obs: np.tanh(squashed(obs)))
+    assert evaluate("TwoState", lambda obs: 1 - obs[:, -1]).notes == ()
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -191,9 +191,9 @@ def test_a_large_share_of_clipped_actions_is_stated():
         ),
     ],
 )
-def test_rescaling_by_a_false_bound_is_named_and_tight_bounds_mend_it(wrap):
-    def policy(seen):
-        return np.full(len(seen), 3.0)
+def test_rescaling_by_a_false_bound_is_named_and_tight_bounds_fix_it(wrap):
+    def policy(obs):
+        return np.full(len(obs), 3.0)
 
     with pytest.warns(UserWarning, match="tight_bounds=True"):
         evaluate(wrap(gym.make(NAME)), policy, through_wrappers=True)
@@ -220,9 +220,9 @@ def test_tight_bounds_are_the_true_ones(keywords, low, high):
 
 def test_a_policy_is_asked_about_what_the_environment_would_show():
     problem = Problem("constant:value=0.1", loss=0.5, feedback=0.2)
-    on_the_edge = evaluate(problem, lambda seen: 0.4 * (seen[:, 0] <= 0.3))
-    assert on_the_edge.gap == approx(evaluate(problem, lambda seen: 0.4 * (seen[:, 0] <= 0.31)).gap)
-    assert on_the_edge.gap > evaluate(problem, lambda seen: 0.0).gap + 0.01
+    on_the_edge = evaluate(problem, lambda obs: 0.4 * (obs[:, 0] <= 0.3))
+    assert on_the_edge.gap == approx(evaluate(problem, lambda obs: 0.4 * (obs[:, 0] <= 0.31)).gap)
+    assert on_the_edge.gap > evaluate(problem, lambda obs: 0.0).gap + 0.01
 
 
 def test_an_object_that_cannot_be_called_is_told_what_to_pass():
@@ -234,7 +234,7 @@ def test_an_object_that_cannot_be_called_is_told_what_to_pass():
     with pytest.raises(InputError, match=r"AttributeError.*policy\.map_action"):
         evaluate("Battery", Agent())
     with pytest.raises(ZeroDivisionError):
-        evaluate("Battery", lambda seen: 1 / 0)
+        evaluate("Battery", lambda obs: 1 / 0)
 
 
 def test_a_predict_with_no_keywords_and_a_vector_with_no_autoreset_are_scored(right):
@@ -246,14 +246,14 @@ def test_a_predict_with_no_keywords_and_a_vector_with_no_autoreset_are_scored(ri
     assert evaluate(envs, Offline()).gap == right
     noisy = evaluate(
         envs,
-        lambda seen: squashed(seen) + 1e-3 * np.random.random(),
+        lambda obs: squashed(obs) + 1e-3 * np.random.random(),
         through_wrappers=True,
         steps=2000,
     )
     assert (noisy.method, envs.metadata["autoreset_mode"].name) == ("regret", "DISABLED")
 
 
-def test_harmless_wrappers_in_other_processes_are_confirmed_there():
+def test_pass_through_wrappers_in_other_processes_give_no_warning():
     envs = make_vec_env(NAME, 2, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"})
     with warnings.catch_warnings(action="error"):
         assert evaluate(envs, PPO("MlpPolicy", envs, seed=0)).gap == approx(0.385, abs=0.01)

@@ -64,13 +64,13 @@ def test_a_random_policy_is_scored_by_regret():
 
 def test_links_that_had_no_time_to_settle_are_named():
     with pytest.warns(AccuracyWarning, match="not settled"):
-        metered("Reservoir", lambda seen: 0 * seen[:, 0], 0, links=500, steps=60)
+        metered("Reservoir", lambda obs: 0 * obs[:, 0], 0, links=500, steps=60)
 
 
 def test_a_hidden_correlated_state_is_named():
     problem = Problem("lognormal:sigma=1,eta=0.9,cap=2")
     with pytest.warns(AccuracyWarning, match="hides"):
-        metered("UpdateOrWait", lambda seen: seen[:, 0], 0, steps=10, problem=problem)
+        metered("UpdateOrWait", lambda obs: obs[:, 0], 0, steps=10, problem=problem)
 
 
 def test_the_meter_needs_steps_and_is_out_of_an_agents_reach():

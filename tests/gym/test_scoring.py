@@ -136,12 +136,12 @@ def test_a_changed_penalty_gets_a_new_optimum_and_spoils_the_old_problem():
         evaluate(old, lambda delays: 0.0)
 
 
-def test_a_process_must_keep_its_whole_law_and_not_only_its_mean():
+def test_a_process_must_keep_its_whole_distribution_and_not_only_its_mean():
     class Drifting(DelayProcess):
-        law = np.full(3, 1 / 3)
+        distribution = np.full(3, 1 / 3)
 
         def states(self):
-            return np.arange(3.0)[:, None], self.law
+            return np.arange(3.0)[:, None], self.distribution
 
         def successors(self, observations):
             rows = np.array([[0.6, 0.4, 0], [0.05, 0.9, 0.05], [0, 0.4, 0.6]])
@@ -150,7 +150,7 @@ def test_a_process_must_keep_its_whole_law_and_not_only_its_mean():
     process = Drifting()
     with pytest.raises(InputError, match="not stationary: the state"):
         Problem(process)
-    process.law = np.array([0.1, 0.8, 0.1])
+    process.distribution = np.array([0.1, 0.8, 0.1])
     assert solve(Problem(process)).average_penalty == approx(1.643, abs=5e-4)
 
 

@@ -386,6 +386,8 @@ def test_a_module_is_scored_in_evaluation_mode_and_left_in_training_mode():
     module = torch.nn.Dropout(0.5)
     assert evaluate(PROBLEM, module).gap == gap_of(oldest)
     assert module.training
+    with warnings.catch_warnings(action="ignore"):  # TorchScript is deprecated, but still in use.
+        assert method_of(PROBLEM, torch.jit.script(torch.nn.Linear(2, 3))) == "integration"
 
 
 # Rule 5: a note says when the number depends on something that the user did not choose.

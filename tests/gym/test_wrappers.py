@@ -96,7 +96,7 @@ def test_a_torch_module_behind_cleanrls_stack_is_scored_through_it():
     def make():
         env = wrappers.RecordEpisodeStatistics(wrappers.FlattenObservation(gym.make(NAME)))
         env = wrappers.NormalizeObservation(wrappers.ClipAction(env))
-        env = wrappers.TransformObservation(env, lambda seen: seen.clip(-10, 10), None)
+        env = wrappers.TransformObservation(env, lambda obs: obs.clip(-10, 10), None)
         return wrappers.NormalizeReward(env)
 
     envs = warmed(gym.vector.SyncVectorEnv([make]))
@@ -111,11 +111,11 @@ def test_a_torch_module_behind_cleanrls_stack_is_scored_through_it():
 @pytest.mark.parametrize(
     "policy",
     [
-        lambda seen: 1.3466 if seen[-1] < 1 else 0.0,
-        lambda seen: 1.3466 if seen[0, -1] < 1 else 0.0,
-        lambda seen: np.full_like(seen, 1.3466 if seen[-1] < 1 else 0.0),
-        lambda seen: np.array([max(1.3466 - float(seen[0]), 0)]),
-        lambda seen: torch.relu(1.3466 - seen),
+        lambda obs: 1.3466 if obs[-1] < 1 else 0.0,
+        lambda obs: 1.3466 if obs[0, -1] < 1 else 0.0,
+        lambda obs: np.full_like(obs, 1.3466 if obs[-1] < 1 else 0.0),
+        lambda obs: np.array([max(1.3466 - float(obs[0]), 0)]),
+        lambda obs: torch.relu(1.3466 - obs),
     ],
 )
 def test_a_function_of_one_observation_or_of_tensors_is_called_as_it_was_written(policy):
@@ -126,13 +126,13 @@ def test_a_function_of_one_observation_or_of_tensors_is_called_as_it_was_written
 def test_a_table_keyed_on_what_the_environment_showed_finds_its_keys():
     problem = Problem("two-state:rho=0.4,low=0.1,high=2.1")
     table = {float(np.float32(0.1)): solve(problem).policy.wait(0.1)}
-    score = evaluate(problem, lambda seen: [table.get(float(y), 0.0) for y in seen[:, -1]])
+    score = evaluate(problem, lambda obs: [table.get(float(y), 0.0) for y in obs[:, -1]])
     assert score.gap == approx(0, abs=1e-9)
 
 
 def test_a_longer_memory_and_a_frame_stack_are_integrated(tmp_path):
-    def policy(seen):
-        return 1.3466 * (seen.reshape(len(seen), 3).max(axis=1) < 1)
+    def policy(obs):
+        return 1.3466 * (obs.reshape(len(obs), 3).max(axis=1) < 1)
 
     assert three_zeros_gap() == approx(0.0893, abs=1e-4)
     for env in (
@@ -146,10 +146,21 @@ def test_a_longer_memory_and_a_frame_stack_are_integrated(tmp_path):
         assert evaluate("TwoState", load_policy(tmp_path / "policy.json")).gap == approx(score.gap)
 
 
+def test_a_rollout_leaves_out_the_padding_of_a_frame_stack_as_integration_does():
+    env = wrappers.FrameStackObservation(gym.make(NAME, max_episode_steps=4), 3)
+
+    def policy(frames):
+        return 1.3466 * (frames.max() < 1)
+
+    for method in ("auto", "rollout"):
+        score = evaluate(env, policy, through_wrappers=True, method=method, steps=3000)
+        assert score.gap == approx(three_zeros_gap(), abs=0.012)
+
+
 def test_a_longer_memory_of_continuous_delays_is_rolled_out():
     env = gym.make("aoi_gym/Exponential-v0", memory=2)
-    assert evaluate(env, lambda seen: 0.9012 - seen[:, -1] + (seen[:, 0] > 12)).method == "regret"
-    score = evaluate(env, lambda seen: 1.0 * (seen[:, 0] < np.log(2)))
+    assert evaluate(env, lambda obs: 0.9012 - obs[:, -1] + (obs[:, 0] > 12)).method == "regret"
+    score = evaluate(env, lambda obs: 1.0 * (obs[:, 0] < np.log(2)))
     expected = (1 + (2 + 1 + 0.5) / 3) / 1.9012010317 - 1  # waits of 1 half the time, whatever Y
     assert (score.method, score.gap) == ("regret", approx(expected, rel=0.05))
 
@@ -160,11 +171,11 @@ def test_a_recurrent_model_keeps_its_state_as_in_its_own_loop():
     model.policy.action_net.weight.data *= -30
     model.policy.lstm_actor.bias_ih_l0.data[4:8] = 4  # the forget gates: a long memory
     envs, state = make_vec_env(NAME, 8, seed=1), None
-    seen, starts = envs.reset(), np.ones(8, dtype=bool)
+    obs, starts = envs.reset(), np.ones(8, dtype=bool)
     with Meter(envs) as meter:
         for _ in range(600):
-            actions, state = model.predict(seen, state, starts, deterministic=True)
-            seen, _, starts, _ = envs.step(actions)
+            actions, state = model.predict(obs, state, starts, deterministic=True)
+            obs, _, starts, _ = envs.step(actions)
     score = evaluate(env, model, steps=4800)
     assert score.method == "regret"
     assert score.gap == approx(meter.score().gap, abs=2 * np.ptp(score.confidence_interval))
@@ -174,21 +185,21 @@ def test_a_recurrent_model_keeps_its_state_as_in_its_own_loop():
 def test_a_plain_function_on_a_wrapped_environment_stays_raw_and_says_so():
     env = wrappers.RescaleAction(gym.make(NAME), np.float32(-1), np.float32(1))
     with pytest.warns(UserWarning, match="RescaleAction.*through_wrappers"):
-        assert evaluate(env, lambda seen: 0.0).gap == approx(gap_of(0, 0))
+        assert evaluate(env, lambda obs: 0.0).gap == approx(gap_of(0, 0))
     with warnings.catch_warnings(action="error"):
-        assert evaluate(env, lambda seen: 0.0, through_wrappers=False).gap == approx(gap_of(0, 0))
-        assert evaluate(env, lambda seen: 0.0, through_wrappers=True).gap == approx(gap_of(5, 5))
-        evaluate(wrappers.NormalizeReward(gym.make(NAME)), lambda seen: 0.0)
+        assert evaluate(env, lambda obs: 0.0, through_wrappers=False).gap == approx(gap_of(0, 0))
+        assert evaluate(env, lambda obs: 0.0, through_wrappers=True).gap == approx(gap_of(5, 5))
+        evaluate(wrappers.NormalizeReward(gym.make(NAME)), lambda obs: 0.0)
 
 
 def test_vector_wrappers_are_followed_and_those_in_other_processes_refused():
     envs = wrappers.vector.RescaleAction(gym.make_vec(NAME, 5), np.float32(-1), np.float32(1))
-    envs = wrappers.vector.TransformObservation(envs, lambda seen: seen / -2)
-    score = evaluate(envs, lambda seen: seen - 0.5, through_wrappers=True)
+    envs = wrappers.vector.TransformObservation(envs, lambda obs: obs / -2)
+    score = evaluate(envs, lambda obs: obs - 0.5, through_wrappers=True)
     assert score.gap == approx(gap_of(2.5, 0), rel=1e-6)
     remote = gym.make_vec(NAME, 2, "async", wrappers=[wrappers.NormalizeObservation])
     with pytest.raises(InputError, match="NormalizeObservation is in another process"):
-        evaluate(remote, lambda seen: seen, through_wrappers=True)
+        evaluate(remote, lambda obs: obs, through_wrappers=True)
     remote.reset(seed=0)
     with Meter(remote) as meter:
         for _ in range(500):

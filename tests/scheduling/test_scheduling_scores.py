@@ -36,8 +36,8 @@ def test_a_slot_is_the_models_arithmetic():
     sources = [{"weight": 2, "cost": 5}, {"penalty": "power:alpha=2"}, {"arrival": 1e-6, "cost": 7}]
     env = gym.make(ANY, sources=sources, max_age=3, price=20.0)
     assert env.reset(seed=0)[0].tolist() == [1, 1, 1, 1, 1, 0]
-    seen, reward, _, _, info = env.step(0)
-    assert (seen[:3].tolist(), info["penalty"], reward) == ([1, 2, 2], 5 + 2 + 4 + 2, 7)
+    obs, reward, _, _, info = env.step(0)
+    assert (obs[:3].tolist(), info["penalty"], reward) == ([1, 2, 2], 5 + 2 + 4 + 2, 7)
     assert env.step(2)[4]["penalty"] == 4 + 9 + 3  # not ready, so it pays nothing
     assert env.step(3)[0][:3].tolist() == [3, 3, 3] == env.reset()[0][:3].tolist()
     for action in (4, -1, 0.5, np.nan):
@@ -48,8 +48,8 @@ def test_a_slot_is_the_models_arithmetic():
 def test_the_highest_positive_priorities_are_picked_and_none_is_clipped():
     envs = gym.make_vec(ANY, 3, sources=[{"count": 4}], channels=2, max_age=9)
     envs.reset(seed=0)
-    seen, *_ = envs.step(np.array([[2, 3, 900, 4], [0.5, 0.5, 0.5, 0.5], [0, -1, 1e-9, -5]]))
-    assert (seen == 1).tolist() == [[0, 0, 1, 1], [1, 1, 0, 0], [0, 0, 1, 0]]
+    obs, *_ = envs.step(np.array([[2, 3, 900, 4], [0.5, 0.5, 0.5, 0.5], [0, -1, 1e-9, -5]]))
+    assert (obs == 1).tolist() == [[0, 0, 1, 1], [1, 1, 0, 0], [0, 0, 1, 0]]
 
 
 @pytest.mark.parametrize("count", [None, 200])
@@ -60,9 +60,9 @@ def test_both_environments_average_the_exact_score(count):
         if count
         else gym.make(ANY, problem=problem).unwrapped
     )
-    policy, (seen, _), penalties = aoi_agents.max_weight(problem), env.reset(seed=0), []
+    policy, (obs, _), penalties = aoi_agents.max_weight(problem), env.reset(seed=0), []
     for _ in range(300 if count else 5000):
-        seen, _, _, _, info = env.step(policy(np.atleast_2d(seen)))
+        obs, _, _, _, info = env.step(policy(np.atleast_2d(obs)))
         penalties.append(info["penalty"])
     assert np.mean(penalties[20:]) == approx(evaluate(problem, policy).average_penalty, rel=0.02)
 
@@ -84,8 +84,8 @@ def test_the_references_have_their_closed_forms():
     for rule, expected in ((aoi_agents.round_robin, in_turn), (aoi_agents.randomised, at_random)):
         score = evaluate(UNLIKE, rule(UNLIKE), steps=10_000)
         assert (score.method, score.average_penalty) == ("regret", approx(expected, rel=0.02))
-    seen = np.array([[9, 5, 2], [9, 6, 2], [9, 5, 4]])
-    assert aoi_agents.max_weight(UNLIKE)(seen).tolist() == [0, 1, 2]  # 89, 70 or 96, 58 or 173
+    obs = np.array([[9, 5, 2], [9, 6, 2], [9, 5, 4]])
+    assert aoi_agents.max_weight(UNLIKE)(obs).tolist() == [0, 1, 2]  # 89, 70 or 96, 58 or 173
     thrift = aoi_agents.myopic(task("Thrift"))  # a send saves 0.8 h - 20, 0.6 h - 8 or 2.7 h - 40
     assert thrift(np.array([[9, 9, 9], [9, 14, 9], [29, 14, 17]])).tolist() == [3, 1, 2]
 
@@ -138,7 +138,7 @@ def test_a_starved_source_is_named_however_unlikely_the_way_there():
 
 
 @pytest.mark.filterwarnings("ignore:the policy starves")
-def test_several_closed_classes_count_by_their_chances_from_the_start():
+def test_several_closed_classes_count_by_their_probabilities_from_the_start():
     problem = Scheduling([Source(loss=0.3), Source(weight=2)], max_age=50)
 
     def policy(ages):  # keeps to the first source if its first try arrives, and else to the second
@@ -150,10 +150,10 @@ def test_several_closed_classes_count_by_their_chances_from_the_start():
 
 
 def test_a_chain_that_mixes_slowly_is_solved_and_not_cut_short():
-    law, error = long_run(
+    shares, error = long_run(
         sparse.csr_array([[1 - 1e-6, 1e-6], [3e-6, 1 - 3e-6]]), np.array([1.0, 5])
     )
-    assert (law.tolist(), error) == (approx([0.75, 0.25]), approx(0, abs=1e-8))
+    assert (shares.tolist(), error) == (approx([0.75, 0.25]), approx(0, abs=1e-8))
 
 
 def test_models_are_scored_behind_their_wrappers_as_their_own_loops_run():
@@ -164,19 +164,19 @@ def test_models_are_scored_behind_their_wrappers_as_their_own_loops_run():
             "MlpPolicy", envs, 5e-3, train_freq=1, gamma=0.5, target_update_interval=99, seed=0
         ).learn(2000),
     ):
-        score, envs.training, seen = evaluate(envs, model), False, envs.reset()
+        score, envs.training, obs = evaluate(envs, model), False, envs.reset()
         with Meter(envs) as meter:
             for _ in range(600):
-                seen, *_ = envs.step(model.predict(seen, deterministic=True)[0])
+                obs, *_ = envs.step(model.predict(obs, deterministic=True)[0])
         assert (score.method, score.gap) == ("integration", approx(meter.score().gap, rel=0.2))
 
 
 def test_the_meter_works_at_any_size_and_marks_its_bound():
     envs, policy = gym.make_vec("aoi_gym/Crowd-v0", 10), aoi_agents.whittle(task("Crowd"))
-    seen, penalties = envs.reset(seed=0)[0], []
+    obs, penalties = envs.reset(seed=0)[0], []
     with Meter(envs) as meter:
         for _ in range(990):
-            seen, _, _, _, info = envs.step(policy(seen))
+            obs, _, _, _, info = envs.step(policy(obs))
             penalties.append(info["penalty"])
     score = meter.score()
     assert (score.against, score.gap) == ("bound", approx(0.036, abs=0.008))
