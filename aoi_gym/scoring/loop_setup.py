@@ -1,5 +1,6 @@
 """A policy together with the environment that it acts on, and private copies of the two."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -68,6 +69,7 @@ class LoopSetup:
             return self.policy
         module = getattr(copied, "__self__", copied)
         if calling.is_module(module):
-            for parameter in module.eval().parameters():
-                parameter.requires_grad_(False)  # Tracking gradients would only slow it down.
+            module.eval()
+            with suppress(RuntimeError, ValueError):  # A scripted or a lazy module refuses this.
+                module.requires_grad_(False)  # Tracking gradients would only slow it down.
         return copied

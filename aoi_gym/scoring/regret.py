@@ -17,7 +17,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.aliases import Array
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.numerics import bootstrap
 from aoi_gym.problems.solving import Solution
@@ -45,13 +45,20 @@ def by_regret(
     means = resamples.measure(steps.decisions)
     gaps = gaps_of(resamples.within_cap(means, steps.decisions), best)
     gap, (low, high) = float(gaps[0]), _interval(gaps, resamples.count)
-    if math.isfinite(high) and (fitted := waiting_links.control_variate(problem, steps)):
-        smallest, largest = _corrections(resamples, means, fitted)
+    unexplained = means.step_regrets
+    can_correct = best.average_penalty and means.intervals.min() >= problem.min_interval
+    fitted = waiting_links.control_variate(problem, steps) if math.isfinite(high) else None
+    if fitted and can_correct:
+        of_fitted = resamples.measure(fitted(resamples.observations))
+        unexplained = (means.step_regrets - of_fitted.step_regrets).clip(0)
+        smallest, largest = _corrections(
+            best, means, of_fitted, problem.evaluator.score(fitted).ratio
+        )
         low, high = max(min(low, gap + smallest), 0.0), max(high, gap + largest)
     low, high = low - best.error, high + best.error
 
     lengths = [len(decisions) for _, decisions in rollouts]
-    found = _notes(best, means, lengths, restarts) + notes.from_solver(best, steps)
+    found = _notes(best, means, unexplained, lengths, restarts) + notes.from_solver(best, steps)
     return Score(
         average_penalty=float(means.averages[0]),
         mean_interval=float(means.intervals[0]),
@@ -133,16 +140,14 @@ class _Resamples:
         return best.price + (regrets + optimum_value) / intervals
 
 
-def _corrections(resamples: _Resamples, means: _Means, fitted: Policy) -> tuple[float, float]:
+def _corrections(
+    best: Solution, means: _Means, of_fitted: _Means, exact_average: float
+) -> tuple[float, float]:
     """Return the smallest and the largest amount that the control variate adds to the gap."""
-    best = resamples.best
-    if not best.average_penalty or means.intervals.min() < best.problem.min_interval:
-        return 0.0, 0.0
-    on_these_steps = resamples.measure(fitted(resamples.observations)).averages
-    corrected = means.averages - on_these_steps + best.problem.evaluator.score(fitted).ratio
+    corrected = means.averages - of_fitted.averages + exact_average
     if not np.isfinite(corrected).all():
         return 0.0, math.inf
-    low, high = bootstrap.interval(corrected, resamples.count) - means.averages[0]
+    low, high = bootstrap.interval(corrected, _BATCHES) - means.averages[0]
     margin = _MARGIN * abs(corrected[0] - means.averages[0])
     return float((low - margin) / best.average_penalty), float(
         (high + margin) / best.average_penalty
@@ -157,9 +162,16 @@ def _interval(gaps: Array, batches: int) -> tuple[float, float]:
 
 
 def _notes(
-    best: Solution, means: _Means, lengths: list[int], restarts: Sequence[tuple[Array, Array]]
+    best: Solution,
+    means: _Means,
+    unexplained: Array,
+    lengths: list[int],
+    restarts: Sequence[tuple[Array, Array]],
 ) -> list[str]:
-    """Warn about whatever makes the confidence interval too narrow."""
+    """Warn about whatever makes the confidence interval too narrow.
+
+    `unexplained` is the part of each step's regret that no control variate accounts for.
+    """
     problem, regrets = best.problem, means.step_regrets
     cost = float(means.averages[0] * means.intervals[0])
     runs, long_runs = np.split(regrets, np.cumsum(lengths)[:-1]), []
@@ -168,7 +180,7 @@ def _notes(
     messages = [
         waiting_links.why_regret_misleads(problem),
         best._optimum.why_regret_misleads(),
-        notes.about_rare_steps(regrets, cost),
+        notes.about_rare_steps(unexplained, cost),
         notes.about_runs_that_settle_apart(runs, long_runs, cost),
     ]
     if problem.dynamics.is_stateful:
