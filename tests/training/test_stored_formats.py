@@ -52,11 +52,20 @@ def test_a_checkpoint_of_each_kind_of_learner_and_scaling_resumes(name, here):
     learner = job.recipe.build_learner(env, 200, 100)
     env.resume(saved["env"])
     learner.restore(saved["learner"])
-    assert_holds(learner.state(), saved["learner"])
+    state = learner.state()
+    if stored["agent"] == "index-dqn":
+        state["replays"] = [(as_ages(rows, problem), count) for rows, count in state["replays"]]
+    assert_holds(state, saved["learner"])
 
     same = {"steps": 200, "seed": 100, "settings": stored["overrides"]}
     _, run = train(problem, stored["agent"], out=folder, curve=False, **same)
     assert run.resumed and saved["env"]["steps_used"] < run.steps_used <= 200
+
+
+def as_ages(samples, problem):
+    """Write index-dqn's samples as version 3 did: source, age, next age and next readiness."""
+    sources, ages = np.divmod([samples["row"], samples["next_row"]], problem.max_age)
+    return np.column_stack([sources[0], *(ages + 1), samples["next_ready"]])
 
 
 def assert_holds(state, saved):
