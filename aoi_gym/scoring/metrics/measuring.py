@@ -83,7 +83,8 @@ def measure(
         >>> round(aoi_gym.measure(problem, lambda delays: 0.0, "violation:limit=3"), 4)
         0.1991
         >>> sensors = aoi_gym.Scheduling([{"loss": 0.5}, {"loss": 0.0}], max_age=40)
-        >>> aoi_gym.measure(sensors, np.argmax, "rate", per_source=True).round(3).tolist()
+        >>> rates = aoi_gym.measure(sensors, lambda ages: ages.argmax(), "rate", per_source=True)
+        >>> rates.round(3).tolist()
         [0.667, 0.333]
     """
     if method not in _METHODS:
@@ -139,7 +140,7 @@ class _Measurement:
     def find_totals(self, steps: int | None, always_roll_out: bool) -> Totals:
         """Return each source's totals, by the best method that the policy allows."""
         wrapped = self._wrapped
-        if not wrapped.subject.can_copy:
+        if not wrapped.setup.can_copy:
             return self._of_original(steps, always_roll_out)
         if always_roll_out:
             # The policy may change after many calls, so only the plain loop is to be trusted.
@@ -149,7 +150,7 @@ class _Measurement:
     def _of_original(self, steps: int | None, always_roll_out: bool) -> Totals:
         """Measure a policy that cannot be copied. It is rolled out before anything disturbs it."""
         wrapped, steps = self._wrapped, steps or STEPS
-        plain = declared_convention(wrapped.subject, wrapped.batched)
+        plain = declared_convention(wrapped.setup, wrapped.batched)
         batches = sampling.plain_loop(wrapped, steps, plain)
         with suppress(Exception):  # It may not survive more calls, and the rollout stands alone.
             if not always_roll_out and (exact := self._exact()):

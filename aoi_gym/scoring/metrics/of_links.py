@@ -19,6 +19,7 @@ from aoi_gym.penalties.named import Deadline, Linear, Power
 from aoi_gym.scoring import notes, waiting_links
 from aoi_gym.scoring.metrics.totals import (
     AGE,
+    BUILT_IN,
     PEAK_AGE,
     PENALTY,
     RATE,
@@ -43,7 +44,7 @@ class LinkMetrics(ModelMetrics):
         self._problem = problem
 
     def names(self) -> list[str]:
-        return [PENALTY, AGE, PEAK_AGE, RATE, VIOLATION]
+        return list(BUILT_IN)
 
     def why_meaningless(self, name: str) -> str | None:
         if name == AGE:
@@ -92,9 +93,8 @@ class LinkMetrics(ModelMetrics):
         corners = np.concatenate([ages for rise in rises for ages in rise])
         # The share bends only at the corners' ages, so the limits follow their distribution. Half
         # are spread evenly over it, and half reach geometrically into its upper tail.
-        above = np.append(
-            np.linspace(0, 1, size // 2), np.geomspace(1 / len(corners), 1, size // 2)
-        )
+        half = size // 2
+        above = np.append(np.linspace(0, 1, half), np.geomspace(1 / len(corners), 1, half))
         limits = np.unique(np.append(0.0, np.quantile(corners, 1 - above, method="nearest")))
         totals = Totals.of_batches(
             (_excess(ends, limits) - _excess(starts, limits), (ends - starts).sum())

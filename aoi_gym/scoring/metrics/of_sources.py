@@ -17,10 +17,9 @@ from aoi_gym.scoring import notes
 from aoi_gym.scoring.metrics.slot_values import SlotValues
 from aoi_gym.scoring.metrics.totals import (
     AGE,
-    GAP,
+    BUILT_IN,
     PEAK_AGE,
     PENALTY,
-    RATE,
     VIOLATION,
     ModelMetrics,
     Quantity,
@@ -42,9 +41,7 @@ class SourceMetrics(ModelMetrics):
         self._problem, self._slots = problem, SlotValues(problem)
 
     def names(self) -> list[str]:
-        return list(
-            dict.fromkeys([PENALTY, AGE, PEAK_AGE, RATE, VIOLATION, *self._slots.components])
-        )
+        return list(dict.fromkeys([*BUILT_IN, *self._slots.components]))
 
     def why_meaningless(self, name: str) -> str | None:
         components = self._slots.components
@@ -131,7 +128,7 @@ class SourceMetrics(ModelMetrics):
 
     def _notes(self, steps: OccupancyMeasure, quantity: Quantity, per_source: bool) -> list[str]:
         name, found = quantity.name, []
-        if name in self._slots.components and name in (PENALTY, GAP, PEAK_AGE, RATE, VIOLATION):
+        if name in self._slots.components and name in BUILT_IN and name != AGE:
             found.append(
                 f'"{name}" is the built-in metric, and not the component of that name; rename the '
                 "component to measure it"

@@ -74,14 +74,14 @@ def sample(
 
 def plain_loop(wrapped: WrappedPolicy, steps: int, convention: Convention | None = None) -> Batches:
     """Run the plain loop on copies of the policy and its wrappers."""
-    subject = wrapped.subject
+    setup = wrapped.setup
     convention = convention or wrapped.convention
-    count = subject.example.num_envs
-    if count == 1 and calling.is_model(subject.policy) and not subject.reads_env:
+    count = setup.example.num_envs
+    if count == 1 and calling.is_model(setup.policy) and not setup.reads_env:
         count = _MODEL_ENVS
     length = math.ceil(_limited(wrapped, steps) / count)
     burn_in = _burn_in(wrapped, length, count)
-    return _cut(rollout.trajectories(subject, convention, count, burn_in, length))
+    return _cut(rollout.trajectories(setup, convention, count, burn_in, length))
 
 
 def _runs_side_by_side(wrapped: WrappedPolicy) -> bool:
@@ -90,8 +90,8 @@ def _runs_side_by_side(wrapped: WrappedPolicy) -> bool:
 
 
 def _is_bare_function(wrapped: WrappedPolicy) -> bool:
-    subject = wrapped.subject
-    return subject.can_copy and not (wrapped.is_wrapped or calling.is_model(subject.policy))
+    setup = wrapped.setup
+    return setup.can_copy and not (wrapped.is_wrapped or calling.is_model(setup.policy))
 
 
 def _try_side_by_side(
@@ -122,7 +122,7 @@ def _agree(first: Totals, second: Totals) -> bool:
 
 def _side_by_side(wrapped: WrappedPolicy, steps: int) -> Batches:
     """Run the policy's decision rule, or else a copy of its function, in many environments."""
-    dynamics, subject, steps = wrapped.problem.dynamics, wrapped.subject, _limited(wrapped, steps)
+    dynamics, setup, steps = wrapped.problem.dynamics, wrapped.setup, _limited(wrapped, steps)
     count = min(max(steps // max(_MIN_LENGTH, 2 * dynamics.burn_in), 1), _MAX_ENVS)
     length = math.ceil(steps / count)
 
@@ -133,8 +133,8 @@ def _side_by_side(wrapped: WrappedPolicy, steps: int) -> Batches:
     if wrapped.has_quick_rule:
         batches = wrapped.use_rule(lambda rule: run(rule, wrapped.memory))
         return batches or plain_loop(wrapped, min(steps, _MAX_PLAIN_STEPS))
-    caller = wrapped.convention.caller(subject, subject.policy_copy(), batched=True)
-    return run(wrapped.problem.evaluator.as_decision_rule(caller), subject.wrappers.config.memory)
+    caller = wrapped.convention.caller(setup, setup.policy_copy(), batched=True)
+    return run(wrapped.problem.evaluator.as_decision_rule(caller), setup.wrappers.config.memory)
 
 
 def _in_one_batch(

@@ -72,7 +72,7 @@ class SlotValues:
 
     @cached_property
     def stops_at_max_age(self) -> Mask:
-        """Which sources have an age that grows as far as the problem's `max_age`, and no further."""
+        """Which sources have an age that stops growing at the problem's `max_age`."""
         if not self._problem.has_markov_sources:
             return self.is_plain
         ages = np.nan_to_num(self._stacked(AGE), nan=-np.inf)

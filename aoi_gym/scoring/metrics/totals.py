@@ -13,6 +13,8 @@ from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
 PENALTY, GAP, AGE, PEAK_AGE, RATE = "penalty", "gap", "age", "peak-age", "rate"
 VIOLATION = "violation"
+BUILT_IN = (PENALTY, AGE, PEAK_AGE, RATE, VIOLATION)
+"""The metrics that are ratios of two sums on any model. The gap comes from a score instead."""
 
 
 class Quantity(NamedTuple):
