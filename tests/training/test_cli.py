@@ -19,6 +19,7 @@ from aoi_gym.interfaces.solver import report_progress
 from aoi_gym.problems.tasks import SUITES, TASKS
 from aoi_training.cli import options, output
 from aoi_training.run.job import BENCH_AGENTS, COMPARE_AGENTS, plan
+from aoi_training.run.settings import setting_value
 
 PNG = b"\x89PNG"
 
@@ -265,3 +266,10 @@ def test_only_a_slow_solve_reports_its_progress(capsys, monkeypatch, eventually)
     with output.solving("Slow"):
         report_progress("iteration 7")
         eventually(lambda: re.search("solving Slow.*iteration 7", capsys.readouterr().err))
+
+
+def test_a_setting_becomes_a_number_only_if_it_is_written_as_one():
+    numbers = {".5": 0.5, "-.5": -0.5, "1e5": 100_000, "64/64": [64, 64], "None": None}
+    assert {text: setting_value(text) for text in numbers} == numbers
+    for text in ("e5", "E-1", "", ".hidden", "logs/a"):
+        assert setting_value(text) == text

@@ -123,6 +123,25 @@ def test_merging_counts_a_run_once_and_keeps_namesakes_apart(here):
     ]
 
 
+def test_renamed_seeds_stay_together_unless_they_are_of_yet_another_agent(here):
+    record = {"TwoState": record_of(task("TwoState"))}
+    for folder, seed, level in [("a", 0, 1), ("b/0", 0, 2), ("b/1", 1, 2), ("b/2", 2, 3)]:
+        one = run(agent="mine", seed=seed, method="regret")
+        Results([one], record, {"mine": {"level": level}}).save(here / folder / "result.json")
+    expected = [("mine", 0), ("mine [b]", 0), ("mine [b]", 1), ("mine [b]'", 2)]
+    for sources in (["a", "b"], ["a", "b", "b"]):
+        merged = load_results(*sources)
+        assert [(one.agent, one.seed) for one in merged.runs] == expected
+        assert [merged.settings[one.agent]["level"] for one in merged.runs] == [1, 2, 2, 3]
+
+
+def test_a_terminal_table_keeps_tracks_apart_and_counts_the_warnings_that_it_omits(capsys):
+    runs = [run(gap=0.1, notes=list("abcdefghijkl")), run(track="priced", gap=0.3)]
+    tables.by_task(Results(runs, {"TwoState": record_of(task("TwoState"))}))
+    shown = capsys.readouterr().out
+    assert re.search(r"TwoState +10\.0%\? +30\.0%", shown) and "and 2 more warnings" in shown
+
+
 def test_a_users_runs_come_first_among_the_baselines_on_their_tasks(cli, here, published, drawn):
     ours = [replace(one, steps=500, published=False) for one in seeds_of(published, "td3", 3)]
     ours = [replace(one, agent="ppo") for one in ours]

@@ -1,4 +1,7 @@
-"""Print results as tables in the terminal."""
+"""Print results as tables in the terminal.
+
+A gap is how far a policy's average penalty is above the optimum, in percent.
+"""
 
 import math
 from pathlib import Path
@@ -12,11 +15,11 @@ from aoi_training.results.summary import TaskSummary, percent
 
 _MAX_NOTES = 10  # The stored results have all the warnings.
 _MARKS = {
-    "*": "breaks the rate cap; its gap is with the extra wait that meets the cap",
-    "~": "is estimated from regret: the policy is random or keeps state, or the problem is large",
+    "*": "breaks the rate cap; its gap is measured after adding enough wait to meet the cap",
+    "~": "is estimated by simulation: the policy is random or keeps state, or the problem is large",
     "^": "is a gap to a lower bound on the optimum, and not to the optimum itself",
     "?": "came with a warning, shown below",
-    "!": "is unranked: it had more to learn from than its budget, as the results say",
+    "!": "is unranked: it saw more of the environment than its budget of steps allows",
 }
 
 
@@ -26,18 +29,22 @@ def one_run(run: Result, folder: Path, as_json: bool) -> None:
         return output.document(run.row() | {"out": str(folder)})
     gap = percent(run.gap)
     if run.method == "regret":
-        gap += f" by regret, 95% within {percent(run.gap_low)} to {percent(run.gap_high)}"
-    broken_cap = f"broken by {percent(run.cap_violation)}; the gap allows for it"
+        gap += f" by simulation, 95% interval {percent(run.gap_low)} to {percent(run.gap_high)}"
+    broken_cap = (
+        f"broken by {percent(run.cap_violation)}; "
+        "the gap is measured after adding enough wait to meet it"
+    )
+    is_waiting_problem = run.model == "waiting"
     output.facts([
         ("task", run.task),
         ("agent", f"{run.label}, seed {run.seed}, {summary.setting(run.track, run.steps)}"),
         ("average penalty", f"{run.average_penalty:.7g}"),
-        (run.against, f"{run.optimum:.7g}"),
+        (run.against, f"{run.optimum:.7g}"),  # This row is called "optimum" or "bound".
         (run.gap_name, gap),
         ("unranked", run.unranked),
         *(("note", note) for note in run.notes),
         ("training regret", None if math.isnan(run.regret) else f"{run.regret:.4g}"),
-        ("update rate", f"{1 / run.mean_interval:.4g}" if run.model == "waiting" else None),
+        ("update rate", f"{1 / run.mean_interval:.4g}" if is_waiting_problem else None),
         ("rate cap", None if run.feasible else broken_cap),
         ("seconds", f"{run.seconds:.1f}"),
         ("folder", folder),
@@ -62,17 +69,17 @@ def by_agent(results: Results) -> None:
         row["seconds"] = _number(summary.median_of(runs, "seconds"), ".1f")
         rows.append(row)
     output.say()
-    output.table(list(rows[0]), [list(row.values()) for row in rows], 2)
+    output.table(list(rows[0]), [list(row.values()) for row in rows], words=2)
     _footnotes(results)
 
 
 def by_task(results: Results) -> None:
     """Print each agent's median gap on each task, above its range and its number of seeds."""
     agents = summary.series(results.runs)
-    groups = summary.grouped(results.runs, lambda run: (run.task, run.label))
+    runs_by_task = [summary.grouped(runs, lambda run: run.task) for runs in agents.values()]
     rows = [["(track)", *(track for _, track, _ in agents)]]
     for task in results.tasks:
-        columns = [groups.get((task, label)) for label, *_ in agents]
+        columns = [agent_runs.get(task) for agent_runs in runs_by_task]
         cells = [TaskSummary.of(runs) if runs else None for runs in columns]
         rows.append([task, *(_marked_gap(runs) if runs else "" for runs in columns)])
         ranges = [cell.range_in_words if cell else "" for cell in cells]
@@ -92,7 +99,7 @@ def by_ability(results: Results) -> None:
         for row in table.rows
     ]
     output.table(["gap by ability", *(ability.title for ability in table.abilities)], rows)
-    if any(row.missing for row in table.rows):
+    if any(row.missing for row in table.rows):  # `AbilityScore` writes a "+" after such a gap.
         output.say("+ ran only some of that ability's tasks")
     output.say()
 
@@ -125,13 +132,18 @@ def _marked_gap(runs: list[Result]) -> str:
 
 def _footnotes(results: Results) -> None:
     """Explain the marks that a table used, and print the scores' warnings."""
-    groups = summary.grouped(results.runs, lambda run: (run.task, run.label)).values()
+    groups = summary.grouped(
+        results.runs, lambda run: (run.task, run.label, run.track, run.steps)
+    ).values()
     used = "".join(_marks(runs) for runs in groups if not all(run.error for run in runs))
     for mark, meaning in _MARKS.items():
         if mark in used:
             output.say(f"{mark} {meaning}")
-    for (task, label, note), count in list(summary.notes(results.runs).items())[:_MAX_NOTES]:
+    notes = list(summary.notes(results.runs).items())
+    for (task, label, note), count in notes[:_MAX_NOTES]:
         output.say(f"  {task}, {label}, {summary.counted(count, 'seed')}: {note}")
+    if omitted := len(notes[_MAX_NOTES:]):
+        output.say(f"  and {summary.counted(omitted, 'more warning')}, which the results file has")
     cells = map(TaskSummary.of, groups)
     if any(not cell.is_reference and cell.seeds < MIN_SEEDS for cell in cells):
         output.say(f"Fewer than {MIN_SEEDS} seeds give only a range, and cannot rank learners.")

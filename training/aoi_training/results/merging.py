@@ -1,4 +1,8 @@
-"""Loading results from several places into one set, in which each name means one thing."""
+"""Loading results from several places into one set, in which each name means one thing.
+
+Tables pool the runs that share a label, which is the agent's name followed by any overrides, as in
+"ppo (gamma=0.9)". So two different agents are kept apart by adding a suffix to one's name.
+"""
 
 import math
 from collections.abc import Iterable
@@ -70,7 +74,8 @@ def _read(source: Path) -> Iterable[Results]:
     parts: dict[Path, Results] = {}
     for path in paths:
         in_sweep = path.match(f"runs/*/*/seed-*/{RESULT}")
-        part = parts.setdefault(path.parents[3] if in_sweep else path, Results())
+        origin = path.parents[3] if in_sweep else path  # That parent is the sweep's runs/ folder.
+        part = parts.setdefault(origin, Results())
         records.extend(part, records.read(path))
     return parts.values()
 
@@ -79,17 +84,18 @@ def _merge(merged: Results, part: Results, source: str) -> None:
     """Add a part's runs to `merged`, renaming the tasks and agents whose names are taken."""
     task_names = _task_names(merged, part)
     runs = [replace(run, task=task_names[run.task]) for run in part.runs]
-    clashing = _clashing_labels(merged, runs, part.settings)
 
-    suffix = f" [{source}]"
-    taken = {run.agent for run in merged.runs}
-    while any(run.agent + suffix in taken for run in runs if run.label in clashing):
-        suffix += "'"
+    # Try "ppo", "ppo [source]", "ppo [source]'" and so on, until a name is free or already means
+    # the same agent.
+    suffixes = {run.label: "" for run in runs}
+    while clashing := _clashing_labels(merged, runs, part.settings, suffixes):
+        for label in clashing:
+            suffixes[label] += "'" if suffixes[label] else f" [{source}]"
 
     known = {_identity(run) for run in merged.runs}
     new_runs, settings = [], {}
     for run in runs:
-        renamed = replace(run, agent=run.agent + suffix) if run.label in clashing else run
+        renamed = _with_suffix(run, suffixes[run.label])
         settings[renamed.settings_key] = part.settings.get(run.settings_key, {})
         if _identity(renamed) not in known:
             new_runs.append(renamed)
@@ -109,28 +115,39 @@ def _task_names(merged: Results, part: Results) -> dict[str, str]:
     return names
 
 
-def _clashing_labels(merged: Results, runs: list[Result], settings: dict[str, Json]) -> set[str]:
-    """Return the labels of new runs that already stand for a different agent in `merged`."""
+def _clashing_labels(
+    merged: Results, runs: list[Result], settings: dict[str, Json], suffixes: dict[str, str]
+) -> set[str]:
+    """Return the labels of new runs that, with their suffixes, mean another agent in `merged`."""
     known = {_identity(run): run for run in merged.runs}
     users_labels = {run.label for run in merged.runs if not run.published}
-    recorded_labels = {run.label for run in merged.runs if run.code_version}
+    # Only an agent that is the user's own code has a `code_version`.
+    labels_with_code = {run.label for run in merged.runs if run.code_version}
     clashing = set()
     for run in runs:
+        renamed = _with_suffix(run, suffixes[run.label])
         new = settings.get(run.settings_key, {})
-        old = merged.settings.get(run.settings_key, new)
-        if run.code_version or run.label in recorded_labels:
+        old = merged.settings.get(renamed.settings_key, new)
+        if run.code_version or renamed.label in labels_with_code:
             # A setting that only one version of a user's code has does not make it another agent.
             keys = old.keys() & new.keys()
         else:
+            # An older release did not store the settings that it had fixed, so fill them in.
             old, new = (with_released_values(run.agent, run.preset, one) for one in (old, new))
             keys = old.keys() | new.keys()
-        if (
-            any(old.get(key) != new.get(key) for key in keys)
-            or not gaps_agree(run, known.get(_identity(run), run))
-            or (run.published and run.track != REFERENCE and run.label in users_labels)
-        ):
+        settings_differ = any(old.get(key) != new.get(key) for key in keys)
+        earlier = known.get(_identity(renamed))
+        gaps_differ = earlier is not None and not gaps_agree(run, earlier)
+        # A reference policy is computed and not learned, so it is the same whoever runs it.
+        is_published_learner = run.published and run.track != REFERENCE
+        would_join_users_runs = is_published_learner and renamed.label in users_labels
+        if settings_differ or gaps_differ or would_join_users_runs:
             clashing.add(run.label)
     return clashing
+
+
+def _with_suffix(run: Result, suffix: str) -> Result:
+    return replace(run, agent=run.agent + suffix) if suffix else run
 
 
 def _identity(run: Result) -> tuple[object, ...]:

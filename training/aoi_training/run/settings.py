@@ -1,6 +1,7 @@
 """Reading the values of settings, and lists of them, as they are typed on a command line."""
 
 import json
+import re
 from typing import Any
 
 from aoi_gym import InputError
@@ -15,8 +16,12 @@ def setting_value(text: str) -> Any:
 
     Python's True, False and None are understood too, as are ".5" and a list written as "64/64".
     """
-    spelled = _PYTHON_SPELLINGS.get(text, text)
-    for form in (spelled, f"0{spelled}", f"[{spelled.replace('/', ',')}]"):
+    if not text.strip():
+        return text
+    as_json = _PYTHON_SPELLINGS.get(text, text)
+    with_leading_zero = re.sub(r"^(-?)\.", r"\g<1>0.", text)
+    as_list = f"[{text.replace('/', ',')}]"
+    for form in (as_json, with_leading_zero, as_list):
         try:
             return json.loads(form)
         except (ValueError, RecursionError):
@@ -40,7 +45,7 @@ def split_outside_brackets(text: str, separator: str) -> list[str]:
         parts[-1] += character
         if awaited and character == awaited[-1]:
             awaited.pop()
-        elif awaited[-1:] == ['"']:
+        elif awaited[-1:] == ['"']:  # A bracket inside quotes is only text.
             continue
         elif character in _CLOSING:
             awaited.append(_CLOSING[character])
