@@ -27,6 +27,10 @@ class Perceptron:
     Attributes:
         layers: The layers, with their arrays as plain lists.
         inputs: The number of inputs of the first layer.
+
+    Raises:
+        InputError: If a layer is malformed or does not fit the one before it, or if the network
+            does not compute finite values.
     """
 
     def __init__(self, layers: list[Json], dtype: type = np.float64) -> None:
@@ -39,9 +43,29 @@ class Perceptron:
         ]
         for layer in self.layers:
             look_up("activation", layer["activation"], _ACTIVATIONS)
+        self._check_arrays()
         self.inputs = len(self._arrays[0][0])
         if not np.isfinite(self(np.ones((1, self.inputs)))).all():
-            raise InputError("the network's weights hold NaN")
+            raise InputError("the network's weights are so large that its output overflows")
+
+    def _check_arrays(self) -> None:
+        """Refuse a layer that has the wrong shape, or a weight or a bias that is not finite."""
+        previous_outputs = None
+        for number, (weight, bias) in enumerate(self._arrays, start=1):
+            if weight.ndim != 2 or bias.shape not in ((), (1,), weight.shape[1:]):
+                raise InputError(
+                    f"layer {number} needs a weight of shape (outputs, inputs) and a bias for each "
+                    f"output, but their shapes are {weight.T.shape} and {bias.shape}"
+                )
+            inputs, outputs = weight.shape  # The weight has been transposed.
+            if previous_outputs not in (None, inputs):
+                raise InputError(
+                    f"layer {number} takes {inputs} input(s), but the layer before it has "
+                    f"{previous_outputs} output(s)"
+                )
+            if not (np.isfinite(weight).all() and np.isfinite(bias).all()):
+                raise InputError(f"the network's weights hold NaN or infinity, in layer {number}")
+            previous_outputs = outputs
 
     def __call__(self, signal: Array) -> Array:
         """Return a row of outputs for each row of inputs."""

@@ -5,6 +5,7 @@ import pytest
 from pytest import approx
 
 from aoi_gym import InputError, evaluate, load_policy, save_policy, solve, task
+from aoi_gym.waiting.policies import Network
 
 
 @pytest.mark.parametrize("name", ["Periodic", "LogNormal", "StairCap"])
@@ -53,3 +54,19 @@ def test_a_missing_or_unknown_key_is_named(body, message, tmp_path):
     (tmp_path / "policy.json").write_text(f'{{"format": "aoi-gym/policy", "version": 2, {body}}}')
     with pytest.raises(InputError, match=message):
         load_policy(tmp_path / "policy.json")
+
+
+@pytest.mark.parametrize(
+    ("weight", "bias", "message"),
+    [
+        ([[1, 1, 1]], [0], "layer 2 takes 3 input.*has 2 output"),
+        ([[1, 1]], [0, 0], r"layer 2 needs .* \(1, 2\) and \(2,\)"),
+        ([1, 1], [0], r"layer 2 needs .* \(2,\) and \(1,\)"),
+        ([[np.inf, 1]], [0], "NaN or infinity, in layer 2"),  # tanh hides this from the output
+    ],
+)
+def test_a_network_with_a_malformed_layer_is_refused(weight, bias, message):
+    first = {"weight": [[1], [1]], "bias": [0, 0], "activation": "tanh"}
+    second = {"weight": weight, "bias": bias, "activation": "tanh"}
+    with pytest.raises(InputError, match=message):
+        Network([first, second], None, 1.0)
