@@ -1,14 +1,19 @@
-"""Learning the price in the reward from experience alone, as the blind track does.
+"""Learning the price of time in the reward from experience alone.
 
-The optimal price is the optimal average penalty, plus a Lagrange multiplier if a rate cap binds.
-Without the solver, it is estimated as the larger of two numbers.
+A step's reward is `price * interval - penalty`, where the interval is the time between two sends.
+At the optimal price, maximising the reward also minimises the long-run average penalty. That price
+is the optimal average penalty, plus a Lagrange multiplier if a rate cap (`max_rate`) binds.
 
-The first is the ratio of the mean penalty to the mean interval so far. As the agent improves at
-that price the ratio falls, which is Dinkelbach's iteration in an online form.
+An agent that gets no help from the solver (the "blind" track of the benchmark) uses the estimate
 
-The second is found by dual ascent: it rises while the agent breaks the rate cap, and falls while it
-does not. It is a whole price, and not a multiplier on top of the ratio, so that a binding cap also
-shields the price from the ratio's heavy-tailed noise.
+    price = max(ratio, cap price).
+
+The *ratio* is the mean penalty divided by the mean interval so far. As the agent improves at that
+price the ratio falls, which is Dinkelbach's iteration in an online form.
+
+The *cap price* is found by dual ascent: it rises while the agent sends more often than the rate cap
+allows, and falls while it does not. The usual method would add a multiplier to the ratio. Taking
+the maximum has the advantage that, while the cap binds, the ratio's noise does not reach the price.
 """
 
 import math
@@ -22,6 +27,7 @@ from aoi_gym.common.aliases import Array, Json
 from aoi_gym.envs.running_means import RunningMeans
 from aoi_gym.envs.shared import reward
 
+# The *shortfall* is the fraction by which intervals are shorter than the rate cap's minimum.
 _SHORTFALL_STEPS = 1000  # The shortfall is averaged over about this many recent steps.
 _ASCENT_STEPS = 6000  # A shortfall of 100% takes this many steps to multiply the price by e.
 
@@ -29,7 +35,12 @@ _ASCENT_STEPS = 6000  # A shortfall of 100% takes this many steps to multiply th
 # that is proportional to the shortfall damps it, as in a PI controller.
 _PROPORTIONAL_GAIN = 2.0
 
-# The key under which a checkpoint stores each attribute, where that is not the attribute's name.
+# The cap price is kept between these multiples of the ratio. The floor lets it take over soon after
+# the cap starts to bind, and the ceiling stops it from overflowing if the cap is never met.
+_MIN_CAP_PRICE = 0.5
+_MAX_CAP_PRICE = 1e4
+
+# Checkpoints store these attributes under the names that they had in earlier releases.
 _STORED_KEYS = {
     "zero_wait": "fixed",
     "cap_price": "level",
@@ -47,15 +58,19 @@ class PriceLearner:
 
     An agent's early mistakes must be forgotten, so recent steps have the most weight. But what a
     step would have cost with no wait contains none of those mistakes, and most of the noise. Where
-    that part is known, it is averaged separately and evenly over the whole run.
+    that zero-wait part is known, it is averaged separately and evenly over the whole run.
 
     Attributes:
-        recent: The means of what the waits add, or of whole steps if that is not known.
-        zero_wait: The means of what the steps would have given with no wait.
+        recent: The mean penalty and the mean interval, less the parts that `zero_wait` holds.
+        zero_wait: The mean penalty and the mean interval that the same steps would have had with no
+            wait. Both stay 0 if `update` is never given them.
         cap_price: The price that dual ascent has reached.
-        shortfall: The fraction by which recent intervals fall short of the rate cap's minimum.
+        shortfall: The fraction by which recent intervals fall short of the rate cap's minimum. It
+            is negative while the cap is met.
     """
 
+    # Step t has the weight t ** recency. The other arguments set how firmly huge penalties are
+    # limited, as `running_means.py` explains.
     recent: RunningMeans = field(default_factory=lambda: RunningMeans(recency=2, tail_depth=2))
     zero_wait: RunningMeans = field(
         default_factory=lambda: RunningMeans(recency=0, tail_depth=3, limit_after=1000)
@@ -87,11 +102,13 @@ class PriceLearner:
         Args:
             penalty: The mean of their `info["penalty"]`.
             interval: The mean of their `info["interval"]`.
-            cost: The mean of their `info["cost"]`, which is 0 if there is no rate cap.
+            cost: The mean of their `info["cost"]`. This is the rate cap's minimum interval less the
+                actual one, so it may be negative. It is 0 if there is no cap.
             count: The number of steps.
-            fixed: The mean penalty and the mean interval that the same delays would have given with
-                no wait, if those are known.
+            fixed: The zero-wait part of the steps, if it is known: the mean penalty and the mean
+                interval that the same delays would have given with no wait.
         """
+        # Each part limits its own rise to a share of the two parts' sum.
         whole_penalty = self.recent.penalty + self.zero_wait.penalty
         excess_delay = 0.0
         # The two parts add up to whole steps only if both have been kept from the start.
@@ -101,17 +118,22 @@ class PriceLearner:
             self.recent.add(penalty - zero_wait_penalty, interval - delay, count, whole_penalty)
             excess_delay = delay - self.zero_wait.interval
         else:
-            self.recent.add(penalty, interval, count, whole_penalty)
+            # Whatever `zero_wait` already holds is left out, since the ratio adds it back.
+            known = self.zero_wait
+            self.recent.add(
+                penalty - known.penalty, interval - known.interval, count, whole_penalty
+            )
         if cost:
             # Delays that happened to be longer than usual do not count towards meeting the cap.
             min_interval = cost + interval
             self._ascend((cost + excess_delay) / min_interval, count)
 
     def _ascend(self, shortfall: float, count: int) -> None:
-        """Take one step of dual ascent, and keep its price within reach of the ratio."""
+        """Update the cap price by dual ascent, given the shortfall of the last `count` steps."""
         self.shortfall += min(count / _SHORTFALL_STEPS, 1) * (shortfall - self.shortfall)
         factor = math.exp(min(count / _ASCENT_STEPS, 1) * self.shortfall)
-        self.cap_price = min(max(self.cap_price * factor, self._ratio / 2), 1e4 * self._ratio)
+        floor, ceiling = _MIN_CAP_PRICE * self._ratio, _MAX_CAP_PRICE * self._ratio
+        self.cap_price = min(max(self.cap_price * factor, floor), ceiling)
 
     def to_checkpoint(self) -> Json:
         """Return the learner's state, from which `restored` rebuilds it."""
@@ -142,11 +164,13 @@ def _rename_keys(values: Json, new_names: dict[str, str]) -> Json:
 class LearnedPrice(gym.Wrapper[Array, Array, Array, Array], gym.utils.RecordConstructorArgs):
     """A wrapper that recomputes the reward at a price which it learns from the steps so far.
 
-    The price is the running ratio of penalty to time, in which recent steps have the most weight.
-    It rises further while a rate cap is broken. It starts at 0, and is kept across episodes.
+    The reward is `price * info["interval"] - info["penalty"]`. The price is the running ratio of
+    penalty to time, in which recent steps have the most weight. It rises further while a rate cap
+    is broken. It starts at 0, and is kept across episodes.
 
-    Rare and huge penalties are reduced to what the tail of the other penalties suggests. After
-    100,000 steps, no single step raises the ratio by more than 2%.
+    A rare and huge penalty counts for less in that ratio, so that it cannot distort the rest of the
+    run. After 100,000 steps, no single step raises the ratio by more than 2%. The module
+    `aoi_gym.envs.running_means` has the details.
 
     Args:
         env: One of our single environments, whose own price is then not used. If it is made with

@@ -89,3 +89,10 @@ def test_an_older_checkpoints_price_holds_the_fixed_part_already():
     learner.update(24.0, 6.0, 0.0, 100, fixed=(2.0, 1.0))
     kept = 0.9**3
     assert learner.price == approx((2 * kept + 24 * (1 - kept)) / (kept + 6 * (1 - kept)))
+
+
+def test_the_zero_wait_part_is_not_counted_twice_once_it_is_no_longer_given():
+    learner = PriceLearner()
+    learner.update(6.0, 2.0, 0.0, 1000, (2.0, 1.0))
+    learner.update(6.0, 2.0, 0.0, 1000)
+    assert learner.price == approx(6 / 2)
