@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 def look_up(kind: str, name: str, table: Mapping[str, T]) -> T:
-    """Return the entry of a table. `kind` says what the name is of, as in "delay"."""
+    """Return `table[name]`. An error calls the name an unknown `kind`, such as "delay"."""
     if not isinstance(name, str) or name not in table:
         raise unknown_name_error(kind, name, table)
     return table[name]
@@ -62,6 +62,6 @@ def check_non_negative(name: str, values: Any) -> Array:
 
 
 def check_scale(name: str, value: Any) -> float:
-    """Return a positive time or rate as a float, if it is far from overflow and underflow."""
-    check_number(name, value, above=0)
+    """Return a time or a rate as a float, if it is between 1e-30 and 1e30 and so fits float32."""
+    check_number(name, value, above=0)  # This gives zero or a negative value a plainer message.
     return check_number(name, value, at_least=1e-30, at_most=1e30)

@@ -26,12 +26,15 @@ from aoi_gym.common.errors import InputError, printable, short_repr, warn
 
 PathLike = str | os.PathLike[str]
 
-MAX_DOCUMENT = 512 * 2**20
 # Older files need no migration: a new version only adds keys, and readers give those a default.
 VERSIONS = {"problem": 3, "policy": 3, "run": 3, "results": 3, "checkpoint": 3}
+
+# These are the limits, in bytes, on any document and on a policy file.
+MAX_DOCUMENT = 512 * 2**20
 MAX_POLICY = 128 * 2**20
 
 _CHUNK = 2**20
+_GZIP_SIGNATURE = b"\x1f\x8b"
 _RETRY_SECONDS = (0.01, 0.03, 0.1, 0.3, 0.6, 1, 1)
 
 _BYTE_ORDER_MARKS = {
@@ -99,7 +102,7 @@ def read_text(path: PathLike, limit: int = MAX_DOCUMENT) -> str:
         with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
             too_large = path != "-" and os.fstat(file.fileno()).st_size > limit
             content = b"" if too_large else _read_up_to(file, limit)
-        if content.startswith(b"\x1f\x8b") and len(content) <= limit:
+        if content.startswith(_GZIP_SIGNATURE) and len(content) <= limit:
             content = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(content)), limit)
     except (gzip.BadGzipFile, zlib.error, EOFError) as error:
         raise InputError(f"{name} is a damaged gzip file: {error}") from None

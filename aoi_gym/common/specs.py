@@ -19,6 +19,8 @@ T = TypeVar("T")
 PYTHON = "python"
 """The name in the spec of an object that exists only as the user's code."""
 
+_MAX_SHOWN_VALUES = 12
+
 
 def parse(spec: Any) -> tuple[str, Json]:
     """Return the name and the parameters of a spec in either form."""
@@ -34,8 +36,8 @@ def parse(spec: Any) -> tuple[str, Json]:
         )
     if isinstance(spec, str) and re.match(r"\s*[+-]?[.,]?\d", spec):
         raise InputError(
-            f"{short_repr(spec)} is text, but no spec; write a number with no quotes, unit or "
-            "comma, as in 0.2, or else a spec, as in constant:value=0.2"
+            f"{short_repr(spec)} is text that starts like a number; write a number with no "
+            "quotes, unit or comma, as in 0.2, or else a spec, as in constant:value=0.2"
         )
     if isinstance(spec, Mapping) and "name" not in spec:
         raise InputError(
@@ -45,7 +47,9 @@ def parse(spec: Any) -> tuple[str, Json]:
         name, _, rest = spec.partition(":")
         return name.strip(), _parameters(rest, spec)
     if not isinstance(spec, Mapping) or not isinstance(spec.get("name"), str):
-        raise InputError(f"{short_repr(spec)} is no spec; write name:key=value or {{'name': ...}}")
+        raise InputError(
+            f"{short_repr(spec)} is not a spec; write name:key=value or {{'name': ...}}"
+        )
     if spec["name"] == PYTHON:
         raise InputError(
             f"{spec.get('object')} is Python code, which no file holds; pass the object"
@@ -96,14 +100,14 @@ def usage(name: str, builder: Callable[..., object]) -> str:
 
 
 def show(spec: Json) -> str:
-    """Return the text form of a spec, or its name alone if it holds a table."""
+    """Return the text form of a spec, or its name alone if it holds a table or a long list."""
     if spec["name"] == PYTHON:
         return spec["object"]
     parts = []
     for key, value in spec.items():
         if key != "name" and value is not None:
             items = value if isinstance(value, list) else [value]
-            if len(items) > 12 or any(isinstance(item, list) for item in items):
+            if len(items) > _MAX_SHOWN_VALUES or any(isinstance(item, list) for item in items):
                 return spec["name"]
             parts.append(f"{key}=" + "/".join(f"{item:.12g}" for item in items))
     return f"{spec['name']}:{','.join(parts)}" if parts else spec["name"]

@@ -8,7 +8,7 @@ from aoi_gym.problems.tasks import TASKS
 
 
 def register() -> None:
-    """Register a general environment for each model, and one with fixed keywords for each task."""
+    """Register the two general environments, and one with fixed keywords for each named task."""
     _register("UpdateOrWait", "UpdateOrWait", {})
     _register("Scheduling", "Scheduling", {})
     for name, keywords in TASKS.items():

@@ -7,14 +7,15 @@ First, late in a run, each step may raise the mean only by a limited amount.
 
 Second, the largest penalties are compared with an extrapolation of the tail below them. In a
 power-law tail, the penalty grows by a constant factor whenever its rank is divided by 4. That
-factor is measured between the ranks 4^(d + 1) and 4^d, where d is `tail_depth`. Applying it d more
-times predicts the largest penalty, and the mean counts no penalty as more than that.
+factor is measured between the ranks 4^(d + 1) and 4^d, where d is `tail_depth` and the largest
+penalty has rank 1. Applying the factor d more times predicts the largest penalty, and the mean
+counts no penalty as more than that prediction.
 """
 
 import math
 from dataclasses import dataclass, field
 
-# After this many steps, one update raises the mean by at most this share of the whole mean penalty.
+# After this many steps, one step raises the mean by at most this share of `whole_penalty` in `add`.
 _SETTLED_STEPS = 100_000
 _MAX_RISE = 0.02
 
@@ -31,12 +32,12 @@ class RunningMeans:
     Attributes:
         recency: Step t has a weight proportional to t ** recency, so 0 gives a plain mean.
         tail_depth: The depth d from which the tail is extrapolated.
-        limit_after: After this many steps, one update can at most double the whole mean penalty.
+        limit_after: After this many steps, one call of `add` can at most double `whole_penalty`.
         steps: The number of steps so far.
         penalty: The mean penalty, before the outliers are reduced.
         interval: The mean interval.
         largest: The largest penalties in descending order, each with its unnormalised weight.
-        outlier_excess: The weighted sum of what those have above the extrapolated tail.
+        outlier_excess: The weighted sum of the amounts by which they exceed the predicted largest.
     """
 
     recency: int
@@ -65,13 +66,15 @@ class RunningMeans:
         whole steps so far, against which a rise is limited.
         """
         self.steps += count
+        # This is the new steps' share of the total weight.
         weight = 1 - (1 - count / self.steps) ** (self.recency + 1)
         change = weight * (penalty - self.penalty)
         if self.steps > _SETTLED_STEPS and whole_penalty:
             change = min(change, max(_MAX_RISE, weight) * whole_penalty)
         elif self.steps > self.limit_after and whole_penalty:
             change = min(change, whole_penalty)
-        # An outlier dominates the total of its batch, so that total stands for it in the ranking.
+        # Single steps are not known here, but an outlier dominates the total of its batch. So the
+        # batch's total is ranked, after the limits above have been applied to it.
         counted_total = count * (self.penalty + change / weight)
         self._update_outliers(counted_total, weight * self._total_weight / count)
         self.penalty += change

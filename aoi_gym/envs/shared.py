@@ -25,8 +25,8 @@ EPISODE_STEPS = 1000
 StepListener = Callable[[Array, ScalarOrArray | None, Mask | None], None]
 """A function that an environment calls before each step. This is how a `Meter` watches it.
 
-It is given the observations, the decisions, and a mask of the sub-environments that take the step.
-The mask is None if all of them do.
+It is given the observations, the decisions (which are the checked actions), and a mask of the
+sub-environments that take the step. The mask is None if all of them do.
 
 If decisions change later states, it is also called after a reset that starts a new state. The
 decisions are then None, and the mask selects the sub-environments that have started again.
@@ -41,6 +41,7 @@ _DEFAULT_KEYWORDS: dict[type[BaseProblem], Json] = {
 def reward(info: Json, price: float) -> Any:
     """Compute a step's reward, -q + c (Y + Z), from its `info` and the price c.
 
+    Here q is the step's penalty, and Y + Z (a delay plus a wait) is the interval between two sends.
     This is the objective of the paper's eq. 15 with its sign reversed.
     """
     return price * info["interval"] - info["penalty"]

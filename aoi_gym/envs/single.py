@@ -1,7 +1,7 @@
 """The single environment.
 
-`BaseEnv` is the whole environment, for a problem of either model. Its two subclasses only translate
-the keywords of `gym.make`. Stored specs name them as entry points, so they must stay here.
+`BaseEnv` is the whole environment, for a waiting or a scheduling problem. Its two subclasses only
+translate the keywords of `gym.make`. Stored specs name them as entry points, so they must stay.
 """
 
 import copy

@@ -38,6 +38,7 @@ class SubEnvironments:
         self._count = count
         self._memory = memory
         self._groups: list[_Group] = []
+        # The single simulator and the generator of each sub-environment that has its own seed.
         self._alone: dict[int, tuple[Simulator, np.random.Generator]] = {}
 
     @property
@@ -48,7 +49,8 @@ class SubEnvironments:
     def restart(self, mask: Mask, rng: np.random.Generator, is_seeded: bool) -> None:
         """Put the selected sub-environments into a new start state, as one group.
 
-        Unless the reset has a seed, one that runs alone keeps its generator and stays alone.
+        If the reset has no seed, a sub-environment with a single simulator keeps its own generator
+        and does not join the group.
         """
         mask = mask.copy()
         for index, (_, own_rng) in list(self._alone.items()):
@@ -105,7 +107,7 @@ class SubEnvironments:
         return observations
 
     def step(self, decisions: Array, stepping: Mask | None) -> Json:
-        """Step those that the mask selects, or all if it is None. The others get an empty info."""
+        """Step the selected sub-environments (all, if None). The others get an empty info."""
         if stepping is None and len(self._groups) == 1 and not self._alone:
             return self._groups[0].simulator.step(decisions)
         info = self.empty_infos()

@@ -1,7 +1,7 @@
 """The vector environment that `gym.make_vec` returns, which steps many copies at once in NumPy.
 
-`BaseVectorEnv` is the whole environment, for a problem of either model. Its two subclasses only
-translate keywords. Stored specs name them as entry points, so they must stay in this module.
+`BaseVectorEnv` is the whole environment, for a waiting or a scheduling problem. Its two subclasses
+only translate keywords. Stored specs name them as entry points, so they must stay in this module.
 """
 
 import copy
@@ -127,7 +127,7 @@ class BaseVectorEnv(VectorEnv[Any, Any, Any]):
         if not self._envs.has_started:
             raise InputError("call reset before step")
         terminated = np.zeros(self.num_envs, dtype=bool)
-        if self._clock < self._first_episode_end:
+        if self._clock < self._first_episode_end:  # Usually no episode has ended, and all step.
             stepping = ~terminated
             info = self._advance(actions, None)
             self._clock += 1

@@ -81,7 +81,7 @@ class Dynamics(ABC):
     """Whether a decision changes later states. If so, a reset without a seed keeps the state."""
 
     burn_in = 0
-    """How many steps it takes at least to forget the start state, or 0 if that is not known."""
+    """A lower bound on the steps that it takes to forget the start state, or 0 if none is known."""
 
     @abstractmethod
     def env_config(
@@ -126,8 +126,8 @@ class Dynamics(ABC):
     ) -> Trajectory:
         """Run a function from observations to decisions for some steps.
 
-        The function is called once a step, in order. If it is `stateless`, a subclass may ask it
-        about many steps in one call.
+        The function is called once a step, in order. If `stateless` says that it remembers nothing
+        between calls, a subclass may ask it about many steps in one call.
         """
         simulator = self.start(np.random.default_rng(seed), None, memory)
         observations, decisions, infos = [simulator.observations()], [], []

@@ -46,9 +46,9 @@ def load_policy(path: files.PathLike) -> Any:
         path: A file that `save_policy` or a training run wrote.
 
     Returns:
-        A function that takes a batch of observations and returns an action for each row. For one
-        source it also has a method for a single step: `wait(delay)`, or `wait(state, delay)` if
-        the link has a state.
+        A function that takes a batch of observations and returns an action for each row. A policy
+        that chooses waits also has a method for a single step: `wait(delay)`, or
+        `wait(state, delay)` if it also observes a state such as a battery's charge.
 
     Raises:
         InputError: If the file is missing, damaged, or from a newer release.

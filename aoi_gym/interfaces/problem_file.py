@@ -20,7 +20,7 @@ def read_keywords(path: files.PathLike) -> Json:
     is_json = Path(path).suffix.lower() == ".json" or text.lstrip().startswith("{")
     try:
         document = files.parse_json(text, str(path)) if is_json else tomllib.loads(text)
-        if isinstance(document, dict):  # A file that was written by hand needs no stamp.
+        if isinstance(document, dict):  # A file written by hand may omit its format and version.
             unquoted = {key: _unquote_numbers(value) for key, value in document.items()}
             document = {"format": "aoi-gym/problem", "version": 1} | unquoted
     except (ValueError, RecursionError) as error:

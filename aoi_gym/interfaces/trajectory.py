@@ -15,7 +15,7 @@ class Trajectory:
 
     Attributes:
         observations: The observation before each step, and then the one after the last step.
-        decisions: The decision of each step.
+        decisions: The action of each step, in the checked form that `Dynamics.decide` gives.
         info: Each key of a step's `info`, with an array that has an entry for each step.
     """
 

@@ -31,6 +31,7 @@ def round_to_levels(delays: Array, levels: int) -> Indices:
     if len(values) <= levels:
         group = np.arange(len(values))
     else:
+        # The spacing turns logarithmic at a tenth of the median distance from the shortest delay.
         excess = values - values[0]
         logs = np.log1p(excess / np.median(excess) * 10)
         group = (logs / logs[-1] * (levels - 1)).astype(np.intp)

@@ -23,8 +23,8 @@ def resampled(units: int) -> Indices:
 def interval(values: Array, units: float) -> Array:
     """Return the ends of a 95% interval, from a statistic's value on each row of `resampled`.
 
-    With few units a percentile interval is too narrow. So it is widened by the factor by which a
-    Student's t interval with an unbiased variance is wider than a normal one.
+    With few independent `units`, a percentile interval is too narrow. So it is widened by the
+    factor by which a Student's t interval with an unbiased variance is wider than a normal one.
     """
     widening = special.stdtrit(units - 1, 0.975) / 1.96 * math.sqrt(units / (units - 1))
     estimate, percentiles = values[0], np.quantile(values[1:], [0.025, 0.975], axis=0)

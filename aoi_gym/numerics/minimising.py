@@ -23,7 +23,10 @@ _NEAR_OVERFLOW = 1e300
 
 
 def scan_points(scale: float, max_wait: float, states: int) -> Array:
-    """Return a grid of waits from 0 to `max_wait`, geometric from well below the time `scale`."""
+    """Return a grid of waits from 0 to `max_wait`, which is finer if there are few `states`.
+
+    The grid is geometric from a thousandth of `scale`, which is a typical time of the problem.
+    """
     shortest = 1e-3 * min(scale, max_wait)
     needed = np.log(max_wait / shortest) / np.log(_MAX_RATIO)
     affordable = min(_SCAN_BUDGET / states, _MAX_POINTS)
@@ -53,6 +56,7 @@ def minimise(
         scanned = np.fmin(scanned, _NEAR_OVERFLOW)
         lowest = scanned.min(axis=1, keepdims=True)
         rounding = 1e-14 * (abs(lowest) + abs(scanned[:, :1]))
+        # This is the first grid point whose cost is within rounding error of the lowest.
         best = np.argmax(scanned <= lowest + rounding, axis=1)
         waits, costs = points[best], scanned[rows, best]
 

@@ -1,8 +1,9 @@
 """Search for the optimal price, given a way to compute the best policy at any one price.
 
-The aim is to minimise the ratio E[q] / E[Y + Z] of a step's mean cost to its mean interval. The
-*best response* to a price c is the policy that minimises E[q] - c E[Y + Z], which is easier to find
-(eqs. 15 and 17 of the paper). A higher price leads to longer waits.
+A step has a cost q, which is its age penalty, and an interval Y + Z, which is a delay plus a wait.
+The aim is to minimise the ratio E[q] / E[Y + Z]. The *best response* to a price c is the policy
+that minimises E[q] - c E[Y + Z], which is easier to find (eqs. 15 and 17 of the paper). A higher
+price leads to longer waits.
 
 Without a rate cap, the optimal price is the one that equals its own best response's ratio. If that
 response sends too often for the cap, the price is raised until the mean interval just meets it.
@@ -84,7 +85,7 @@ class Blend:
         """Return the blend of two responses whose mean interval is `interval`.
 
         The optimal cost at that interval lies between their chord and the higher of their two
-        tangents, and the distance between those is the error.
+        tangents. The relative distance between those two bounds is the blend's error.
         """
         span = high.interval - low.interval
         share = min((interval - low.interval) / span, 1.0) if span > 0 else 1.0
@@ -150,7 +151,7 @@ def best_ratio(respond: Respond, price: float, tolerance: float) -> Blend:
     for _ in range(_MAX_STEPS):
         point = respond(price)
         change = abs(point.ratio - price) / max(price, point.ratio, 1e-300)
-        if change <= max(tolerance, point.error / 10):
+        if change <= max(tolerance, point.error / 10):  # Less would be lost in the ratio's error.
             break
         price = point.ratio
     return Blend.of(point, change)
@@ -163,11 +164,12 @@ def best_at_interval(
     tolerance: float,
     guess: float | None = None,
 ) -> Blend:
-    """Find the cheapest policy with a given mean interval, from a response `low` that is too fast.
+    """Find the cheapest policy with a given mean interval, from a response with a shorter one.
 
-    The price is bracketed between two responses. Secant steps narrow the bracket quickly if the
-    interval is a smooth function of the price. When they stall, the next price is the slope of the
-    chord, which is exactly the price at which the response jumps. `guess` is tried first.
+    The price is bracketed between two responses, of which `low` is the first lower end. Secant
+    steps narrow the bracket quickly if the interval is a smooth function of the price. When they
+    stall, the next price is the slope of the chord, which is exactly the price at which the
+    response jumps. The price `guess` is tried first.
     """
     high, last = respond(math.inf), low
     for _ in range(_MAX_STEPS):
@@ -197,6 +199,7 @@ def _chord_price(low: PolicyValue, high: PolicyValue) -> float:
 
 def _middle_price(low: PolicyValue, high: PolicyValue) -> float:
     """Return the middle of the bracket, or twice its lower end if that is less."""
+    # The two tiny terms keep the result above the lower end, even if that is 0.
     return (low.price + min(high.price, 3 * low.price + 1e-300)) / 2 * (1 + 1e-15)
 
 

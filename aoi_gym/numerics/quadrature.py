@@ -92,7 +92,7 @@ def integrate(
         splits_left = (max_points // len(_NODES) - len(relative_errors)) // _PARTS
         if error <= tolerance or splits_left < 1:
             return Integral(totals, error, np.append(np.sort(panels[0]), edges[-1]))
-        # Keep the best panels, as long as their errors add up to half the tolerance.
+        # Keep the best panels, whose errors add up to at most half the tolerance. Split the rest.
         best_first = np.argsort(relative_errors)
         worst = best_first[np.cumsum(relative_errors[best_first]) > tolerance / 2][-splits_left:]
         finer = evaluate(*split(panels[0, worst], panels[1, worst], _PARTS))
@@ -102,10 +102,13 @@ def integrate(
 def features(function: Callable[[Array], Array], tolerance: float) -> Array:
     """Find the normal scores near which a function of the score jumps, bends or has a spike.
 
+    A *normal score* is a value of a standard normal variable.
+
     Adaptive integration can miss a narrow spike that lies between its first points. Here the
-    function is probed at scores that are 0.05% of the probability apart. A probe is returned if
-    its value is further than `tolerance` from the line through its two neighbours, and no less far
-    than theirs are. Panels that end on these probes detect any feature that is 0.1% wide.
+    function is probed at scores that are 0.05% of the probability apart. A probe's deviation is its
+    distance from the line through its two neighbours. The probes at which that is a local maximum
+    above `tolerance` are returned, with their neighbours. Panels that end on them detect any
+    feature that covers 0.1% of the probability.
     """
     values = function(_PROBES)
     interpolated = values[:-2] + (values[2:] - values[:-2]) * _PROBE_FRACTIONS

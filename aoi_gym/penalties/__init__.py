@@ -21,9 +21,10 @@ PenaltyLike = str | Mapping[str, Any] | Penalty | Callable[[Any], Any]
 
 
 def make_penalty(spec: PenaltyLike, scale: float = 1.0) -> Penalty:
-    """Build a penalty from a spec or a non-decreasing function of the age, unless it is one.
+    """Build a penalty from a spec or from a non-decreasing function of the age.
 
-    `scale` is a typical age, around which a function is integrated most carefully.
+    A `Penalty` is returned as it is. `scale` is a typical age, around which a function is
+    integrated most carefully.
     """
     if isinstance(spec, Penalty):
         return spec

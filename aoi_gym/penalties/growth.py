@@ -6,6 +6,9 @@ from aoi_gym.penalties.base import Penalty
 
 _AGES = 2.0 ** np.arange(-120, 1000)  # These run from below any unit of time to near overflow.
 _LARGE_LOG = 50  # Above this log g, a constant term, as in exp(age) - 1, is lost in rounding.
+
+# A penalty counts as exponential if its last finite logarithm is this many times the one before,
+# and if that product is above the second number, so that g is really on its way to overflow.
 _NEARLY_DOUBLE = 1.9
 _LOG_NEAR_OVERFLOW = 300
 

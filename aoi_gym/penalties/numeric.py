@@ -76,7 +76,8 @@ class NumericPenalty(Penalty):
         """Estimate the absolute rounding error of g, which must not be taken for a decrease.
 
         In a small unit of time all values of g may be tiny, and then the error is tiny too. The
-        exception is a formula that subtracts 1, whose values survive adding and removing 1.
+        exception is a formula that subtracts 1, such as exp(age) - 1. Its values have already lost
+        their last digits, so it is recognised by the fact that (g + 1) - 1 is exactly g.
         """
         rates = abs(self.rate(self._scale * np.geomspace(10, 1e4, 30)))
         rates = rates[(rates > 0) & np.isfinite(rates)]
@@ -103,6 +104,7 @@ class NumericPenalty(Penalty):
 
     def _accurate_panels(self) -> Array:
         """Split panels until all are accurate, set `precision`, and return them in order."""
+        # The first panel ends far below a typical age, so that its share of G is negligible.
         lowest_exponent = min(math.log2(self._scale) // 1 - 50, -80)
         edges = np.append(0.0, 2.0 ** np.arange(lowest_exponent, 1000))
         panels = self._sample(edges[:-1], edges[1:])
@@ -146,7 +148,7 @@ def _antiderivative(panels: Array) -> tuple[Array, Array]:
 
 
 def _find_breaks(panels: Array) -> Array:
-    """Return the age of the narrowest panel in each run of narrow ones."""
+    """Locate the jumps and kinks of g, as the narrowest panel in each run of narrow ones."""
     right, widths = panels[:, 1], panels[:, 1] - panels[:, 0]
     narrow = np.flatnonzero(widths < 1e-4 * right)
     runs = np.split(narrow, np.flatnonzero(np.diff(narrow) > 1) + 1) if narrow.size else []

@@ -17,6 +17,7 @@ from aoi_gym.waiting.links.paper.methods import METHODS
 from aoi_gym.waiting.problem import Problem
 
 TOLERANCE = 1e-6
+"""The largest relative error at which a solution counts as converged."""
 
 
 @dataclass(frozen=True)
@@ -28,13 +29,14 @@ class Solution:
         average_penalty: The lowest long-run average penalty, or the bound if not `exact`.
         mean_interval: The optimal policy's mean time between two sends. In a scheduling problem it
             is one slot.
-        price: The price c at which maximising the reward -q + c (Y + Z) is optimal. It equals
-            `average_penalty`, unless a rate cap binds and makes it higher.
+        price: The price at which maximising the reward, `price * interval - penalty`, is optimal.
+            It equals `average_penalty`, unless a rate cap (`max_rate`) binds and makes it higher.
         error: An estimate of the relative error of `average_penalty`.
         zero_wait_penalty: The average penalty of never waiting, or NaN in a scheduling problem.
         zero_wait_optimal: Whether never waiting is optimal.
-        zero_wait_reason: The theorem or the computation from which that follows.
-        bound: The Lagrangian lower bound of a scheduling problem. For one source it is the optimum.
+        zero_wait_reason: The theorem or the computation from which `zero_wait_optimal` follows.
+        bound: A lower bound on the average penalty. For a `Scheduling` it comes from the Lagrangian
+            relaxation, and for a `Problem` it equals `average_penalty`.
         exact: Whether `average_penalty` is the optimum, and not only a bound.
         notes: Remarks on the result, such as that a limit of the problem affects it.
 
@@ -74,7 +76,8 @@ class Solution:
 
         Args:
             observations: A batch of observations.
-            waits: The action at each one, which is a wait or a choice of sources.
+            waits: The action at each observation. Despite the name, in a scheduling problem it is a
+                choice of sources.
 
         Returns:
             The regret of each action, in units of penalty times time. If the solution is not
@@ -89,8 +92,10 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
     Args:
         problem: A `Problem`, a `Scheduling`, a task's name, the path of a problem file, or an
             environment.
-        method: How to search for the optimal price. "algorithm1" and "algorithm2" are the paper's
-            bisections, which are slower and apply only to the paper's link.
+        method: How to search for the optimal price. "dinkelbach" repeatedly sets the price to the
+            average penalty of the best policy at the last price. "algorithm1" and "algorithm2" are
+            the slower bisections of Sun et al., "Update or Wait" (2017). Those two apply only to
+            that paper's model, which is a `Problem` with no battery, loss, feedback or fading.
 
     Returns:
         The solution. If its relative error may be above 1e-6, it is not `converged`, and an
@@ -104,7 +109,7 @@ def solve(problem: ProblemLike, method: str = "dinkelbach") -> Solution:
         1.9466
     """
     problem = resolve_problem(problem)
-    problem.require_unchanged()
+    problem.require_unchanged()  # A user's own delay or penalty may have been modified in place.
     look_up("method", method, METHODS)
     solver = problem.solver
     if method == "dinkelbach":

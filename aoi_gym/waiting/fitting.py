@@ -1,7 +1,9 @@
 """Fitting a waiting policy to logged delays, without assuming any family of distributions.
 
-On the paper's link, waits do not change delays. So one logged pair of successive delays (y, y')
-shows what every possible wait z would have cost, and that cost has the slope g(y + z + y') - price.
+In the paper's model, waits do not change delays. So one logged pair of successive delays (y, y')
+shows the penalty q that every possible wait z would have given. The best policy minimises
+q - price * z for some price of time (see `numerics/pricing.py`). As a function of z, that cost has
+the slope g(y + z + y') - price, where g is the age penalty.
 
 The pairs are grouped into bins of similar observations. In each bin, the best age at which to send
 is the one where the mean slope is zero, which is eq. 17 of the paper with the bin's empirical
@@ -94,6 +96,7 @@ def _choose_bin_count(pairs: Pairs, goal: Goal) -> int:
 
     distinct_delays = len(np.unique(folds[0].last))
     dimensions = min(pairs.observations.shape[1], 2)
+    # More bins are tried only if fewer would merge distinct delays, and if a fold can fill them.
     candidates = [
         bins
         for fewer_bins, bins in pairwise(_BIN_COUNTS)
@@ -169,7 +172,7 @@ class _BinnedModel:
             return value(price, self.best_response(price)(pairs.observations))
 
         zero_wait = value(price=0, waits=0.0)
-        return pricing.search(respond, zero_wait.ratio, goal.min_interval, 1e-5)
+        return pricing.search(respond, zero_wait.ratio, goal.min_interval, tolerance=1e-5)
 
     def policy(self, blend: pricing.Blend) -> StoredPolicy:
         """Return the policy that a search found, which may mix the waits at two prices."""
@@ -185,9 +188,9 @@ class _BinnedModel:
 
 
 def sending_at(delays: Array, send_ages: Array, max_wait: float) -> Table:
-    """Return the policy that waits after each of some ascending delays until the given age.
+    """Return the policy that, after the delay `delays[i]`, waits until the age is `send_ages[i]`.
 
-    Between those delays the age is interpolated, and beyond them it is constant.
+    The delays must ascend. Between them the age is interpolated, and beyond them it is constant.
     """
     points = np.concatenate([[0], delays, [max(delays[-1], send_ages[-1])]])
     return _clipped_table(points, np.pad(send_ages, 1, "edge") - points, max_wait)

@@ -26,15 +26,15 @@ class WaitPolicy(StoredPolicy):
     """The number of past delays that the policy reads."""
 
     state: Sequence[str] = ()
-    """The name of any link's state that the policy reads before the delays, such as "charge"."""
+    """The name of what the policy observes before the delays, as in ("charge",), if anything."""
 
     def __call__(self, observations: Any) -> Array:
         """Return the wait for each of a batch of observations.
 
         Args:
-            observations: An array of shape (n, columns). A row holds any state of the link, and
-                then the delays with the newest last. Columns between those that the policy reads
-                are ignored.
+            observations: An array of shape (n, columns). A row holds any state of the link, such as
+                a battery's charge, and then the delays with the newest last. Delays that are older
+                than the policy's `memory` are ignored.
 
         Returns:
             The waits, in an array of shape (n,).

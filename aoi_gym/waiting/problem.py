@@ -21,11 +21,13 @@ class Problem(BaseProblem):
     """The problem of one source that chooses how long to wait before each update.
 
     The aim is the lowest long-run average penalty of the receiver's age. With only the first four
-    arguments this is the paper's problem (eq. 13): minimise E[q] / E[Y + Z] over the waits Z in
-    [0, M], subject to E[Y + Z] >= 1 / f_max.
+    arguments this is eq. 13 of Sun et al., "Update or Wait" (2017): minimise E[q] / E[Y + Z] over
+    the waits Z in [0, M], subject to E[Y + Z] >= 1 / f_max. Here Y is an update's delay, and q is
+    the penalty that accrues from one delivery to the next.
 
-    A battery, losses or feedback, or a `fading:` delay each select another kind of link, on which a
-    wait also changes later steps. These cannot be combined with each other, or with `max_rate`.
+    The *link* is the simulated path from the source to its receiver. A battery, losses or feedback,
+    or a `fading:` delay each select another kind of link, on which a wait also changes later steps.
+    These cannot be combined with each other, or with `max_rate`.
 
     A problem cannot be changed once it is made. Each argument is also an attribute, with `delay`
     as a `DelayProcess` and `penalty` as a `Penalty`.
@@ -133,7 +135,7 @@ class Problem(BaseProblem):
         return words
 
     def known_to_agents(self) -> Json:
-        """Collect what even a blind agent may know about the problem.
+        """Collect what every agent may know about the problem, even with no help from the solver.
 
         Returns:
             The penalty, the limits, the battery's size and the name of the link's state. There is

@@ -1,9 +1,9 @@
 """The expectation of a function of the age, after a random time has been added to the age.
 
 The battery link needs E[G(age + T)] where T is the time until energy arrives, and the lossy link
-needs it where T is a delay. The result is often averaged again over another random time. Nested
-sums would multiply the cost each time, so the expectation is computed once on a grid of ages and
-then interpolated.
+needs it where T is a delay. Here G is the integral of the age penalty. The result is often averaged
+again over another random time. Nested sums would multiply the cost each time, so the expectation is
+computed once on a grid of ages and then interpolated.
 """
 
 import numpy as np

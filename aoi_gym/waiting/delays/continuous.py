@@ -33,7 +33,7 @@ _MIN_SIGMA = 1e-9  # A log-normal distribution that is any narrower counts as a 
 
 
 class Continuous(DelayProcess):
-    """The delays min(Y, cap), where Y has the distribution `marginal` and correlated scores."""
+    """The delays min(Y, cap), where Y has the distribution `marginal`, correlated by `eta`."""
 
     discrete = False
 

@@ -30,9 +30,9 @@ class FadingChannel(Chain):
         # With a delay of zero, no time would pass for a source that never waits.
         self.low = check_number("low", low, above=0)
         self.high = check_number("high", high, above=self.low)
-        fast, slow = check_scale("fast", fast), check_scale("slow", slow)
-        self.slow_share = slow / (fast + slow)
-        self.switching = 1 / fast + 1 / slow
+        mean_time_fast, mean_time_slow = check_scale("fast", fast), check_scale("slow", slow)
+        self.slow_share = mean_time_slow / (mean_time_fast + mean_time_slow)
+        self.switching = 1 / mean_time_fast + 1 / mean_time_slow
         self.delays = np.array([self.low, self.high])
         to_slow, to_fast = self.switch_chances(np.array([False, True]), self.delays)
         super().__init__(self.delays, [[1 - to_slow, to_slow], [to_fast, 1 - to_fast]])

@@ -1,8 +1,9 @@
 """The quadrature rule for continuous delays.
 
-Expectations are integrals over two independent standard normal variables: the score X of the last
-delay, and the noise W that leads to the next (see `continuous.py`). In these variables the
-integrand is well behaved even if the delays have a heavy tail or a strong correlation.
+Expectations are integrals over two independent standard normal variables: the normal score X of the
+last delay, and the noise W that leads to the next. In these variables the integrand is well behaved
+even if the delays have a heavy tail or a strong correlation. `scores.py` defines both, and also the
+words panel, edge, break and cut. As elsewhere, g is the penalty and G is its integral.
 
 - The outer integral, over X, is adaptive, because a policy may jump or bend anywhere.
 - The inner integral, over W, uses Gauss-Legendre panels of equal width. The width is chosen once,
@@ -26,13 +27,14 @@ from aoi_gym.penalties import Penalty
 from aoi_gym.waiting.delays.next_delay import MixedAtCap, SplitAtBreaks
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.delays.rule import ConditionalExpectation, Mesh
-from aoi_gym.waiting.delays.scores import NEAR_CAP, ScoreModel, density
+from aoi_gym.waiting.delays.scores import ScoreModel, density
 from aoi_gym.waiting.delays.sums import Nodes
 from aoi_gym.waiting.delays.tails import integration_region
 
 _BATCH = 1024  # Scores are integrated this many at a time, so that the arrays stay in the cache.
 _MAX_INNER_PANELS = 4000  # This bounds the memory for a distribution with many breaks.
 _OFFSET_TOLERANCE = 1e-9
+_NEAR_CAP = 2e-7  # A delay within this relative distance of the cap may be the cap as a float32.
 _SCORES_ABOVE_CAP = 7  # Scores that are further above the cap's have negligible probability.
 _MAX_MESH_SCORE = 16.0  # This is enough, since a mesh's functions grow like g and not like G.
 _MAX_MESH_ETA = 0.999  # With a stronger correlation, a mesh needs thousands of hidden states.
@@ -53,7 +55,7 @@ class GaussianRule:
         self._low, high = self._region.scores
         self._has_mass_at_cap = model.capped and model.max_score < high
         if self._has_mass_at_cap:
-            high = float(model.score(np.array(model.cap * (1 - 2 * NEAR_CAP))))
+            high = float(model.score(np.array(model.cap * (1 - 2 * _NEAR_CAP))))
         self._high = min(high, model.max_score)
 
     @cached_property
@@ -96,9 +98,10 @@ class GaussianRule:
     def given(self, observations: Array) -> ConditionalExpectation:
         model, delays = self._model, observations[:, -1]
         uncapped = self._given_scores(model.score(delays), observations)
-        at_cap = delays >= model.cap * (1 - NEAR_CAP)
+        at_cap = delays >= model.cap * (1 - _NEAR_CAP)
         if not (self._has_mass_at_cap and model.eta and at_cap.any()):
             return uncapped
+        # A capped delay may have had any score above the cap's, so those scores are averaged over.
         start = max(model.max_score, self._low)
         scores, weights = gauss_panels(np.linspace(start, max(start, 0) + _SCORES_ABOVE_CAP, 29))
         weights *= density(scores)
@@ -143,7 +146,7 @@ class GaussianRule:
         model, eta = self._model, abs(self._model.eta)
         if eta > _MAX_MESH_ETA:
             raise InputError(
-                f"on this link eta must be between -{_MAX_MESH_ETA} and {_MAX_MESH_ETA}"
+                f"on this link the delays' eta must be between -{_MAX_MESH_ETA} and {_MAX_MESH_ETA}"
             )
         low, high = self._low, min(self._high, _MAX_MESH_SCORE)
         edges, error = model.panel_edges(low, high, cuts), 0.0
@@ -174,7 +177,7 @@ class GaussianRule:
         rows = self._to_hidden(model.score(delays))
         if self._has_mass_at_cap:
             capped = mesh.probabilities * (mesh.given.observations[:, -1] == model.cap)
-            rows[delays >= model.cap * (1 - NEAR_CAP)] = capped @ mesh.to_hidden / capped.sum()
+            rows[delays >= model.cap * (1 - _NEAR_CAP)] = capped @ mesh.to_hidden / capped.sum()
         return rows
 
     def _observations_at(self, scores: Array) -> Array:
@@ -185,7 +188,11 @@ class GaussianRule:
 
     @cached_property
     def _hidden_scores(self) -> Array:
-        """Evenly spaced scores, since the trapezoid rule is nearly exact for a normal density."""
+        """The score of each hidden state of a mesh.
+
+        They are evenly spaced, since the trapezoid rule is nearly exact for a normal density. The
+        stronger the correlation, the narrower that density is, and so the finer the spacing.
+        """
         eta = abs(self._model.eta)
         limit = min(max(-self._low, self._region.scores[1]), _MAX_MESH_SCORE) + 1
         return np.arange(-limit, limit, 0.9 * math.sqrt((1 - eta) / (1 + eta)))
@@ -228,11 +235,14 @@ class GaussianRule:
             return given.mean_area(ages) * density(scores)
 
         def smoothing_error(halvings: int) -> Array:
-            """Return what smoothing the penalty changes. A gap can hide this from the halving."""
+            """Return the error from integrating the smoothed penalty beyond its first breaks.
+
+            If the delays' support has a gap, halving the panels may not reveal this error.
+            """
             given = self._given_scores(scores, delays[:, None], halvings)
             return (given.mean(self._penalty.area, ages) - given.mean_area(ages)) * density(scores)
 
-        # Splitting at a penalty's breaks is slow, so less is asked of it.
+        # Splitting at a penalty's breaks is slow, so such a penalty gets a looser tolerance.
         max_halvings, tolerance = (4, 1e-7) if self._penalty_has_breaks else (6, 1e-9)
         while max_halvings > 1 and self._model.breaks.size * 2**max_halvings > _MAX_INNER_PANELS:
             max_halvings -= 1

@@ -16,7 +16,7 @@ from aoi_gym.waiting.delays.tails import infinite_mean_error
 
 
 class Geometric(DelayProcess):
-    """The delay is the number of failed slots before a success, each of probability p.
+    """The delay is the number of failed slots before a success, which has probability p.
 
     The delays are i.i.d. on 0, 1, 2, ... `states` lists them until their probability is about
     exp(-40).
@@ -55,7 +55,8 @@ class Geometric(DelayProcess):
         if growth_rate(penalty) >= self._decay:
             raise infinite_mean_error(penalty, self, advice, certain=True)
 
-        # Find the share of E[G(Y + 1)] that comes from each delay and all longer ones.
+        # Find the share of E[G(Y + 1)] that comes from each delay and all longer ones, where G is
+        # the penalty's integral. If even the last delay's share matters, the sum has not converged.
         delays = np.arange(float(MAX_STATES))
         log_terms = np.log(penalty.area(delays + 1)) - self._decay * delays
         log_terms = log_terms[log_terms < np.inf]

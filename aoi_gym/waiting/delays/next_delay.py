@@ -1,4 +1,7 @@
-"""Expectations over the next continuous delay, in two cases that fixed nodes cannot handle."""
+"""Expectations over the next continuous delay, in two cases that fixed nodes cannot handle.
+
+`rule.py` has the interface and its notation, and `scores.py` defines scores, panels and breaks.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -51,6 +54,7 @@ class SplitAtBreaks:
     def _mean(self, exact: AgeFunction, smoothed: AgeFunction, ages: Array, rows: Rows) -> Array:
         model, scores = self._model, self._scores[rows]
         centre = model.eta * scores
+        # The breaks are counted from five standard deviations below the mean of the next score.
         shortest_likely_delay = model.delay(centre - 5 * model.noise_scale)
         break_ages = self._penalty.breaks(ages + shortest_likely_delay, self._max_breaks)
         break_scores = model.score((break_ages - ages[:, None]).clip(0))

@@ -1,8 +1,8 @@
 """Approximate a quantile function that jumps or bends, and find out where it does.
 
-As a function of the normal score, the delay jumps at every gap in a distribution's support, such as
-an empty bin of a histogram. It bends sharply wherever the density changes suddenly. A spline cannot
-follow that, and a quadrature panel that contains such a point is inaccurate.
+As a function of its normal score (see `scores.py`), the delay jumps at every gap in the support of
+its distribution, such as an empty bin of a histogram. It bends sharply wherever the density changes
+suddenly. A spline cannot follow that, and quadrature across such a point is inaccurate.
 
 So the logarithm of the delay is approximated by a separate polynomial on each of many panels (see
 `numerics/quadrature.py`), in two passes:
@@ -126,7 +126,7 @@ def _split_until_accurate(exact: Callable[[Array], Array], edges: Array) -> tupl
 def _is_accurate(left: Array, right: Array, errors: Array) -> Mask:
     """Return whether each panel's error is negligible in an integral over the score.
 
-    More is allowed far in a tail, where SciPy's own quantiles suffer from rounding.
+    A larger error is allowed far in a tail, where SciPy's own quantiles suffer from rounding.
     """
     tail_probabilities = special.ndtr(-np.minimum(abs(left), abs(right)))
     return errors * (right - left) <= np.minimum(_TOLERANCE + 2e-16 / tail_probabilities, 1e-6)

@@ -204,9 +204,9 @@ class DelayProcess(ABC):
             rule = self.rule(Linear())
         except InputError:
             return np.nan
-        (product, half_square), _ = rule.average(moments, 1e-9, 10_000)
+        (product, half_square), _ = rule.average(moments, tolerance=1e-9, max_points=10_000)
         variance = 2 * half_square - self.mean**2
-        if variance <= 1e-11 * self.mean**2:
+        if variance <= 1e-11 * self.mean**2:  # The delays are constant, up to rounding.
             return np.nan
         return 0.0 if self.independent else float((product - self.mean**2) / variance)
 

@@ -44,7 +44,7 @@ DelayLike = str | Mapping[str, Any] | DelayProcess | Distribution | NewDistribut
 
 
 def make_delay(spec: DelayLike) -> DelayProcess:
-    """Build a delay process from a spec or a distribution of scipy.stats, unless it is one."""
+    """Build a delay process from a spec or a SciPy distribution. A process is returned as it is."""
     if isinstance(spec, DelayProcess):
         return spec
     if hasattr(spec, "ppf") or hasattr(spec, "icdf"):

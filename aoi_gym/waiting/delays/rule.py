@@ -1,7 +1,8 @@
 """The expectations that a solver asks of a delay process.
 
 After a delay Y and a wait Z, a step costs q = G(Y + Z + Y') - G(Y), where Y' is the next delay
-(eq. 5 of the paper). Its mean is therefore two nested expectations:
+and G is the integral of the age penalty g (eq. 5 of the paper). In names, g is the *rate* and G is
+the *area*. The mean of q is two nested expectations:
 
 - The inner one is over Y' given Y. A `ConditionalExpectation` computes it.
 - The outer one is over the stationary distribution of Y. `QuadratureRule.average` computes it.
@@ -71,7 +72,7 @@ class QuadratureRule(Protocol):
 
     @property
     def offset(self) -> float:
-        """What to subtract from the average of `mean_area` to get E[q]: E[G(Y)] - `remainder`."""
+        """E[G(Y)] - `remainder`. Subtracting this from the average of `mean_area` gives E[q]."""
 
     @property
     def remainder(self) -> float:
@@ -97,7 +98,8 @@ class QuadratureRule(Protocol):
             function: Computes all k functions for a batch of n observations, with shape (k, n).
             tolerance: The relative error to aim for.
             max_points: Roughly the most observations to use.
-            cuts: Normal scores of delays that must be among them, such as where a policy jumps.
+            cuts: The normal scores (see `scores.py`) of delays that must be among those
+                observations, such as the delays at which a policy jumps.
 
         Returns:
             The k means, and an estimate of their relative error.

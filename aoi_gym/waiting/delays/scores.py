@@ -1,7 +1,18 @@
 """Conversions and integrals in terms of the normal score X of a continuous delay.
 
-`continuous.py` defines the score, and the noise W that leads from one score to the next. A *panel*
-is one of the intervals into which a range of integration is divided, and *edges* are their ends.
+The *score* of a delay Y is the standard normal variable with the same quantile. It has nothing to
+do with a policy's score. With F the delays' distribution function and Phi the standard normal one,
+
+    X = Phi^-1(F(Y)),    and the next score is    X' = eta X + sqrt(1 - eta^2) W,
+
+where the *noise* W is an independent standard normal variable.
+
+A range of integration is divided into intervals called *panels*, whose ends are its *edges*. They
+are values of the score, except for `noise_edges`, which are values of W. Quadrature is accurate
+only if the integrand is smooth within each panel, so two kinds of score are added to the edges:
+
+- *Breaks* are where the delay itself jumps or bends. They belong to the distribution.
+- *Cuts* are where the caller's integrand jumps or bends, because of a policy or a penalty.
 """
 
 import math
@@ -14,10 +25,7 @@ from aoi_gym.common.aliases import Array
 from aoi_gym.numerics.quadrature import Integral, gauss_panels, integrate
 from aoi_gym.waiting.delays.marginals import MAX_SCORE, Marginal
 
-NEAR_CAP = 2e-7
-"""A delay within this relative distance of the cap may be the cap, rounded to float32."""
-
-# The first panels of an integral over the score. They are narrower where the scores are likely.
+# An integral over the score starts from these panels, which are narrower where scores are likely.
 _EDGES = np.concatenate(
     [np.arange(-MAX_SCORE, -4, 1), np.arange(-4, 5, 1 / 3), np.arange(5, MAX_SCORE)]
 )
@@ -29,7 +37,7 @@ def density(score: Array) -> Array:
 
 
 class ScoreModel:
-    """A distribution of delays, with the correlation `eta` of their scores and a `cap`.
+    """A distribution of delays, the correlation `eta` of successive scores, and a `cap` on a delay.
 
     Attributes:
         noise_scale: The standard deviation of the next score given the last, sqrt(1 - eta^2).
@@ -57,7 +65,8 @@ class ScoreModel:
         def excess(score: float) -> float:
             return float(self.marginal.delay(np.array(score))) - self.cap
 
-        # If the cap lies in a gap, the delay jumps over it. The score must be past that jump.
+        # If the cap lies in a gap of the distribution's support, the delay jumps over it as the
+        # score rises. The result must be just past that jump.
         if self.marginal.breaks.size and excess(-MAX_SCORE) < 0 < excess(top):
             return optimize.bisect(excess, -MAX_SCORE, top, xtol=1e-13) + 1e-12
         return score
@@ -82,10 +91,16 @@ class ScoreModel:
 
         Args:
             scores: The scores of the last delays.
-            noise_edges: The edges of the panels, to which the breaks are added.
+            noise_edges: The edges of the panels in W, to which the breaks are added.
             parts: Each of the resulting panels is split into this many equal parts.
-            cuts: Further values of the next score on which panels end, with a row for each score.
+            cuts: Values of the next score X' on which panels must also end, with a row for each of
+                the n scores.
+
+        Returns:
+            The m next delays and their weights. Each array has the shape (n, m), or (m,) if it is
+            the same after every score, as both are with eta = 0 and no cuts.
         """
+        # The next score is `centre + noise_scale * W`, so breaks and cuts are converted to noises.
         centre = self.eta * scores[:, None] if self.eta else np.zeros(1)
         if self.breaks.size:
             noise_edges = _insert_edges(noise_edges, (self.breaks - centre) / self.noise_scale)
@@ -111,12 +126,18 @@ class ScoreModel:
         max_points: int,
         cuts: Array | None = None,
     ) -> Integral:
-        """Integrate k functions of the score against its density, from `low` to `high`."""
+        """Integrate `function` times the normal density, over the scores from `low` to `high`.
+
+        For n scores the function returns the shape (k, n), and each of its k rows is integrated.
+        """
         edges = self.panel_edges(low, high, cuts)
         return integrate(lambda x: function(x) * density(x), edges, tolerance, max_points)
 
     def panel_edges(self, low: float, high: float, cuts: Array | None) -> Array:
-        """Divide a range of scores into panels that end on its breaks and on the `cuts`."""
+        """Divide a range of scores into panels that end on the breaks and on the `cuts`.
+
+        If `low` is above `high`, the range is empty and the result is one panel of no width.
+        """
         inner = np.union1d(_EDGES, self.breaks if cuts is None else np.append(self.breaks, cuts))
         return np.concatenate([[min(low, high)], inner[(low < inner) & (inner < high)], [high]])
 

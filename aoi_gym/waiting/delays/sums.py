@@ -1,4 +1,7 @@
-"""Expectations under a process with finitely many states, which are exact sums."""
+"""Expectations under a process with finitely many states, which are exact sums.
+
+`rule.py` documents the two interfaces that are implemented here.
+"""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -139,6 +142,7 @@ def transition_matrix(states: Array, values: Array, weights: Array, exact: bool 
             raise InputError(f"successors() leads to {reached[unknown][0]}, which is not a state")
         np.add.at(matrix, (source, target), weights)
         return matrix
+    # Share each step between the two states around the delay that it reaches, in linear proportion.
     ascending = np.argsort(states[:, 0])
     rank = np.interp(reached[:, 0], states[ascending, 0], np.arange(len(states)))
     below, above = ascending[np.floor(rank).astype(int)], ascending[np.ceil(rank).astype(int)]

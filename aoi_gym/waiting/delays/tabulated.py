@@ -1,9 +1,9 @@
 """Any continuous distribution, with its quantiles replaced by an interpolating table.
 
 SciPy often computes a quantile by a root search, which is far too slow inside an integral or an
-environment. So the logarithm of the delay is computed once on a grid of normal scores, and a cubic
-spline interpolates it. If the spline turns out to be inaccurate, because the distribution has a gap
-or a sudden change of density, `piecewise.py` builds the table instead.
+environment. So the logarithm of the delay is computed once on a grid of normal scores (which
+`marginals.py` defines), and a cubic spline interpolates it. If the spline is inaccurate, because
+the support has a gap or the density changes suddenly, `piecewise.py` builds the table instead.
 """
 
 import math
@@ -46,6 +46,7 @@ class Tabulated(Marginal):
             if self.lowest < 0 and not self.lowest >= -1e-12 * distribution.ppf(0.5):
                 raise InputError(f"delays must not be negative, but these reach {self.lowest:g}")
             scores, logs = self._accurate_part(_GRID)
+            # The table must cover all but about 1e-3 of the lower tail, and 3e-6 of the upper one.
             if len(scores) < 2 or scores[0] > -3 or scores[-1] < 4.5:
                 raise InputError(
                     "scipy.stats cannot give this distribution's quantiles accurately; if single "
@@ -54,6 +55,7 @@ class Tabulated(Marginal):
             self._min_score, self.max_score = float(scores[0]), float(scores[-1])
             self.lowest = self._infimum(math.exp(logs[0]))
             self._build_table(scores, logs)
+            # The tail's exponential rate is a limit, which one huge delay stands in for.
             huge_delay = 1e100 * math.exp(logs[len(logs) // 2])
             decay = -distribution.logsf(huge_delay) / huge_delay
             self.decay = float(np.nan_to_num(decay, nan=np.inf))
@@ -104,7 +106,11 @@ class Tabulated(Marginal):
         return inside + float(below + above)
 
     def _uncertainty(self, errors: Array) -> Uncertainty:
-        """Bound the delays between each two breaks, and those beyond the ends of the table."""
+        """Bound the true delays between each two breaks, and those beyond the ends of the table.
+
+        `errors` estimates the error of the delay's logarithm between each two breaks. It is
+        multiplied by 4 as a margin.
+        """
         longest = self.delay(self.breaks[1:])
         parts: list[tuple[Any, Any, Any]] = [
             (-np.diff(special.ndtr(-self.breaks)), longest * np.exp(-4 * errors), longest),
@@ -145,14 +151,13 @@ class Tabulated(Marginal):
     def _accurate_spline(self, scores: Array, logs: Array) -> CubicSpline | None:
         """Fit a spline, adding a knot midway between two others wherever it is inaccurate there.
 
-        Returns None if that is not enough.
+        Returns None if the spline is inaccurate in the upper tail, or still is after a few rounds.
         """
         middles = (scores[1:] + scores[:-1]) / 2
         tail = middles[middles >= 5]  # Rare delays may matter, but their quantiles are noisy.
         allowed = np.minimum(1e-6 + 1e-14 / special.ndtr(-tail), 1e-2)
-        if (
-            abs(CubicSpline(scores, logs)(tail) - np.log(self._exact_delays(tail))) > allowed
-        ).any():
+        tail_errors = abs(CubicSpline(scores, logs)(tail) - np.log(self._exact_delays(tail)))
+        if (tail_errors > allowed).any():
             return None
         for _ in range(_MAX_KNOT_ROUNDS):
             spline = CubicSpline(scores, logs)
@@ -207,8 +212,8 @@ class ExponentialMixture:
     ) -> Array:
         """Find the delays at which `residual(delay, probability)` is zero.
 
-        A mixture's quantile lies between those of its fastest and its slowest component. Each of
-        those is its mean times `unit_quantile`, the quantile of an exponential with mean 1.
+        A mixture's quantile lies between those of its fastest and its slowest component. A
+        component's quantile is its mean times `unit_quantile`, that of an exponential with mean 1.
         """
         bracket = (0.5 * self._means.min() * unit_quantile, 2 * self._means.max() * unit_quantile)
         return find_root(residual, bracket, args=(probability,)).x

@@ -1,9 +1,12 @@
 """Decide whether a penalty has a finite mean under continuous delays, and how far to integrate.
 
-The paper assumes that the mean penalty of a step is finite (eq. 6). To check this, we evaluate
-G(Y + Y' + E[Y]) times its probability density on a coarse grid of the score X and the noise W. If
-the mean is finite, that product falls to nothing towards the sides of the grid, and the region in
-which it is not negligible is the region to integrate over.
+Two successive delays Y and Y' are functions of two standard normal variables, the score X and the
+noise W (see `scores.py`). G is the integral of the age penalty.
+
+The paper assumes that the mean penalty q of a step is finite (eq. 6). To check this, we evaluate
+G(Y + Y' + E[Y]) times its probability density on a coarse grid of X and W. If the mean is finite,
+that product falls to nothing towards the sides of the grid, and the region in which it is not
+negligible is the region to integrate over.
 
 Under a power-law tail the product can fall so slowly that the largest score is not far enough. The
 rest of the integral then has a closed form, which is called the remainder.
@@ -66,7 +69,8 @@ def integration_region(model: ScoreModel, penalty: Penalty, delay: DelayProcess)
         return infinite_mean_error(penalty, delay, advice, certain)
 
     # No finite grid shows that exp(0.001 age) outgrows a narrow log-normal tail, so the exponential
-    # rates of the penalty and of the tail are compared first.
+    # rates of the penalty and of the tail are compared first. A positive correlation makes the tail
+    # of Y + Y' heavier by the factor 1 + eta.
     growth = growth_rate(penalty) * (1 + max(model.eta, 0))
     if model.cap == math.inf and growth > 0 and growth >= model.marginal.decay * (1 - 1e-12):
         raise refusal(certain=True)

@@ -11,7 +11,7 @@ from aoi_gym.interfaces.trajectory import Trajectory
 
 
 def age_path(last_delays: Array, waits: Array, next_delays: Array) -> tuple[Array, Array]:
-    """Return the times and the ages of the corners, for steps (Y, Z, Y') that lose no update."""
+    """Return the times and the ages of each step's foot and then its peak, if no update is lost."""
     delivery_times = np.append(0.0, np.cumsum(waits + next_delays))
     times = np.column_stack([delivery_times[:-1], delivery_times[1:]])
     ages = np.column_stack([last_delays, last_delays + waits + next_delays])

@@ -1,4 +1,4 @@
-"""The delays of running links whose waits do not change their delays."""
+"""The source of a simulator's delays, on every kind of link where no wait changes a delay."""
 
 import copy
 import warnings
@@ -63,7 +63,7 @@ class DelayStream:
         return self._as_float32[..., self._now + 1 - self._memory : self._now + 1].copy()
 
     def observations_with(self, state: ScalarOrArray) -> Array:
-        """Return the observations with a link's state in place of the oldest delay."""
+        """Return the observations with a state, such as a charge, in place of the oldest delay."""
         if self._is_single:
             observation = self.observations()
             observation[0] = state

@@ -1,6 +1,7 @@
 """Fitting a small table to the waits of some recorded steps.
 
-Scoring uses the table as a control variate: it resembles the policy, and has an exact score.
+A policy that can only be sampled has a noisy score. The table resembles that policy but can be
+scored exactly, so scoring uses it as a control variate.
 """
 
 import numpy as np
@@ -16,7 +17,8 @@ _BINS_PER_AXIS = 24
 def imitate(observations: Array, waits: Array, state: tuple[str, ...]) -> WaitPolicy:
     """Bin the steps by the link's state and the last delay, and take the mean wait in each cell.
 
-    A cell that holds no step gets the wait of the nearest cell that does.
+    `state` names the observations' first column, as in ("charge",), or is empty if they hold only
+    delays. A cell that holds no step gets the wait of the nearest cell that does.
     """
     states = observations[:, 0] if state else np.zeros(len(waits))
     last_delays = observations[:, -1]

@@ -1,4 +1,7 @@
-"""The result of solving a link, and the regrets that follow from it."""
+"""The result of solving a link, and the regrets that follow from it.
+
+The *regret* of a wait is how much its action value, which is a cost, exceeds that of the best wait.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -28,7 +31,7 @@ class LinkOptimum(Optimum):
 
     @abstractmethod
     def occupancy(self) -> OccupancyMeasure:
-        """Return the observations that the optimal policy meets, its waits, and their shares.
+        """Return the optimal policy's observations and waits, with their shares of all steps.
 
         This may be approximate. It is used only to see whether `max_wait` is worth a note.
         """
@@ -37,8 +40,8 @@ class LinkOptimum(Optimum):
     def action_values(self, observations: Array, waits: Array) -> Array:
         """Return the cost Q(s, z) of each wait z, if the optimal policy is followed afterwards.
 
-        This is E[q] - price * E[interval] + E[the relative value of the next state], up to a term
-        that depends only on the observation s. Lower is better.
+        This is E[penalty] - price * E[interval] + E[the relative value of the next state], up to a
+        term that depends only on the observation s. Lower is better.
         """
 
     def zero_wait_verdict(self) -> tuple[bool, str]:

@@ -2,6 +2,7 @@
 
 Where the observations are finitely many, the table lists them all and the copy is exact. Along a
 continuous axis the table interpolates linearly, and points are added until it follows the policy.
+A *level* is one value of the link's state, such as one charge of a battery.
 """
 
 from dataclasses import dataclass
@@ -25,7 +26,8 @@ def find_kinks(policy: Policy, delay: DelayProcess, scale: float) -> Array:
     """Find the delays near which a policy of the delay alone jumps or bends sharply.
 
     They are returned as normal scores, which `delay.quantiles` turns into delays. A table or an
-    integral that has points there does not miss a narrow feature of the policy.
+    integral that has points there does not miss a narrow feature of the policy. `scale` is a
+    typical time between two sends, against which a feature's height is judged.
     """
     if delay.discrete:
         return np.zeros(0)

@@ -21,9 +21,9 @@ _MIN_IMPROVEMENT = 0.01
 _MIN_ESTIMATED_IMPROVEMENT = 0.002
 
 _SAMPLED_STEPS = 128
-_EXTRA_WAITS = np.geomspace(
-    0.01, 1000, 16
-)  # These go beyond the limit, in units of mean intervals.
+
+# The waits that are tried exceed `max_wait` by these multiples of the mean time between two sends.
+_EXTRA_WAITS = np.geomspace(0.01, 1000, 16)
 
 
 def max_wait_note(
@@ -35,10 +35,12 @@ def max_wait_note(
     """Return a note if a higher `max_wait` would lower the optimum by 1% or more.
 
     Args:
-        link: The link that was solved.
-        best: The optimal policy's value.
+        link: The model of the source and its delays that was solved, which holds `max_wait`.
+        best: The optimal policy's mean penalty of a step (`cost`) and mean time between two sends
+            (`interval`). Their `ratio` is the average penalty.
         occupancy: The observations and the waits of the optimal policy, with their shares of steps.
-        action_values: The optimum's function from observations and waits to action values.
+        action_values: The optimum's function from observations and waits to action values. These
+            are costs, so lower is better.
     """
     observations, waits, shares = _thin(occupancy)
     longer_waits = link.max_wait + best.interval * _EXTRA_WAITS

@@ -94,7 +94,10 @@ class ChargeChain:
         return joint * (mesh.probabilities / np.maximum(joint.sum(axis=1), 1e-300))[:, None]
 
     def relative_values(self, costs: Array) -> Array:
-        """Return each send state's relative value, for costs of decision states with mean zero."""
+        """Return each send state's relative value, given the cost of each decision state.
+
+        The costs must have the mean zero under the stationary distribution.
+        """
         mesh = self._mesh
 
         def mean_after_flight(decision_values: Array) -> Array:
@@ -133,7 +136,7 @@ class ChargeChain:
             (steps.data, charge_pairs, steps.indptr[::capacity]),
             shape=(len(mesh.probabilities), capacity * capacity),
         )
-        # Weight those by the probability of going from group g through node n to group h.
+        # Weight those rows by the probability of going from group g through node n to group h.
         group_to_node = self._to_groups @ mesh.from_hidden
         node_to_group = mesh.to_hidden @ self._to_members
         paths = np.einsum("gn,nh->ngh", group_to_node, node_to_group).reshape(-1, groups * groups)

@@ -4,7 +4,8 @@ Units of energy arrive as a Poisson process, and the battery stores up to B of t
 spends one. The source observes the charge and the last delay Y, and chooses its wait. Its *idle
 time* I is that wait, plus any further time until it has a unit to spend.
 
-A step's penalty is q = G(Y + I + Y') - G(Y), which is split in two:
+With Y' the next delay and G the integral of the age penalty, a step's penalty is
+q = G(Y + I + Y') - G(Y). It is split in two:
 
     q = [G(Y + Y') - G(Y)] + [G(Y + I + Y') - G(Y + Y')].
 
@@ -15,7 +16,8 @@ The average penalty is then E[q] / E[Y + I].
 
 The optimum comes from policy iteration for an average-cost semi-Markov decision process. Each round
 takes the current policy's average penalty as the price, computes the relative values of the costs
-q - price * (Y + I), and then picks the best wait in each state (`steps.py`).
+q - price * (Y + I), and then picks the best wait in each state (`steps.py`). Continuous delays are
+first replaced by a finite chain, which is called a *mesh* (see `delays/rule.py`).
 """
 
 import math
@@ -62,7 +64,8 @@ class BatteryLink(Link):
     Args:
         delay: The process that gives the delays.
         penalty: The penalty g of the age.
-        max_wait: The longest wait that the source may choose. A stall may go on beyond it.
+        max_wait: The longest wait that the source may choose. With an empty battery it may have to
+            stay idle for longer.
         battery: The number of units that the battery can store.
         harvest_rate: The mean number of units that arrive per unit of time.
     """
@@ -208,10 +211,13 @@ class BatteryLink(Link):
         return value, relative_values, stationary, residual
 
     def _evaluate(self, mesh: Mesh, waits: Array) -> tuple[PolicyValue, ChargeChain, Array]:
-        """Return the value of a wait for each node and charge, its chain, and its distribution."""
+        """Return a policy's value, its chain, and that chain's stationary distribution.
+
+        The policy is given by `waits`, with a row for each node and a column for each charge.
+        """
         charge_chain = ChargeChain(mesh, self.harvest_rate, waits)
         stationary = charge_chain.stationary()
-        visited = stationary > 0  # Another state's cost may be infinite.
+        visited = stationary > 0  # A state that is never visited may have an infinite cost.
         idle_cost = float(stationary[visited] @ self._idle_costs(mesh, waits)[visited])
         idle_time = float(np.sum(stationary * self.battery.idle_times(self.levels(), waits)))
 

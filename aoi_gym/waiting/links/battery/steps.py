@@ -3,6 +3,9 @@
 Energy arrives at the rate r. If the battery is empty at a decision, it is still empty after a wait
 z with probability exp(-r z). The source then *stalls* until the next unit arrives, which takes an
 exponential time of mean 1 / r. With any other charge there is no stall.
+
+G is the integral of the age penalty. The *peak area* of a step is G at the age just before the next
+delivery, which is the only part of the step's penalty that a wait changes.
 """
 
 import math
@@ -27,8 +30,8 @@ _CHUNK_SIZE = 1024  # The arrays for this many states fit in the processor's cac
 class Battery:
     """A battery, and the expectations over one step that depend on it.
 
-    In each method, step i has the charge `charges[i]` and the wait `waits[i]`. Where there are
-    `rows`, its delays are those of row `rows[i]` of the first argument.
+    In each method, step i has the charge `charges[i]` and the wait `waits[i]`. In a method that
+    takes `rows`, `given` or `send_values` has a row for each last delay, and step i uses `rows[i]`.
     """
 
     def __init__(self, capacity: int, harvest_rate: float, penalty: Penalty, scale: float) -> None:
@@ -86,10 +89,10 @@ class Battery:
 class WaitSearch:
     """The improvement step of policy iteration, which minimises the action value in each state.
 
-    An action value is the peak area, less the price of the idle time, plus the mean relative value
-    after the send. It need not be convex in the wait. So it is first computed at every candidate
-    wait, and then minimised near the best one. The parts of that scan which do not change between
-    iterations are computed only once.
+    An action value is a cost: the peak area, less the price times the idle time, plus the mean
+    relative value after the send. It need not be convex in the wait. So it is first computed at
+    every candidate wait, and then minimised near the best one. The parts of that scan which do not
+    change between iterations are computed only once.
 
     Attributes:
         battery: The battery.
@@ -108,7 +111,10 @@ class WaitSearch:
         return after_sending(charges, mean_arrivals, capacity)
 
     def candidate_areas(self, given: ConditionalExpectation) -> Array:
-        """Return the peak areas for each delay, a charge of 0 or of more, and each candidate."""
+        """Return the peak areas, in the shape (delays, 2, candidates).
+
+        The middle axis is 0 for an empty battery, and 1 for any other charge.
+        """
         shape = (len(given.observations), 2, len(self.candidates))
         rows, charges, candidate = np.indices(shape).reshape(3, -1)
         areas = self.battery.peak_areas(given, rows, charges, self.candidates[candidate])
@@ -122,7 +128,10 @@ class WaitSearch:
         waits: Array,
         states: Indices,
     ) -> Array:
-        """Return the action value of a wait in each of some states, numbered delay by delay."""
+        """Return the action value of `waits[i]` in the state `states[i]`.
+
+        A state's number is `row * (capacity + 1) + charge`, where the row is that of its delay.
+        """
         battery = self.battery
         rows, charges = np.divmod(states, battery.capacity + 1)
         areas = battery.peak_areas(given, rows, charges, waits)

@@ -48,7 +48,11 @@ class AgeGrid:
         return matrix.reshape(GRID_SIZE, GRID_SIZE)
 
     def sum_over_losses(self, loss: float, transitions: Array, increments: Array) -> Array:
-        """Solve x = loss * (increments + transitions @ x), for each column of `increments`."""
+        """Solve x = loss * (increments + transitions @ x), for each column of `increments`.
+
+        If each lost update adds an increment and moves the age by `transitions`, x is the expected
+        total until an update arrives. `loss` is the probability that an update is lost.
+        """
         # Dividing each row by its exponential growth keeps the system well conditioned.
         units = np.exp(self._growth * self.ages)[:, None]
         system = np.eye(GRID_SIZE) - loss * (transitions / units * units.T)

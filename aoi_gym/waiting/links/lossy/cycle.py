@@ -8,8 +8,8 @@ wait and p for the probability of a loss. The *send age* of an update is the rec
 moment when it is sent. A cycle's first update has the send age D + Z. If an update with the send
 age s is lost, the next has the send age s + D + Z. Let S be the send age of the one that arrives.
 
-The age runs from the last delivered delay up to S + Y. So with F(s) = E[G(s + Y)], a cycle costs
-E[F(S)] - F(0) on average, and it lasts E[S].
+The age runs from the last delivered delay up to S + Y. Let G be the integral of the age penalty,
+and F(s) = E[G(s + Y)]. Then a cycle costs E[F(S)] - F(0) on average, and it lasts E[S].
 
 After a send at the age s, losses add C(s) = E[F(S) | s] - F(s) to the cost, and T(s) = E[S | s] - s
 to the length. Conditioning on the next send age s' = s + D + Z gives two linear equations:
@@ -18,8 +18,9 @@ to the length. Conditioning on the next send age s' = s + D + Z gives two linear
     T(s) = p E[s' - s + T(s')]
 
 These are solved on an `AgeGrid`. Heavy-tailed delays need accurate quadrature, but a policy's jumps
-need a lattice. So C is split in two. Zero-wait's C holds the heavy tail, and is computed once with
-the delays' own quadrature rules. Only what the waits add to it is summed over the lattice.
+need a quasi-Monte Carlo lattice (`round_trips.py`). So C is split in two. The C of never waiting
+holds the heavy tail, and is computed once with the delays' own quadrature rules. Only what the
+waits add to it is summed over the lattice.
 """
 
 import math
@@ -40,7 +41,8 @@ from aoi_gym.waiting.links.lossy.round_trips import RoundTrips, has_few_pairs, r
 # The relative error that interpolation adds at each loss, as measured against closed forms.
 _INTERPOLATION_ERROR = 4e-9
 
-# At resolution 1, the lattice points from each age of the grid, and for a cycle's first update.
+# A lattice of resolution 1 has this many points after each age of the grid, and this many for a
+# cycle's first update.
 _POINTS_PER_AGE = 32
 _POINTS_FOR_FIRST_SEND = 16_384
 
@@ -233,13 +235,13 @@ class Cycle:
         """Return whether p E[exp(a (D + Z))] >= 1 at a large age, so that C is infinite."""
         if not (self._growth and self._loss):
             return False
-        row = GRID_SIZE * 9 // 10
+        row = GRID_SIZE * 9 // 10  # This age is large, but clear of the grid's distorted end.
         with np.errstate(over="ignore"):
             growth = trips.weights[row] @ np.exp(self._growth * (trips.durations + waits)[row])
         return bool(self._loss * growth >= 1)
 
     def _age_limits(self, nodes: list[tuple[Array, Array]], max_wait: float) -> tuple[float, float]:
-        """Return the largest age of the grid, and `max_level`."""
+        """Return the largest age of the grid, and the largest at which to search for an optimum."""
         longest_step = sum(times.max() for times, _ in nodes) + max_wait
         longest_run = _NEGLIGIBLE_LOG_PROBABILITY / -math.log(self._loss or 1e-9)
         max_age = max_likely_age = longest_step * (2 + longest_run)

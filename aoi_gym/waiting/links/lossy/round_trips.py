@@ -17,8 +17,8 @@ _MAX_ENUMERATED_VALUES = 32
 _MAX_ENUMERATED_PAIRS = 256
 _MIN_LATTICE_POINTS = 32
 
-# A lattice coordinate t stands for the delay whose normal score is 1.5 sinh(t). This puts most
-# points in the bulk of the distribution, and still covers the scores from -6.5 to 11.
+# A lattice coordinate t stands for the delay at the quantile Phi(x), with the normal score
+# x = 1.5 sinh(t). This puts most points in the bulk, and still covers the scores from -6.5 to 11.
 _STRETCH = 1.5
 _COORDINATE_RANGE = np.arcsinh(np.array([-6.5, 11]) / _STRETCH)
 
@@ -34,7 +34,7 @@ class RoundTrips:
     Attributes:
         delays: The update's delay Y.
         durations: The whole round trip Y + X.
-        weights: The weight of each node. Those of a row sum to 1.
+        weights: The weight of each node. The weights of a row sum to 1.
     """
 
     delays: Array
@@ -60,6 +60,7 @@ def round_trips(delay: DelayProcess, feedback: DelayProcess, rows: int, points: 
         for process, enumerated in zip(processes, is_enumerated, strict=True)
         if enumerated
     )
+    # Every lattice point is paired with every enumerated value, so the lattice is made smaller.
     points = max(points * sampled_count**2 // enumerated_values, _MIN_LATTICE_POINTS)
     index, row = np.arange(points), np.arange(rows)[:, None]
     lattice_axes = [

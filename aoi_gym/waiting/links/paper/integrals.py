@@ -1,5 +1,8 @@
 """The two integrals behind every exact result on the paper's link: E[q] and E[Y + Z].
 
+A step has a last delay Y, a wait Z, a next delay Y' and a penalty q. G is the integral of the age
+penalty g, and equations are numbered as in the paper.
+
 By eq. 5, E[q] = E[G(Y + Z + Y')] - E[G(Y)]. The second term is the same for every policy. The first
 is a double integral, which the link's quadrature rule computes: an outer one over the last delay Y,
 and an inner one over the next delay Y' given Y. In this package, `given` always names that inner
@@ -33,7 +36,7 @@ def integrate(
         link: The link, which gives the delays and the penalty.
         wait_rule: The policy.
         tolerance: The relative error at which the outer integral is no longer refined.
-        max_points: The number of points at which refinement stops anyway. With 0 there is none.
+        max_points: The number of points at which refinement stops anyway, so 0 turns it off.
         kinks: The normal scores of any delays at which the policy is known to jump or bend.
 
     Returns:

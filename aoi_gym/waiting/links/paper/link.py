@@ -5,12 +5,15 @@ The problem is to choose the wait Z = z(Y) after each delay Y, so as to
     minimise  E[q(Y, Z, Y')] / E[Y + Z]                               (eq. 13)
     subject to  E[Y + Z] >= 1 / f_max  and  0 <= Z <= M.              (eq. 14)
 
+Here Y' is the next delay, and q is what the age penalty g adds up to between two deliveries. M is
+`max_wait`, and f_max is the rate cap `max_rate`.
+
 No policy that is random, or that reads older delays, does better (Theorems 1 and 2).
 
 A ratio is hard to minimise, so the paper puts a price on time, and minimises the difference
 E[q] - price * E[Y + Z] instead (eq. 15). Since a wait changes no later state, each step can then be
 decided alone. Waiting a moment longer costs E[g(y + z + Y') | Y = y] and earns the price, so the
-best wait ends when the first reaches the second (Theorem 3, eq. 17).
+best wait ends when that cost reaches the price (Theorem 3, eq. 17).
 
 Only the price remains to be found. It is the optimal average penalty itself, plus a Lagrange
 multiplier if the rate cap binds. `methods.py` searches for it.

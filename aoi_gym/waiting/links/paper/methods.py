@@ -1,11 +1,12 @@
 """Three ways to search for the optimal price on the paper's link.
 
 Dinkelbach's method is the default, since it needs the fewest integrals. The paper's Algorithms 1
-and 2 are bisections, and serve as checks on it.
+and 2 are bisections, and serve as checks on it. `link.py` states the problem and its notation, and
+`numerics/pricing.py` explains prices and best responses.
 
-Each takes the link and zero-wait's value, and returns a `Blend`. Usually that stands for the waits
-at one price. But the mean interval can jump at a price, as it does under a stair penalty. If the
-rate cap lies within such a jump, the blend mixes the waits on its two sides to meet the cap.
+Each method takes the link and the value of never waiting, and returns a `Blend`. Usually that
+stands for the waits at one price. But the mean interval can jump at a price, as it does under a
+stair penalty. If the rate cap lies within such a jump, the blend mixes the waits on its two sides.
 """
 
 import math
@@ -57,7 +58,7 @@ def algorithm1(link: Link, zero_wait: PolicyValue) -> Blend:
     # The shortest constant wait that meets the rate cap gives an upper bound on the optimum.
     wait = max(link.min_interval - link.mean_delay, 0.0)
     feasible = integrate(link, lambda given: np.full(len(given.observations), wait), max_points=0)
-    upper = 1.01 * feasible.ratio or 1e-300
+    upper = 1.01 * feasible.ratio or 1e-300  # The margin allows for the unrefined integral.
 
     def is_at_least_the_optimum(ratio: float) -> bool:
         _, objective = _solve_eq_15(link, ratio, upper)

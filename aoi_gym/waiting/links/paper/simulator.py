@@ -14,7 +14,8 @@ def step_outcome(
     """Return the `info` of a step with the last delay Y, the wait Z and the next delay Y'.
 
     The step lasts from one delivery to the next, which takes Z + Y'. Meanwhile the age grows from Y
-    to Y + Z + Y', so the penalty is q = G(Y + Z + Y') - G(Y). This is eq. 5 of the paper.
+    to Y + Z + Y', so the penalty is q = G(Y + Z + Y') - G(Y), where G (`area`) is the integral of
+    the age penalty. This is eq. 5 of the paper.
     """
     area = link.penalty.area
     interval = last_delay + wait

@@ -39,7 +39,10 @@ def verdict_by_theorem(link: Link, zero_wait_penalty: float) -> tuple[bool, str]
 
 
 def _theorem_5(mean_delay: float, min_delay: float, zero_wait_penalty: float) -> tuple[bool, str]:
-    """Test eq. 25: zero-wait is optimal if and only if E[Y^2] <= 2 y_inf E[Y]."""
+    """Test eq. 25: zero-wait is optimal if and only if E[Y^2] <= 2 y_inf E[Y].
+
+    Here Y is a delay, and y_inf is the infimum of the delays.
+    """
     # Zero-wait's average age is E[Y^2] / (2 E[Y]) + E[Y], which gives the second moment.
     second_moment = 2 * mean_delay * (zero_wait_penalty - mean_delay)
     bound = 2 * min_delay * mean_delay
