@@ -182,7 +182,7 @@ def test_a_random_policy_gets_a_row_with_an_interval_and_no_policy_file(here):
     assert row["method"] == "regret"
     assert row["gap_low"] < (1 + 4 / 3) / 1.9012010317 - 1 < row["gap_high"]
     assert train("Exponential", agent, out="run")[0] is None
-    with pytest.raises(InputError, match="no fixed function"):
+    with pytest.raises(InputError, match="was not stored"):
         evaluate_run("run")
 
 

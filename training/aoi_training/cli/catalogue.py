@@ -1,4 +1,7 @@
-"""The `list` command."""
+"""The `list` command.
+
+It shows each task under its suite in `OWN_SUITES`, which leaves out the suites that combine others.
+"""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -47,10 +50,11 @@ def catalogue(as_json: o.AsJson = False) -> None:
 
 def _task_entry(name: str, suite: str) -> Json:
     problem = aoi_gym.task(name)
+    tested_abilities = [ability for ability, tasks in ABILITIES.items() if name in tasks]
     return {
         "name": name,
         "suite": suite,
-        "tests": ", ".join(ability for ability, tasks in ABILITIES.items() if name in tasks),
+        "tests": ", ".join(tested_abilities),
         "problem": problem.in_words(),
         "agents": [agent.name for agent in AGENTS.values() if _fits(agent, problem)],
     }
@@ -59,8 +63,8 @@ def _task_entry(name: str, suite: str) -> Json:
 def _fits(agent: AgentSpec, problem: BaseProblem) -> bool:
     """Return whether an agent can run on a built-in task."""
     if agent.name == "whittle" and isinstance(problem, aoi_gym.Scheduling):
-        # The full check computes the indices, which takes seconds. A test shows that every source
-        # of a built-in task that has two actions is indexable.
+        # The full check computes the indices, which takes seconds. A test shows that, in the
+        # built-in tasks, every source with two actions has a Whittle index.
         return all(getattr(source, "actions", 2) == 2 for source in problem.sources)
     return agent.why_unfit(problem) is None
 

@@ -36,7 +36,7 @@ def solve(
     as_json: o.AsJson = False,
 ) -> None:
     """Find the optimal policy, and whether waiting pays."""
-    name, chosen = o.problem_of(locals())
+    name, chosen = o.problem_of(locals())  # This reads all the flags that describe the problem.
     with output.solving(name):
         best = cached_solution(chosen) if method == "dinkelbach" else aoi_gym.solve(chosen, method)
     saved = saving.policy(best.policy, saving.policy_path(out)) if out else None

@@ -49,9 +49,11 @@ def train(
 ) -> None:
     """Train one agent on one problem.
 
-    Repeat the command to resume an unfinished run, which unpickles its checkpoint. A finished run
-    is shown without training; use rerun to train it again.
+    Repeat the command to resume an unfinished run. That unpickles its checkpoint, which can run
+    code, so resume only folders that you trust. A finished run is shown without training; use
+    rerun to train it again.
     """
+    # `locals()` passes on all the flags that describe the problem, and `chosen` is that problem.
     name, chosen = o.problem_of(locals(), o.DEFAULT_TASK)
     overrides = o.settings_of(settings)
     trace_spec = chosen.spec if trace else None  # Two logs with one name need two folders.
@@ -80,7 +82,8 @@ def train(
             progress=progress,
         )
     if not has_trained:
-        command = ["aoi-gym", "rerun", str(out), *(["--agent", agent] if ":" in agent else [])]
+        is_users_agent = ":" in agent  # It is written as MODULE:FUNCTION.
+        command = ["aoi-gym", "rerun", str(out), *(["--agent", agent] if is_users_agent else [])]
         output.note(
             "nothing was trained: this is the stored result, kept from before. To train it again, "
             f"run: {shlex.join(command)}"

@@ -12,7 +12,7 @@ from aoi_training.cli import output
 
 
 def keeping_earlier(path: Path, content: bytes) -> Path:
-    """Write a file and return its path. Any different file there is kept, as in NAME.1.json."""
+    """Write a file and return its path. A different file at that path is kept as NAME.1.EXT."""
     if path.is_file() and (earlier := path.read_bytes()) != content:
         candidates = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
         backup = next(candidate for candidate in candidates if not candidate.exists())

@@ -9,7 +9,9 @@ from aoi_gym.agent_api import Array, Json
 from aoi_training.cli import output
 from aoi_training.results.task_record import record_of
 
-_SHOWN_LEVELS = 9  # The table of waits shows at most this many values of a link's state.
+# The table of waits shows at most this many values of a link's state, such as a battery's charge.
+_SHOWN_LEVELS = 9
+_GRID_STRIDE = 5  # It shows one in this many of the delays at which pictures draw the policy.
 
 
 def waiting_document(best: Solution, method: str) -> Json:
@@ -45,7 +47,7 @@ def print_waiting(best: Solution, saved: Path | None) -> None:
     output.say()
     delays = "last delay" if problem.delay.order == 1 else "last delays"
     rows = [[_cell(value) for value in example.values()] for example in _example_waits(best)]
-    output.table([*problem.link.state, delays, "optimal wait"], rows, 0)
+    output.table([*problem.link.state, delays, "optimal wait"], rows, words=0)
 
 
 def scheduling_document(best: Solution) -> Json:
@@ -84,7 +86,8 @@ def print_scheduling(best: Solution, saved: Path | None) -> None:
 def _source_rows(best: Solution) -> list[Json]:
     """Describe each source that is shown, with its mean age and its share of the slots.
 
-    A Markov source need not have an age, so its row names the component whose mean it gives.
+    A Markov source need not have an age, so its row names the component of its state whose mean is
+    shown instead.
     """
     record = record_of(best.problem)
     components = record.components or ["age"] * len(record.sources)
@@ -122,8 +125,8 @@ def _example_observations(problem: Problem) -> Array:
     """Choose a few observations that show the shape of a policy."""
     if not problem.link.state:
         record = record_of(problem)
-        return np.array(record.observations if record.discrete else record.observations[::5])
-    typical = problem.link.typical()
+        return np.array(record.observations[:: 1 if record.discrete else _GRID_STRIDE])
+    typical = problem.link.typical()  # Its shape is (levels of the state, delays, columns).
     levels = np.linspace(0, len(typical) - 1, _SHOWN_LEVELS).round().astype(int)
     shortest_and_longest = typical[levels][:, [0, -1]]
     return np.unique(shortest_and_longest.reshape(-1, typical.shape[2]), axis=0)

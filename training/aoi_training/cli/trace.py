@@ -52,7 +52,11 @@ def trace(
         ),
     ] = None,
     replay: Annotated[
-        str | None, Option(help="clock or sequence. [default: clock, where the log has one]")
+        str | None,
+        Option(
+            help="How to replay the log: clock looks up each delay by its time of sending, and "
+            "sequence takes the delays in order. [default: clock, where the log has one]"
+        ),
     ] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Save the policy as JSON.")] = None,
     picture: Annotated[
@@ -61,7 +65,7 @@ def trace(
     as_json: o.AsJson = False,
 ) -> None:
     """Ask whether a measured link should wait, and how long."""
-    log = o.log_of(file, locals())
+    log = o.log_of(file, locals())  # This reads all the flags that describe the log.
     name = "stdin" if file == "-" else Path(file).name
     out = saving.policy_path(out) if out else None
     if picture is None and out:
@@ -140,7 +144,7 @@ def _trial_command(
 ) -> str:
     """Build the `trial` command that tests this advice on the live connection.
 
-    A trial gives its penalty ages in ms, so the penalty is passed on only if the log is in ms too.
+    A trial measures ages in ms, so the penalty is passed on only if the log is in ms too.
     """
     flags = []
     if out and advice.recommendation == "wait":
@@ -153,23 +157,24 @@ def _trial_command(
 
 
 def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> None:
-    """Print each sender's penalty, the next steps, and a table of waits if they need one."""
+    """Print each sender's penalty, the next steps, and the waits if no simple rule gives them."""
     replay = "replayed on the log's clock" if advice.replay == "clock" else "replayed in sequence"
-    sources = {"zero-wait": f", {replay}", "fitted waits": ", out of sample"}
+    how_measured = {"zero-wait": f", {replay}", "fitted waits": ", out of sample"}
     figures = [
         (name, f"mean age {in_ms(value, log.unit)}" if is_age else f"mean penalty {value:.4g}")
         for name, value in penalties_of(advice).items()
     ]
     lost = advice.timeout and f"a lost update costs {in_ms(advice.timeout, log.unit)}"
     output.facts([
-        *((name, text + sources.get(name, "")) for name, text in figures),
+        *((name, text + how_measured.get(name, "")) for name, text in figures),
         ("timeout", lost),
         *(("warning", warning) for warning in advice.warnings),
         ("log next", advice.next_log),
         ("try it live", f"{command}    (it also tries resending on a timeout)"),
     ])  # fmt: skip
     output.say()
-    if np.ptp(advice.policy.waits) and least_interval(advice.policy) is None:
+    is_constant = np.ptp(advice.policy.waits) == 0
+    if not is_constant and least_interval(advice.policy) is None:
         typical_delays = np.quantile(
             log.delays, [0, 0.25, 0.5, 0.75, 0.9, 0.99, 1], method="nearest"
         )
@@ -177,5 +182,5 @@ def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> Non
             [in_ms(value, log.unit) for value in (delay, advice.policy.wait(delay))]
             for delay in np.unique(typical_delays)
         ]
-        output.table(["last delay", "wait"], rows, 0)
+        output.table(["last delay", "wait"], rows, words=0)
         output.say()

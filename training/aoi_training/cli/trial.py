@@ -23,7 +23,8 @@ def trial(
     penalty: o.Penalty = None,
     per_second: Annotated[float, Option(help="The limit on probes per second.")] = 100,
     policy: Annotated[
-        Path | None, Option(metavar="FILE", help="The policy of `wait`. [default: a fitted one]")
+        Path | None,
+        Option(metavar="FILE", help="The policy of the `wait` sender. [default: a fitted one]"),
     ] = None,
     unit: Annotated[
         str | None, Option(help="That policy's unit, if it has none: s, ms, us.")
@@ -82,11 +83,11 @@ def trial(
         output.say()
         output.say(result.verdict)
     if result.interrupted:
-        raise Exit(130)
+        raise Exit(130)  # This is the usual exit status after Ctrl-C.
 
 
 def _print_senders(result: Trial, with_penalty: bool) -> None:
-    """Print a table with a row for each sender that completed a block."""
+    """Print a row for each sender that completed a block, which is one turn at sending."""
     header = ["sender", "what it does", "mean age", "95% interval", "updates a second", "lost"]
     rows = [
         [
@@ -96,13 +97,13 @@ def _print_senders(result: Trial, with_penalty: bool) -> None:
             " to ".join(map(in_ms, sender.confidence_interval)).replace(" ms to", " to"),
             f"{sender.rate:.1f}",
             f"{sender.loss:.1%}",
-            *[f"{sender.mean_penalty:.4g}"] * with_penalty,
+            *([f"{sender.mean_penalty:.4g}"] if with_penalty else []),
         ]
         for sender in result.senders
         if sender.block_ages
     ]
     if rows:
-        output.table(header + ["mean penalty"] * with_penalty, rows, 2)
+        output.table([*header, "mean penalty"] if with_penalty else header, rows, words=2)
         output.say()
 
 

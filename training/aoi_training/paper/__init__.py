@@ -1,4 +1,7 @@
-"""Reproducing the paper's figures. `charts.py` computes their data, and `drawing.py` draws it."""
+"""Reproducing the figures of Sun et al. (2017), "Update or Wait: How to Keep Your Data Fresh".
+
+`charts.py` computes their data, and `drawing.py` draws it.
+"""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The data of the paper's figures, computed with our solver.
+"""The data of the figures in Sun et al. (2017), "Update or Wait", computed with our solver.
 
 docs/figures.md lists the parameters that the paper's text leaves open, and what we chose for them.
 """
@@ -54,14 +54,15 @@ def charts() -> Iterator[Chart]:
 
 
 def _introductory_example() -> Iterator[Chart]:
-    """Compute the age under the epsilon-wait policy (Figure 2), and two penalties of it (4)."""
+    """Compute the age under the epsilon-wait policy, and two penalties of it (Figures 2 and 4)."""
     delays = np.array([0.0, 0, 2, 2] * 3)
-    policy = epsilon_wait(Problem("periodic:values=0/0/2/2"))
+    policy = epsilon_wait(Problem("periodic:values=0/0/2/2"), epsilon=0.5)
     times, ages = age_path(delays[:-1], policy(delays[:-1, None]), delays[1:])
     title = "epsilon-wait, epsilon=0.5, delays 0, 0, 2, 2"
     yield Chart(2, title, {"time": times, "age": ages}, "age")
 
-    # A penalty is not linear in the age, so each tooth of the sawtooth needs many points.
+    # `age_path` gives only the start and the end of each tooth of the sawtooth. A penalty is not
+    # linear in the age, so it needs many points in between.
     points = [
         (time, start_age + time - start)
         for start, end, start_age in zip(times[::2], times[1::2], ages[::2], strict=True)

@@ -16,14 +16,16 @@ from aoi_training.results.abilities import AbilityTable, AgentRow
 
 _MAX_ROWS = 40
 _DARKNESS = LogNorm(1e-4, 1, clip=True)  # A gap of 0.01% is the palest, and 100% the darkest.
+_WHITE_TEXT_ABOVE = 0.62  # Black text is hard to read on a cell that is darker than this.
 _CELL_WIDTH, _CELL_HEIGHT = 0.62, 0.2  # These are in inches.
+_MARGINS = 0.9  # A panel needs this many inches around its cells, both across and down.
 
 
 def colours(gap: float, against: str) -> tuple[str, str]:
     """Return the colours of a cell's background and text. A gap to a bound has its own hue."""
     darkness = float(_DARKNESS(min(max(gap, 1e-9), 1)))
     background = colormaps["YlOrBr" if against == "optimum" else "Purples"](darkness)
-    return to_hex(background), "white" if darkness > 0.62 else "black"
+    return to_hex(background), "white" if darkness > _WHITE_TEXT_ABOVE else "black"
 
 
 def picture(table: AbilityTable, layout: Layout) -> Figure:
@@ -38,8 +40,8 @@ def picture(table: AbilityTable, layout: Layout) -> Figure:
     legend = {f"{mark} {one.strip(' ()')}": {"linestyle": "none"} for one, mark in marks.items()}
     indent = style.indent_for(names)
     count = len(table.abilities)
-    across = max(int((layout.width - indent - 0.9) / _CELL_WIDTH), 1)
-    height = 0.9 + _CELL_HEIGHT * len(rows)
+    across = max(int((layout.width - indent - _MARGINS) / _CELL_WIDTH), 1)
+    height = _MARGINS + _CELL_HEIGHT * len(rows)
     figure, grid = layout.panels(math.ceil(count / across), height, legend, 1, indent)
     for axes, first in zip(grid, range(0, count, across), strict=True):
         _draw_columns(axes, table, rows, range(first, min(first + across, count)))

@@ -1,4 +1,4 @@
-"""The picture of a trace: its delays and losses, the senders compared, and the fitted waits."""
+"""The picture of `aoi-gym trace`: a log's delays and losses, the senders, and the fitted waits."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -44,7 +44,7 @@ def picture(name: str, trace: Trace, advice: Advice, is_age: bool) -> Figure:
 
 def _draw_senders(axes: Axes, penalties: dict[str, float], scale: float) -> None:
     """Draw a bar for each sender's average penalty, and highlight the lowest."""
-    values = scale * np.minimum([*penalties.values()], 1e100)
+    values = scale * np.minimum([*penalties.values()], 1e100)  # An infinite bar cannot be drawn.
     names = [name.replace("own ", "own\n") for name in penalties]
     colours = [style.BLUE if value == values.min() else style.GREY for value in values]
     axes.bar_label(
@@ -62,10 +62,9 @@ def _draw_waits(axes: Axes, trace: Trace, advice: Advice, scale: float, unit: st
     assert advice.fitted
     delays, strip = trace.delays, style.strip_below(axes, "share of\nprobes")
     longest_with_wait = delays[advice.fitted(delays[:, None]) > 0].max(initial=0)
-    end = (
-        min(max(float(np.quantile(delays, 0.98)), 1.3 * longest_with_wait), delays.max())
-        or delays.max()
-    )
+    # The axis covers 98% of the delays, and goes a little past the last one that has a wait.
+    wanted_end = max(float(np.quantile(delays, 0.98)), 1.3 * longest_with_wait)
+    end = min(wanted_end, delays.max()) or delays.max()
     counts, edges = np.histogram(delays, 40, (0, end))
     strip.stairs(counts, scale * edges, fill=True, color=style.SAND)
     grid = np.linspace(0, end, 400)[:, None]

@@ -18,13 +18,14 @@ from aoi_training.results.task_record import TaskRecord
 Panels = dict[str, Callable[[Axes], None]]
 """For each panel's title, the function that draws it."""
 
-_PANEL_SIZES = {1: (7, 4.2), 2: (5.4, 4), 3: (4.1, 3.6), 4: (4.1, 3.6)}  # By the panels in a row.
+# These are a panel's width and height in inches, for each number of panels in a row.
+_PANEL_SIZES = {1: (7, 4.2), 2: (5.4, 4), 3: (4.1, 3.6), 4: (4.1, 3.6)}
 _TITLE_CHARACTERS_PER_INCH = 9.7
 
 
 @style.themed()
 def picture(name: str, task: TaskRecord, runs: list[Result], looks: style.Looks) -> Figure:
-    """Draw the runs of one task. Runs that have no learning curve get no panel of gaps."""
+    """Draw the runs of one task. The panel of gaps is left out if no run has a learning curve."""
     panels, legend = _policy_panels(task, runs, looks)
     if any(run.curve_steps for run in runs if run.track != REFERENCE):
         draw = partial(curves.draw_gaps, runs=runs, looks=looks)
@@ -38,7 +39,7 @@ def picture(name: str, task: TaskRecord, runs: list[Result], looks: style.Looks)
             on_track = f", {track}" if track not in (REFERENCE, "") else ""
             legend[f"{style.text(label)}{on_track}: {group[0].gap_name} {gap}"] = looks[label]
 
-    columns = min(len(panels), 3 if len(panels) in (5, 6) else 4)
+    columns = min(len(panels), 3 if len(panels) in (5, 6) else 4)  # This keeps the rows even.
     size = _PANEL_SIZES[columns]
     heading = task.problem if task.problem in name or not name else f"{name}: {task.problem}"
     heading = style.text(heading, int(_TITLE_CHARACTERS_PER_INCH * size[0] * columns))

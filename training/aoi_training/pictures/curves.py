@@ -1,4 +1,4 @@
-"""Panels of values against training steps: the gap, and whatever the agents logged."""
+"""Panels of values against training steps: the gap to the optimum, and whatever agents logged."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -28,6 +28,7 @@ def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
         band = np.exp(stats.median_band([_log_gaps(run, steps) for run in group]))
         median, low, _ = band
         lowest = min(lowest, low.min())
+        # Failed runs are drawn at `MAX_GAP`, and should not stretch the axis that far.
         highest = median.max(initial=highest, where=median < 0.99 * style.MAX_GAP)
         if group[0].track == REFERENCE:
             ends = [0, max(run.steps for run in runs)]
@@ -68,7 +69,7 @@ def _thinned(steps: list[float]) -> Array:
 
 
 def _log_gaps(run: Result, steps: Array) -> Array:
-    """Interpolate a run's learning curve. A failed run has the largest gap that can be drawn."""
+    """Return the logarithm of a run's gap at these steps. A failed run gets `style.MAX_GAP`."""
     gaps = np.interp(steps, run.curve_steps, run.curve_gaps) if run.curve_steps else np.nan * steps
     return np.log(np.nan_to_num(gaps, nan=style.MAX_GAP).clip(style.MIN_GAP, style.MAX_GAP))
 
@@ -78,7 +79,8 @@ def _draw_curve(
 ) -> None:
     """Draw a median with a few markers and whiskers.
 
-    Each agent has its own `offset` between 0 and 1, which keeps its whiskers clear of the others'.
+    The rows of `band` are the median and the low and high ends of the whiskers. Each agent has its
+    own `offset` between 0 and 1, which keeps its whiskers clear of the others'.
     """
     median, low, high = band
     targets = steps[-1] * (np.arange(_WHISKERS) + offset) / _WHISKERS

@@ -64,7 +64,7 @@ class Overviews:
         return self._by_task(runs, legend, draw)
 
     def policies(self, runs: list[Result]) -> Figure:
-        """Draw the policies beside the best known one, with a panel for each task of one model."""
+        """Draw the policies beside the best known one, for tasks that are all of one kind."""
         records = [self.tasks[run.task] for run in runs]
         if records[0].model == "waiting":
             return self._by_task(runs, waits.LEGEND, partial(waits.draw, looks=self.looks))
@@ -95,6 +95,7 @@ class Overviews:
             if label == "oracle":
                 continue
             shares, low, high = stats.profile(by_task, _PROFILE_GAPS)
+            # Each agent's markers are shifted along, so that they do not cover the others'.
             marked = slice(7 * position % _PROFILE_MARKER_SPACING, None, _PROFILE_MARKER_SPACING)
             look = self.looks[label] | {"drawstyle": "steps-post"}
             at = _PROFILE_GAPS[marked]

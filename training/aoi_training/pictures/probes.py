@@ -39,7 +39,8 @@ def draw(axes: Axes, positions: Array, delays: Array, xlabel: str, ylabel: str) 
         axes.set_ylim(0, 1.1 * high.max() or 1)
 
     loss_bins = _bin_of(positions, _LOSS_BINS)
-    sent, lost = (np.bincount(loss_bins, weights, _LOSS_BINS) for weights in (None, ~arrived))
+    sent = np.bincount(loss_bins, minlength=_LOSS_BINS)
+    lost = np.bincount(loss_bins, weights=~arrived, minlength=_LOSS_BINS)
     shares = lost / sent.clip(1)
     # A bin without probes takes the lower share of its neighbours, so an outage has no holes.
     filled = np.flatnonzero(sent)

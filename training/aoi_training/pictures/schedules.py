@@ -1,4 +1,8 @@
-"""The panels that compare learned schedules with the best known one."""
+"""The panels that compare learned scheduling policies with the best known policy.
+
+That policy is the optimum or, if the problem is too large to solve, an index rule. The panels are
+drawn from the few numbers that a `TaskRecord` and a `Result` keep of their policies.
+"""
 
 import math
 from typing import Any
@@ -25,6 +29,7 @@ _BAR_WIDTH = 0.8
 _MAX_BARS = 8
 _MAX_MAPS = 6
 _MAX_TICKS = 8
+_POINTS_PER_INCH = 72
 
 
 def decisions_legend(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
@@ -34,19 +39,23 @@ def decisions_legend(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
     entries: Json = {
         style.text(task.choices[pick], 60): Patch(color=colours[pick]) for pick in used
     }
-    best = "the optimum" if task.against == "optimum" else task.rule
+    is_solved_exactly = task.against == "optimum"
+    best = "the optimum" if is_solved_exactly else task.best_policy_name
     return entries | {f"share of {best}'s steps": _VISITS, f"differs from {best}": _DIFFERS}
 
 
 def mapped_runs(runs: list[Result]) -> list[tuple[Result, str]]:
-    """Choose each agent's median run for a map of decisions, with words that say which it is."""
+    """Choose each agent's median run for a map of decisions, with words that name its seed.
+
+    The oracle is left out, and so is any agent after the first `_MAX_MAPS`.
+    """
     chosen = []
     for group in summary.series(
         run for run in runs if run.picks and run.agent != "oracle"
     ).values():
         median_run = sorted(group, key=lambda run: run.gap)[len(group) // 2]
-        has_choice = median_run.track != REFERENCE and len(group) > 1
-        chosen.append((median_run, f", median seed ({median_run.seed})" if has_choice else ""))
+        seed_matters = median_run.track != REFERENCE and len(group) > 1
+        chosen.append((median_run, f", median seed ({median_run.seed})" if seed_matters else ""))
     return chosen[:_MAX_MAPS]
 
 
@@ -66,8 +75,10 @@ def draw_decisions(axes: Axes, task: TaskRecord, run: Result | None) -> None:
     limits: Json = {"vmin": -0.5, "vmax": len(colours) - 0.5}
     axes.imshow(image, ListedColormap(colours), origin="lower", aspect="auto", **limits)
 
-    points = 72 * min(axes.bbox.size) / axes.figure.dpi
-    cell_area = (0.85 * points / max(*image.shape, 8)) ** 2
+    # Markers are sized by their area in points squared. They leave a border within their cell,
+    # and are never larger than on a map with 8 cells along a side.
+    panel_side = _POINTS_PER_INCH * min(axes.bbox.size) / axes.figure.dpi
+    cell_area = (0.85 * panel_side / max(*image.shape, 8)) ** 2
     if run:
         differs = picks != task.picks
         area = max(0.2 * cell_area, 6)  # A smaller cross would look like a dot.
@@ -79,7 +90,11 @@ def draw_decisions(axes: Axes, task: TaskRecord, run: Result | None) -> None:
 
 
 def mean_name(task: TaskRecord) -> str:
-    """Say what the record's `ages` hold, as in "mean age" or "mean age or error"."""
+    """Name the quantity in a task's `ages`, as in "mean age" or "mean age or error".
+
+    For a Markov source that has no age, that field holds the mean of another component of its
+    state, such as "error".
+    """
     return style.text("mean " + " or ".join(dict.fromkeys(task.components or ["age"])), 30)
 
 
@@ -92,8 +107,8 @@ def draw_sources(
     """
     groups = _source_groups(task)
 
-    def group_means(sketch: TaskRecord | Result) -> Array:
-        values = np.array(getattr(sketch, field))
+    def group_means(task_or_run: TaskRecord | Result) -> Array:
+        values = np.array(getattr(task_or_run, field))
         return np.array([values[members].mean() for members in groups])
 
     x, best = np.arange(len(groups)), group_means(task)
@@ -122,7 +137,7 @@ def draw_sources(
 
 
 def _source_groups(task: TaskRecord) -> list[Any]:
-    """Split the sketched sources into groups, each with one component and similar means of it."""
+    """Group the positions in `task.sources` whose `ages` measure one thing and are similar."""
     count = len(task.sources)
     if count <= _MAX_BARS:
         return [[position] for position in range(count)]
@@ -149,13 +164,16 @@ def _label_axis(axis: Axis, values: Array, name: str) -> Any:
 
 
 def _scale_values(axes: Axes, field: str, best: Array, medians: Array) -> None:
-    """Set the vertical axis of `draw_sources`."""
+    """Fit the vertical axis of `draw_sources` to the medians.
+
+    A whisker may run off the top, so that one bad seed does not flatten everything else.
+    """
     lowest, highest = medians.min(), medians.max()
     if field == "ages" and lowest > 0 and highest > 4 * best.max():
         # On a linear scale, one source that is never served would flatten all the others.
         style.log_axis(axes, "y", "{:g}".format, (1, 3))
         axes.set_ylim(min(1, lowest / 1.3), 1.3 * highest)
     else:
-        axes.set_ylim(1.1 * min(lowest, 0), 1.1 * max(highest, 0) or 1)
+        axes.set_ylim(1.1 * min(lowest, 0), 1.1 * highest if highest > 0 else 1)
     if field == "shares":
         axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -28,13 +28,17 @@ RED, PINK, SKY = "#D55E00", "#CC79A7", "#56B4E9"
 GREY, SAND = "#777777", "#DCCB9E"
 
 MIN_GAP, MAX_GAP = 1e-5, 1e3
-"""The limits of an axis of gaps. A gap beyond one is drawn on it, and the tick there says so."""
+"""The limits of an axis of gaps, which are relative excesses over the optimum.
+
+A gap beyond a limit is drawn at that limit, and the tick there says so.
+"""
 
 FONT_SIZE = 9.5
 """The usual size of text in points. The margins below, which are in inches, grow with it."""
 
 _LEFT, _RIGHT, _BOTTOM, _TOP = 0.97, 0.15, 0.6, 0.35  # These are the margins of each panel.
-_CHARACTER, _LEGEND_ROW, _LEGEND_HANDLE, _TITLE = 0.075, 0.21, 0.65, 0.35
+_CHARACTER_WIDTH, _LEGEND_HANDLE_WIDTH = 0.075, 0.65
+_LEGEND_ROW_HEIGHT, _TITLE_HEIGHT = 0.21, 0.35
 
 # Learners are coloured and references are grey. Agents that can share a picture also differ in
 # their line or their marker, so that they can be told apart in print.
@@ -123,14 +127,16 @@ def themed(font_size: float = FONT_SIZE) -> Any:
 def looks(labels: Iterable[str]) -> dict[str, Json]:
     """Choose a colour, a line style and a marker for each agent.
 
-    A built-in agent always looks the same. A user's agent gets its look from a hash of its label,
-    so that it too keeps that look from one picture to the next, unless another has taken it.
+    A built-in agent has a fixed look. A user's agent gets its colour and marker from a hash of its
+    label, so it keeps them from one picture to the next, unless another agent has taken them. Line
+    styles are handed out in turn, so that a few agents differ even in black and white.
     """
     labels = sorted(set(labels))
     count, taken = len(_USER_COLOURS), set[int]()
     chosen: dict[str, Json] = {}
     for label in labels:
         built_in = _BUILT_IN_LOOKS.get(label.removesuffix(_PUBLISHED))
+        # Beside "ppo [published]", which gets the fixed look, the user's own "ppo" needs another.
         if built_in and label + _PUBLISHED not in labels:
             chosen[label] = dict(zip(("color", "linestyle", "marker"), built_in, strict=True))
             continue
@@ -167,7 +173,7 @@ def text(name: str, width: int = 40) -> str:
 
 def text_width(characters: int) -> float:
     """Estimate how many inches some characters take in the current theme."""
-    return characters * _CHARACTER * _font_scale()
+    return characters * _CHARACTER_WIDTH * _font_scale()
 
 
 def indent_for(names: Iterable[str]) -> float:
@@ -189,7 +195,7 @@ def panels(
 
     Args:
         count: The number of panels.
-        columns: The most panels in a row.
+        columns: The maximum number of panels in a row.
         size: The width and height of a panel in inches, including its margins.
         entries: The legend. Each text has an artist, or the keywords of a line.
         title: A heading above the panels.
@@ -200,8 +206,8 @@ def panels(
     rows = math.ceil(count / columns)
     width = columns * size[0] + indent
     legend_columns = _legend_columns(list(entries), width)
-    legend_height = scale * (0.15 + _LEGEND_ROW * math.ceil(len(entries) / legend_columns))
-    height = rows * size[1] + legend_height + (_TITLE if title else 0)
+    legend_height = scale * (0.15 + _LEGEND_ROW_HEIGHT * math.ceil(len(entries) / legend_columns))
+    height = rows * size[1] + legend_height + (_TITLE_HEIGHT if title else 0)
 
     figure = _NotebookFigure(figsize=(width, height))
     figure.text(0.15 / width, 1 - 0.28 / height, title, fontsize=font_size + 2, fontweight="bold")
@@ -276,11 +282,12 @@ def _font_scale() -> float:
 
 
 def _legend_columns(texts: list[str], width: float) -> int:
-    """Return the most columns in which a legend fits a width. Matplotlib fills each in turn."""
+    """Return the largest number of columns with which a legend fits into `width` inches."""
     for count in range(len(texts), 1, -1):
+        # Matplotlib fills a legend one column after another.
         columns = np.array_split([len(text) for text in texts], count)
         characters = sum(column.max() for column in columns)
-        if count * _LEGEND_HANDLE * _font_scale() + text_width(characters) <= width:
+        if count * _LEGEND_HANDLE_WIDTH * _font_scale() + text_width(characters) <= width:
             return count
     return 1
 

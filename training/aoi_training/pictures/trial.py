@@ -1,4 +1,7 @@
-"""The picture of a trial: the link over time, and each sender's mean age."""
+"""The picture of `aoi-gym trial`: a network connection over time, and each sender's mean age.
+
+The senders take turns, and each turn is called a block.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure

@@ -45,7 +45,7 @@ def draw(axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks) -
             thin = {"linewidth": 1, "markersize": 3 if task.discrete else 0}
             style.plot(strip, x if task.discrete else grid, visits, look | thin)
 
-    top = longest_wait or observations[:, -1].max() or 1
+    top = longest_wait or observations[:, -1].max() or 1  # All the waits may be zero.
     axes.set(ylim=(-0.04 * top, 1.15 * top), ylabel="wait")
     # An agent that spends all its steps in one state must not flatten the optimum's shares.
     strip.set_ylim(0, 1.15 * min(strip.dataLim.y1, 3 * max(task.probabilities)) or 1)

@@ -1,4 +1,7 @@
-"""Leaderboards, each of which ranks only agents that ran the same tasks."""
+"""Leaderboards, each of which ranks only agents that ran the same tasks.
+
+Agents are ranked by their gap, which is the relative excess of their penalty over the optimum.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,7 +15,7 @@ from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 
 _MAX_TASKS_IN_TITLE = 8
-_MAX_COMPARED = 12  # The best agents of a board are compared in pairs.
+_MAX_COMPARED = 12  # This many of a board's best agents are compared in pairs.
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,12 @@ class Entry:
             never get there.
         reached: How many runs get there.
         violations: How many runs break the rate cap.
-        worst_violation: The largest excess over the rate cap.
+        worst_violation: The largest excess over the rate cap, as a fraction of the cap.
         seconds: The median time of training.
         seeds: The number of seeds on the task that has the fewest.
         runs: The number of runs on all tasks together.
         failed: How many of them failed.
-        unranked: The reason, if a run had more to learn from than its budget.
+        unranked: How a run saw more of the environment than its budget allows, or None.
     """
 
     label: str
@@ -59,7 +62,7 @@ class Entry:
     unranked: str | None
 
     def is_comparable(self, other: "Entry") -> bool:
-        """Say whether two agents had the same terms, so that one of them may be called better."""
+        """Say whether two agents had the same track and budget, or one of them needs neither."""
         return self.setting == other.setting or self.is_reference or other.is_reference
 
 
@@ -102,7 +105,7 @@ class Board:
 
 
 def sections(runs: list[Result]) -> dict[str, list[Result]]:
-    """Split runs by their model, track and budget, and return each part under its heading.
+    """Split runs by their kind of problem, track and budget, and return each part by its heading.
 
     A part also gets the runs of reference policies on its tasks.
     """
@@ -117,24 +120,26 @@ def sections(runs: list[Result]) -> dict[str, list[Result]]:
 def boards(runs: list[Result]) -> list[Board]:
     """Build a section's boards: one for each set of tasks that a learner ran within a suite.
 
-    If the user has learners of their own, the published ones get no boards but theirs.
+    If the user has learners of their own, only their sets of tasks get boards. The published
+    learners then appear on those boards.
     """
     agents = {
         label: summary.grouped(group, lambda run: run.task)
         for label, group in summary.grouped(runs, lambda run: run.label).items()
     }
     learning = [run for run in runs if run.track != REFERENCE]
-    leading = [run for run in learning if not run.published] or learning or runs
-    leading_labels = {run.label for run in leading}
+    deciding_runs = [run for run in learning if not run.published] or learning or runs
+    deciding_labels = {run.label for run in deciding_runs}
     gap_names = {run.task: run.gap_name for run in runs}
     users_tasks = tuple(sorted(gap_names.keys() - set(TASKS)))
 
     found = []
     for suite_name, suite in [*OWN_SUITES.items(), ("", users_tasks)]:
-        for gap_name in sorted(set(gap_names.values())):  # The two kinds are never pooled.
+        # Gaps to the optimum and gaps to a bound are never pooled.
+        for gap_name in sorted(set(gap_names.values())):
             alike = [task for task in suite if gap_names.get(task) == gap_name]
             task_sets = {
-                tuple(task for task in alike if task in agents[label]) for label in leading_labels
+                tuple(task for task in alike if task in agents[label]) for label in deciding_labels
             }
             for tasks in sorted(filter(None, task_sets), key=lambda tasks: (-len(tasks), tasks)):
                 title = f"{suite_name} suite" if suite_name and tasks == suite else _listed(tasks)
@@ -143,6 +148,7 @@ def boards(runs: list[Result]) -> list[Board]:
 
 
 def _by_setting(runs: list[Result]) -> dict[str, list[Result]]:
+    """Group runs by track and budget, and add to each group the reference policies on its tasks."""
     groups = summary.grouped(runs, lambda run: (run.track, run.steps))
     references = groups.pop((REFERENCE, 0), [])
     found = {}

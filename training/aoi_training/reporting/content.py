@@ -15,10 +15,10 @@ from aoi_training.results.records import Result, Results
 from aoi_training.results.summary import TaskSummary
 
 MAX_DRAWN = 24
-"""The most tasks, and the most agents, in a figure. The tables hold them all."""
+"""The maximum number of tasks, and of agents, in a figure. The tables hold them all."""
 
 MAX_LOGGED = 12
-"""The most logged values that get a figure. `learning.csv` holds them all."""
+"""The maximum number of logged series that get a figure. `learning.csv` holds them all."""
 
 _MAX_OVERVIEW_BOARDS = 4
 _MAX_MAPPED_TASKS = 4
@@ -28,7 +28,7 @@ _DRAWN_REFERENCES = {"zero-wait", "best-threshold", "whittle", "lagrangian", "ma
 
 @dataclass(frozen=True)
 class Section:
-    """The part of a report about one model, track and budget.
+    """The part of a report about one kind of problem (waiting or scheduling), track and budget.
 
     Attributes:
         name: Its heading.
@@ -38,7 +38,8 @@ class Section:
         drawn: The agents that the figures with curves show.
         tasks: Its tasks.
         cells: The summary for each pair of a task and an agent's label.
-        other_settings: The track and budget of each baseline for which they are not the section's.
+        other_settings: For each baseline whose track or budget differs from the section's, its
+            own track and budget in words.
     """
 
     name: str
@@ -137,7 +138,7 @@ def content_of(results: Results, layout: Layout) -> Content:
     runs = sorted(results.runs, key=lambda r: (position.get(r.task, math.inf), r.task, r.seed))
     published = [run for run in runs if run.published]
     own = [run for run in runs if not run.published]
-    if not (own and published):
+    if not (own and published):  # With only one kind of run, there is nothing to set apart.
         own, published = runs, []
 
     main = []
@@ -205,7 +206,7 @@ def _section(name: str, own: list[Result], baselines: list[Result], layout: Layo
 
 
 def _code_versions(runs: list[Result]) -> dict[str, dict[str, list[Result]]]:
-    """Group each user's agent's runs by version. Runs of older releases have an empty one."""
+    """Group the runs of each user's agent by its code's version, which is "" in older releases."""
     return {
         label: summary.grouped(group, lambda run: run.code_version)
         for label, group in summary.grouped(runs, lambda run: run.label).items()

@@ -2,7 +2,7 @@
 
 Each built-in task tests one or more abilities, such as coping with noise or planning ahead. The
 table has a row for each agent and a column for each ability, and a cell holds the interquartile
-mean gap on the tasks that test that ability.
+mean gap on the tasks that test that ability. A run's gap is its relative excess over the optimum.
 """
 
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ class Ability:
 
     Attributes:
         name: What is tested, such as "noise".
-        tasks: The tasks that test it, as far as the results include them.
+        tasks: The tasks in the results that test this ability.
         against: What the gaps are measured against, "optimum" or "bound".
     """
 
@@ -54,7 +54,7 @@ class AgentRow:
         label: The agent's label.
         track: The track of its runs.
         steps: The budget of its runs.
-        seeds: Its number of seeds on the task where it has the fewest.
+        seeds: The number of its seeds on the task where it has the fewest.
         scores: A score for each ability, or None where it ran none of the tasks.
     """
 
@@ -93,7 +93,7 @@ class AbilityTable:
 
 
 def ability_table(results: Results) -> AbilityTable:
-    """Build the table from all runs, except unranked ones and the oracle's."""
+    """Build the table from all runs, except the oracle's and any that exceeded their budget."""
     runs = [run for run in results.runs if run.label != "oracle" and not run.unranked]
     all_tasks = {run.task for run in runs}
     # A user's own problem may have the name of a built-in task, so the digests must match too.
@@ -126,7 +126,8 @@ def _score(ability: Ability, agent_runs: list[Result]) -> AbilityScore | None:
 
 
 def _row_order(row: AgentRow) -> tuple[object, ...]:
-    """Keep together the agents of one setting that have the same columns, with the best first."""
+    """Sort rows by track, budget and the columns that they fill, and then with the best first."""
     gaps = sorted(score.gap for score in row.scores if score)
     empty_columns = [score is None for score in row.scores]
-    return row.track == REFERENCE, row.track, -row.steps, empty_columns, gaps[len(gaps) // 2]
+    median_gap = gaps[len(gaps) // 2]
+    return row.track == REFERENCE, row.track, -row.steps, empty_columns, median_gap

@@ -22,6 +22,7 @@ def learning_csv(runs: Iterable[Result]) -> bytes:
 def optimal_value(task: TaskRecord, name: str) -> float | None:
     """Return the value that a logged series should approach, if that is known.
 
-    The gain is the long-run average penalty, so it should approach the optimum.
+    The "gain" is an agent's estimate of its long-run average penalty, so it should approach the
+    optimum. The "price" is its estimate of the price of time in the reward.
     """
     return {"gain": task.optimum, "price": task.price}.get(name)

@@ -37,7 +37,8 @@ class Result:
         task: The name of the task.
         agent: The name of the agent.
         seed: The run's seed.
-        track: "blind" or "priced", or "reference" for a policy that is computed and not learned.
+        track: "blind" if the price of time in the reward was learned, "priced" if the optimal
+            price was given, or "reference" for a policy that is computed and not learned.
         steps: The budget of environment steps.
         overrides: The settings that were given with `--set` or `settings=`.
         error: Why the run failed, or None.
@@ -59,15 +60,18 @@ class Result:
         gap_high: The upper end of that interval.
         regret: The regret summed over all the steps of training, in penalty times time.
         free_delays: How many delays the agent saw at resets, which cost it no step.
-        unranked: Why the run had more to learn from than its budget allows, or None.
-        preset: Which of the agent's presets was used, such as "scheduling". Its first is "".
+        unranked: How the run saw more of the environment than its budget allows, or None if it
+            did not. Leaderboards list such a run without a rank.
+        preset: Which of the agent's sets of default settings was used, such as "scheduling". The
+            first set is called "".
         against: "optimum", or "bound" if the problem is too large to solve exactly.
         notes: The warnings that came with the score.
         release: The version of aoi-gym that made the run.
         model: "waiting" or "scheduling".
         ages: For pictures, the mean age of each source in the task's record.
         shares: For pictures, the share of slots in which each of those sources sends.
-        picks: For pictures, the sources that send at each observation of the record, as bits.
+        picks: For pictures, the decision at each observation of the task's record, as an index
+            into that record's `choices`.
         jumps: For pictures, the delay, the wait before and the wait after each jump of the waits.
         published: Whether the run is one of the published baselines.
         code_version: A short hash of the code of a user's own agent. It is "" for a built-in

@@ -1,8 +1,9 @@
 """Statistics over tasks and seeds, and the rule that says when they get an interval.
 
 The statistics are those of Agarwal et al. (2021), "Deep Reinforcement Learning at the Edge of the
-Statistical Precipice". Every task has the same weight, however many seeds it has. A failed run has
-an infinite gap, so that it counts against its agent.
+Statistical Precipice". They are taken over gaps. A run's gap is its relative excess over the
+optimum, so lower is better. Every task has the same weight, however many seeds it has. A failed run
+has an infinite gap, so that it counts against its agent.
 
 A few seeds cannot support a 95% interval: even the whole range of three holds their median only
 75% of the time. So every estimate here follows one rule:
@@ -10,7 +11,7 @@ A few seeds cannot support a 95% interval: even the whole range of three holds t
 - With at least `MIN_SEEDS` seeds on every task, it has a 95% interval.
 - With fewer, it has the range over the seeds, and it never declares a winner. Over several tasks,
   the range runs from the statistic of each task's best run to that of each task's worst run.
-- Neither reaches beyond the best or the worst run.
+- Neither an interval nor a range reaches beyond the best or the worst run.
 - A reference policy does not learn, so one run is enough, and its estimate has no spread.
 
 Intervals come from a bootstrap. One seed gives similar tasks the same random stream, so their runs
@@ -86,8 +87,9 @@ def mean_over_seeds(values: Iterable[float], *, learns: bool = True) -> Estimate
         return Estimate(mean, lowest, highest, spread)
 
     weights = bootstrap.resampled(len(sample)) / len(sample)
-    means = weights @ sample
+    means = weights @ sample  # Row 0 is the sample itself, and the other rows are resamples.
     deviations = np.sqrt((weights * (sample - means[:, None]) ** 2).sum(axis=1))
+    # A resample that repeats a single run has no deviation, so the divisor needs a floor.
     t_values = (means - mean) / np.maximum(deviations, 1e-9 * deviations[0])
     studentised = mean - deviations[0] * np.quantile(t_values[1:], [_TAIL, 1 - _TAIL])
     ends = np.clip([*studentised, *bootstrap.interval(means, len(sample))], lowest, highest)
@@ -119,7 +121,7 @@ def median(gaps: Gaps) -> Estimate:
 
 
 def profile(gaps: Gaps, thresholds: Array) -> tuple[Array, Array, Array]:
-    """Return the share of runs within each threshold, and the low and high ends around it."""
+    """Return the share of runs whose gap is at most each threshold, with its low and high ends."""
     within = [(_values(task)[:, None] <= thresholds).astype(float) for task in gaps]
     shares = [weights @ runs for weights, runs in zip(_weights(gaps), within, strict=True)]
     return _probability(np.array(shares), within, gaps)
@@ -135,7 +137,8 @@ def probability_of_improvement(gaps: Gaps, others: Gaps) -> Estimate:
     probabilities, outcomes = [], []
     for task, (ours, theirs) in enumerate(zip(gaps, others, strict=True)):
         our_gaps, their_gaps = (_values(runs).round(_TIED_DECIMALS) for runs in (ours, theirs))
-        wins = (1 + np.sign(their_gaps - our_gaps[:, None])) / 2  # One entry for each pair of runs.
+        # Each pair of runs scores 1 for a win, 0.5 for a tie and 0 for a loss.
+        wins = (1 + np.sign(their_gaps - our_gaps[:, None])) / 2
         our_weights, their_weights = weights[task], weights[len(gaps) + task]
         probabilities.append((our_weights @ wins * their_weights).sum(axis=1))
         outcomes.append(wins.ravel())
@@ -164,6 +167,7 @@ def _trimmed_mean(gaps: Gaps, trim: float) -> Estimate:
     else:
         ends = bootstrap.interval(means, seeds)
     found = np.clip([means[0], *ends], values.min(), values.max())
+    # A mean that includes any part of a failed run is far above real gaps, and becomes infinite.
     value, low, high = np.where(found > math.sqrt(_HUGE), math.inf, found).tolist()
     return Estimate(value, min(low, value), max(high, value), spread)
 
@@ -193,8 +197,9 @@ def _probability(
         high = np.mean([task.max(axis=0) for task in outcomes], axis=0)
         return pooled[0], low, high
     low, high = bootstrap.interval(pooled, seeds).clip(0, 1)
-    # When all seeds agree, so do all resamples. But an event with this probability still happens
-    # on every seed one time in twenty, so no task may count as more certain than that.
+    # When all seeds agree, so do all resamples, and the interval would have no width. But an event
+    # whose probability is only `certainty` still happens on every seed one time in twenty, so no
+    # task may count as more certain than that.
     certainty = (2 * _TAIL) ** (1 / seeds)
     low = np.minimum(low, resampled[:, 0].clip(max=certainty).mean(axis=0))
     high = np.maximum(high, resampled[:, 0].clip(min=1 - certainty).mean(axis=0))

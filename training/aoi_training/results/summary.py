@@ -1,4 +1,7 @@
-"""Group runs for comparison, and format their figures. Tracks and budgets are never pooled."""
+"""Group runs for comparison, and format their figures.
+
+Runs with different tracks or budgets are never pooled. `Result` explains the track and the gap.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -27,11 +30,11 @@ class TaskSummary:
         seeds: The number of runs.
         failed: How many of them failed.
         is_reference: Whether the agent is a reference policy, which does not learn.
-        violation: The median excess of the update rate over the rate cap.
+        violation: The median excess of the update rate over the rate cap, as a fraction of the cap.
         regret: The median regret of training.
-        regret_range_in_words: The range of that regret over the seeds, if it has one.
+        regret_range_in_words: The range of that regret over the seeds, or "" if they all agree.
         by_regret: Whether a gap was estimated from a rollout's regret, and so is not exact.
-        unranked: Whether a run had more to learn from than its budget.
+        unranked: Whether a run saw more of the environment than its budget allows.
         has_notes: Whether a score came with a warning.
     """
 
@@ -93,7 +96,7 @@ def series(runs: Iterable[Result]) -> dict[tuple[str, str, int], list[Result]]:
 
 
 def task_summaries(runs: Iterable[Result]) -> dict[tuple[str, str], TaskSummary]:
-    """Summarise each pair of a task and an agent's label."""
+    """Summarise each pair of a task and a label. A label must have only one track and budget."""
     groups = grouped(runs, lambda run: (run.task, run.label))
     return {key: TaskSummary.of(group) for key, group in groups.items()}
 
@@ -162,7 +165,8 @@ def counted(count: int, noun: str) -> str:
 def spread_in_words(gap: stats.Estimate) -> str:
     """Describe the ends of an estimated gap and what they are, or nothing if they look the same."""
     ends = _from_to(gap.low, gap.high)
-    return ends and f"{'95% interval' if gap.spread == 'interval' else 'range'} {ends}"
+    meaning = "95% interval" if gap.spread == "interval" else "range"
+    return f"{meaning} {ends}" if ends else ""
 
 
 def percent(fraction: float) -> str:
@@ -179,7 +183,7 @@ def percent(fraction: float) -> str:
 def amount(value: float) -> str:
     """Format a number to three significant digits, with no exponent below a billion."""
     if not math.isfinite(value):
-        return percent(value)
+        return percent(value)  # This gives a dash or the sign for infinity, with no percent sign.
     three_digits = f"{value:.3g}"
     return f"{float(three_digits):,.0f}" if 100 <= value < 1e9 else three_digits
 

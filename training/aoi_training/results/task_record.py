@@ -15,8 +15,9 @@ from aoi_training.results.sketches import markov, scheduling, waiting
 class TaskRecord:
     """A task's identity, its optimum, and a sketch of its best known policy.
 
-    That policy is the optimal one or, where only a bound is known, the solver's index rule. The
-    names of the fields are the keys of stored files, so they must not change.
+    A sketch is the few numbers that are needed to draw a policy. The best known policy is the
+    optimal one or, where only a bound is known, the solver's index rule. The names of the fields
+    are the keys of stored files, so they must not change.
 
     Attributes:
         problem: The problem in words.
@@ -35,8 +36,8 @@ class TaskRecord:
         price: The optimal price of time. Older releases did not store it.
         jumps: The delay, the wait before and the wait after, for each jump in the optimal waits.
         rule: The name of the index rule that is drawn where only a bound is known.
-        components: For each source, the name of the component whose mean `ages` holds. It is
-            empty if they are all ages.
+        components: For each Markov source, the name of the component of its state whose mean
+            `ages` holds, such as "age" or "error". It is empty if no source is a Markov source.
         axes: What the first one or two columns of a scheduling problem's observations are.
         choices: Each decision of a scheduling problem in words.
     """
@@ -56,7 +57,7 @@ class TaskRecord:
     picks: list[int] = field(default_factory=list)
     price: float | None = None
     jumps: list[list[float]] = field(default_factory=list)
-    # These defaults describe plain sources, which are all that older releases had.
+    # These defaults describe sources whose state is only an age. Older releases had no others.
     rule: str = "Whittle's rule"
     components: list[str] = field(default_factory=list)
     axes: list[str] = field(default_factory=lambda: ["age of source 0", "age of source 1"])
@@ -90,16 +91,16 @@ def record_of(problem: BaseProblem) -> TaskRecord:
 
 
 def sketch(
-    problem: BaseProblem, policy: StoredPolicy | None, steps: OccupancyMeasure | None
+    problem: BaseProblem, policy: StoredPolicy | None, occupancy: OccupancyMeasure | None
 ) -> Json:
     """Return the fields of a `Result` from which its policy is drawn.
 
     Args:
         problem: The problem that the policy was scored on.
         policy: The policy as data, or None if it is random or has a memory.
-        steps: Where the policy spends its steps, which only a scheduling problem needs.
+        occupancy: Where the policy spends its steps, which only a scheduling problem needs.
     """
-    return _sketches(problem).of_policy(problem, policy, steps, vars(record_of(problem)))
+    return _sketches(problem).of_policy(problem, policy, occupancy, vars(record_of(problem)))
 
 
 def digest_of(problem: BaseProblem) -> str:
@@ -115,6 +116,7 @@ def digest(value: object) -> str:
 
 
 def _sketches(problem: BaseProblem) -> ModuleType:
+    """Return the module that sketches the policies of this kind of problem."""
     if not isinstance(problem, Scheduling):
         return waiting
     return markov if problem.has_markov_sources else scheduling

@@ -2,8 +2,8 @@
 
 A setting is a value that the agent is configured with: a default in its signature, an argument of a
 `functools.partial`, or an argument of a callable object's constructor. Everything else that decides
-what it does counts as its code. That is the user's source files that it refers to, and the values
-that it reads from a closure, or from the global variables of a script or notebook.
+what the agent does counts as its code. The code consists of the user's source files that the agent
+refers to, and the values that it reads from a closure or from the globals of a script or notebook.
 """
 
 import inspect
@@ -78,7 +78,8 @@ def as_imported_here(code: AgentCode, agent: Callable[..., Any]) -> AgentCode:
     it, then the worker runs other code than the parent recorded.
     """
     definition = _definition(agent)
-    if definition.__module__ == "__main__" or "<" in definition.__qualname__:
+    is_lambda_or_inner = "<" in definition.__qualname__
+    if definition.__module__ == "__main__" or is_lambda_or_inner:
         return code  # Its code came in the pickle, and not from a file.
     fresh = record_code(agent, code.import_name)
     edited = any(code.sources.get(name, new) != new for name, new in fresh.sources.items())
@@ -111,7 +112,7 @@ def _instance(agent: Any) -> Any:
 
 
 def _state(agent: Any) -> Json:
-    """Return the attributes of an agent that is an object, without any leading underscores."""
+    """Return the attributes of an agent that is an object, with "_name" listed as "name"."""
     instance = _instance(agent)
     found = {} if instance is None else attributes(instance)
     return {name.lstrip("_"): value for name, value in found.items() if not name.startswith("__")}
@@ -126,6 +127,7 @@ def _settings(agent: Any) -> Json:
         for one in parameters
         if one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)
     ]
+    # The partials' arguments fill the first parameters, and env, steps and seed fill the next.
     filled = positional[: len(arguments) + _RUN_ARGUMENTS]
     defaults = {
         one.name: one.default
@@ -144,7 +146,7 @@ def _settings(agent: Any) -> Json:
 def _constructor_arguments(agent: Any) -> Json:
     """Return the attributes in which an agent that is an object keeps its constructor's arguments.
 
-    If it keeps an argument under another name, then any attribute might be that one, so all count.
+    If an argument has no attribute of the same name, any attribute might hold it, so all count.
     """
     state = _state(agent)
     constructor = type(_instance(agent)).__init__
@@ -203,11 +205,13 @@ def _references(item: Any) -> tuple[Json, list[Any]]:
         if not _is_imported(item):
             return defaults | read | closure, []
         is_inner = "<locals>" in item.__qualname__  # Its defaults may have been computed.
-        return defaults | closure if is_inner else closure, list(read.values())
+        variables = defaults | closure if is_inner else closure
+        return variables, list(read.values())
     if inspect.isclass(item):
         members = vars(item)
         public = {name: value for name, value in members.items() if not name.startswith("_")}
-        return {} if _is_imported(item) else public, [*members.values(), *item.__bases__]
+        variables = {} if _is_imported(item) else public
+        return variables, [*members.values(), *item.__bases__]
     return {}, []
 
 

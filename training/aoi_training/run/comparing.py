@@ -1,8 +1,8 @@
 """The rules for whether a job may join the runs that a folder already holds.
 
 A different value of a setting is refused. Different code is allowed with a warning, because people
-fix a crash and try again. Runs from a release that recorded only the overrides of a user's agent
-are compared by those alone.
+fix a crash and try again. Older releases recorded only the settings of a user's agent that were
+overridden, so their runs are compared by those overrides alone.
 """
 
 import json
@@ -35,7 +35,8 @@ def changed_setting(stored: Json, has_code_record: bool, job: Job) -> str | None
         job: The new job.
     """
     if not has_code_record or job.code is None:
-        # A preset may have gained keys since the run was stored, for values that were once fixed.
+        # The agent may have gained settings since the run was stored. They are filled in with the
+        # values that were fixed in its code at that time.
         agent = job.recipe
         completed = partial(with_released_values, agent.built_in_name, agent.variant)
         return first_difference(completed(stored), completed(agent.settings))

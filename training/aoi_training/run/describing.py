@@ -22,7 +22,7 @@ import numpy as np
 
 from aoi_gym.agent_api import Json
 
-_MAX_DEPTH = 6  # Below this, only a value's type is described, which also ends any cycle.
+_MAX_DEPTH = 6  # A value that is nested deeper is described only by its type, which ends any cycle.
 _MAX_LENGTH = 1000  # A longer description is replaced by its hash.
 _ADDRESS = re.compile(r"( at)? 0x[0-9a-fA-F]{6,}")
 _NON_FINITE = {"<inf>": math.inf, "<-inf>": -math.inf, "<nan>": math.nan}

@@ -17,8 +17,9 @@ from aoi_training.run.job import Job
 from aoi_training.run.learning import Pause, learn
 from aoi_training.run.scoring import curve_gap, final_score
 
-# A reset shows a delay without costing a step. An agent may start this share of its budget in
-# environments that it never steps, or this many if that is more, and still be ranked.
+# A reset shows a delay without costing a step, so an agent could learn from resets alone. A run is
+# left out of rankings if the number of environments that it resets and never steps exceeds both
+# this share of its budget and this count.
 _IDLE_START_SHARE = 0.1
 _IDLE_START_COUNT = 100
 
@@ -39,7 +40,7 @@ class Measurements:
 
     @classmethod
     def from_checkpoint(cls, checkpoint: Json) -> "Measurements":
-        """Read them from a checkpoint. Those of the first release have no regret."""
+        """Read the measurements from a checkpoint. The first release stored no regret."""
         return cls(dict(checkpoint["curve"]), checkpoint.get("regret", math.nan))
 
 
@@ -140,7 +141,7 @@ def score_fields(problem: BaseProblem, score: Score) -> dict[str, Any]:
 
 
 def _why_unranked(job: Job, last: Pause) -> str | None:
-    """Say how a run had more to learn from than its budget allows, or return None."""
+    """Say how a run saw more of the environment than its budget allows, or return None."""
     if last.steps_used > job.steps:
         return f"copies of its environment took {last.steps_used:,} steps in all"
     if last.idle_starts > max(_IDLE_START_SHARE * job.steps, _IDLE_START_COUNT):

@@ -1,4 +1,4 @@
-"""The folder in which a run is stored. Its result is written last, so it marks a complete run."""
+"""The folder in which a run is stored. The result is written last, and marks a complete run."""
 
 import hashlib
 import json
@@ -48,6 +48,7 @@ def folder_names(parent: Path, names: Iterable[str]) -> dict[str, str]:
         plain = slug(name)
         with_digest = f"{plain}_{digest(name)[:6]}"
         clashes = _RESERVED_ON_WINDOWS.fullmatch(plain) or plain.lower() in map(str.lower, taken)
+        # A folder that exists is reused, under whichever of the two names it has.
         needs_digest = plain not in taken and (with_digest in taken or clashes)
         folders[name] = with_digest if needs_digest else plain
         taken.add(folders[name])
@@ -160,7 +161,7 @@ class RunFolder:
             if stored["digest"] != digest_now:
                 return "another problem"
             identity = _identity(job)
-            if stored.get("built_in"):  # A dictionary can give one name to different agents.
+            if stored.get("built_in"):  # The user may have given this name to another agent.
                 identity["built_in"] = job.recipe.built_in_name
             if change := first_difference({key: stored[key] for key in identity}, identity):
                 return change
@@ -169,7 +170,10 @@ class RunFolder:
             return changed_setting(stored["settings"], bool(stored.get("code")), job)
 
     def earlier_preset(self, job: Job) -> Json | None:
-        """Return the preset that an earlier release stored here for a job's learner, or None."""
+        """Return the default settings that an earlier release stored here for a job's agent.
+
+        The result is None unless the agent is a built-in learner and the folder holds such a run.
+        """
         if not self.has(RUN) or not isinstance(job.recipe.source, str):
             return None
         with files.read_document(self.path / RUN, "run") as stored:

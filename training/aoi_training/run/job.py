@@ -29,7 +29,7 @@ MAX_SEED = 2**32 - 1  # NumPy's global generator takes nothing larger.
 
 BENCH_AGENTS = ("ppo", "structured", "zero-wait", "whittle")
 COMPARE_AGENTS = ("ppo", "structured", "zero-wait", "whittle", "max-age", "oracle")
-"""The default agents. Each list serves both models, and a task gets those of its own model."""
+"""The default agents. A waiting task skips those that only schedule, and the other way round."""
 
 _WAITING_DEFAULTS = {"zero-wait"}
 _SCHEDULING_DEFAULTS = {"whittle", "max-age"}
@@ -43,7 +43,7 @@ class Job:
         task: The name of the task.
         problem: Its problem.
         recipe: The agent, with its settings.
-        track: "blind", "priced" or "reference".
+        track: "blind", "priced" or "reference", as for `Result`.
         steps: The budget of environment steps.
         seed: The seed of all the run's randomness.
         command: The command line that asked for the run.

@@ -1,6 +1,6 @@
 """Training an agent, with pauses at which its policy can be scored and its state saved.
 
-Nothing in this module scores a policy, so that nothing from the oracle can reach an agent.
+Nothing in this module scores a policy, so that no knowledge of the optimum can reach an agent.
 """
 
 import importlib
@@ -84,7 +84,7 @@ def learn(job: Job, state: Json | None = None, observer: Observer | None = None)
         _seed_global_generators(job.seed)
         started = time.perf_counter()
         for policy, saved in _policies_and_states(job, budget, state):
-            budget.settle()
+            budget.settle()  # Steps that have not been counted or observed yet are included now.
             seconds += time.perf_counter() - started
             if saved is not None:
                 saved["seconds"] = seconds

@@ -125,7 +125,7 @@ def rerun(
         )
     chosen = run_folder.problem() if problem is None else resolve_problem(problem)
     if problem is not None and record_of(chosen).digest != record.digest:
-        raise InputError(f"the run in {folder} is of another problem than the one given")
+        raise InputError(f"the run in {folder} was trained on a different problem from this one")
     spec = registry.find(record.built_in if agent is None else agent, record.agent)
     job = _job(stored.task, record, spec, chosen)
 
@@ -148,8 +148,9 @@ def _read_record(path: Path, stored: Result) -> _Record:
         agent, track, built_in = str(body["agent"]), str(body["track"]), body.get("built_in")
         overridden = [key for key in body.get("overrides", stored.overrides) if key in settings]
         if "built_in" not in body and (known := AGENTS.get(agent)):
-            # An older release stored only the name, which a user's function may share. Such a
-            # function had no preset, and was never on the reference track.
+            # An older release stored only the agent's name, which a user's function may share with
+            # a built-in agent. But a user's function stored no settings besides its overrides, and
+            # was never on the reference track.
             has_preset = len(settings) > len(overridden)
             if has_preset or track == REFERENCE or settings.keys() >= known.preset.keys():
                 built_in = agent
@@ -202,7 +203,8 @@ def _restorable_settings(function: Callable[..., Any], stored: Json, current: Js
     for name, description in stored.items():
         if name in current and current[name] == description:
             continue
-        # What is a Python object, or is no longer a parameter, is reported as a difference.
+        # A setting that is a Python object, or is no longer a parameter, cannot be passed. It is
+        # skipped here, and `_differences` reports it.
         with suppress(ValueError, TypeError):
             signature.bind("env", "steps", "seed", **{name: None})
             value = restore(description)
@@ -240,6 +242,7 @@ def _differences(stored: Result, record: _Record, job: Job) -> list[str]:
             short_repr(settings[name]) if name in settings else "absent"
             for settings in (record.settings, job.settings)
         )
+        # Two long values may differ even though their shortened forms are the same.
         if was != now or record.settings[name] != job.settings[name]:
             lines.append(f"the setting {name} was {was}, and is now {now}")
     return lines

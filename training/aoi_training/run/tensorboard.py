@@ -36,7 +36,7 @@ class TensorBoardLog:
         self._last_step: dict[str, int] = {}
 
     def update(self, series: Mapping[str, Iterable[tuple[int, float]]]) -> None:
-        """Write those (steps, value) points of each named series that are new."""
+        """Write each named series' (steps, value) points, skipping any that are written already."""
         for name, points in series.items():
             for steps, value in points:
                 if steps > self._last_step.get(name, -1):

@@ -41,8 +41,10 @@ def train(
             `(env, steps, seed)` that returns a policy.
         steps: The budget of environment steps.
         seed: The seed of all the run's randomness.
-        track: "blind" or "priced". The default is "blind", or "priced" for a stock agent.
-        settings: Overrides for a preset, or for a function's parameters that have a default.
+        track: "blind", where the price of time in the reward is learned, or "priced", where it is
+            the optimal one. The default is "blind", or "priced" for an agent such as "ppo-stock".
+        settings: Overrides for a built-in agent's settings, or for a function's parameters that
+            have a default.
         out: A folder in which to store the run. If it holds the finished run, that is returned
             without training; use `rerun` to train it again. If it holds a checkpoint, the run is
             resumed, which unpickles that file.
@@ -133,16 +135,16 @@ def evaluate_run(folder: PathLike) -> Result:
         raise InputError(f"the run in {folder} failed, and has no policy: {result.error}")
     if not _has_policy(run_folder, result):
         raise InputError(
-            f"the policy of {folder} is no fixed function, or too large for a table, so only its "
-            "result is stored"
+            f"the policy of {folder} was not stored, because it is random, keeps state or is too "
+            "large for a table; use rerun to train it again"
         )
     score = final_score(problem, load_policy(run_folder.path / POLICY)).score
-    # The old notes are kept, since the stored copy may not show what the original was warned of.
+    # The old notes are kept, since some warnings apply to the agent's policy and not to its copy.
     notes = list(dict.fromkeys([*result.notes, *score.notes]))
     rescored = replace(result, **score_fields(problem, score))
     return replace(rescored, notes=notes)
 
 
 def _has_policy(folder: RunFolder, result: Result) -> bool:
-    """Return whether a run stored its policy. One with an exact score always does."""
+    """Return whether a run stored its policy. A run with an exact score always stores it."""
     return folder.has(POLICY) or result.method != "regret"

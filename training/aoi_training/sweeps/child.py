@@ -32,7 +32,7 @@ from aoi_training.run.job import Job
 from aoi_training.sweeps.cleanup import run_and_clean_up
 
 STARTED = "started"
-"""The reply that says that a job's imports are done. Its timeout is counted from then."""
+"""The reply that says that a job's imports are done. The job's timeout is counted from then."""
 
 CAN_FORK = sys.platform == "linux"
 
@@ -82,7 +82,8 @@ def main(parent_id: int, scratch: str) -> None:
 
     Args:
         parent_id: The id of the parent process. If that dies, so does this one.
-        scratch: The folder for all temporary files. Whichever side ends this process removes it.
+        scratch: The folder for all temporary files. This process removes it when it exits, and the
+            parent does so if it has to kill this process.
     """
     # Move the pipes to private descriptors. What an agent prints then goes to standard error, where
     # it can corrupt neither the replies nor the output of `--json`.
@@ -106,7 +107,8 @@ def main(parent_id: int, scratch: str) -> None:
                 record_of(serialised.problem)
         run = partial(_run, serialised, seed, Path(scratch), reply)
         if serialised.has_users_code:
-            # Import torch once for all forks, and before a user's module could shadow one of its.
+            # Import torch once for all forks, and before the user's folders are searched, where a
+            # module might hide one that torch needs.
             importlib.import_module("torch")
             run = partial(run_and_clean_up, run)
             reply(_in_fork(run, Path(scratch)) if CAN_FORK else run())
@@ -139,7 +141,7 @@ def _in_fork(work: Callable[[], object], scratch: Path) -> object:
     """Call a function in a fork, and return its result, or an error if the fork died."""
     result_file = scratch / "result"
     result_file.unlink(missing_ok=True)
-    # Python warns against forking a process that has threads. Our only other one just sleeps.
+    # Python warns against forking a process that has threads. Our only other thread just sleeps.
     with warnings.catch_warnings(action="ignore"):
         fork_id = os.fork()
     if fork_id == 0:

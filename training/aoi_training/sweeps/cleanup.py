@@ -44,9 +44,10 @@ def _close_new_files() -> None:
 
 
 def _closing_order(file: io.IOBase) -> int:
-    """Rank a file so that it is closed before those that it writes to.
+    """Rank a file so that it is closed before the files that it writes to.
 
-    Text is written to a compressor such as a `GzipFile`, that to a buffer, and that to the disk.
+    Data flows from a text file (0) through a compressor such as a `GzipFile` (1) and a buffer (2)
+    to a raw file on the disk (3).
     """
     if isinstance(file, io.TextIOBase):
         return 0

@@ -1,7 +1,8 @@
 """The settings that `tune` may try, and how it chooses the next ones.
 
-Optuna's TPE sampler does the choosing. It keeps each choice of a list as JSON text, because a
-choice may itself be a list, which Optuna does not accept.
+Optuna's TPE sampler does the choosing, and aims for the smallest gap to the optimum. Where a
+setting has a list of choices, Optuna is given each choice as JSON text, because it does not accept
+a choice that is itself a list.
 """
 
 import json
@@ -15,7 +16,7 @@ from aoi_gym.agent_api import Json, short_repr
 from aoi_training.run.settings import setting_value, split_outside_brackets
 
 _RANDOM_TRIALS = 6  # The sampler draws this many trials at random before it models their gaps.
-_MIN_GAP, _MAX_GAP = 1e-6, 1e6  # It sees the logarithm of each gap, clipped to this range.
+_MIN_GAP, _MAX_GAP = 1e-6, 1e6  # The sampler sees the logarithm of a gap clipped to this range.
 
 
 class SearchSpace:

@@ -40,7 +40,8 @@ def stored_tasks(root: PathLike | None) -> dict[str, str]:
 def with_stored_presets(jobs: list[Job], root: Path) -> list[Job]:
     """Give each job the preset that an earlier release stored for its agent under `root`.
 
-    A folder goes on with the presets that it began with, so that all its seeds are comparable.
+    A preset is a built-in agent's default settings. A folder goes on with the presets that it
+    began with, so that all its seeds are comparable.
     """
     distinct = {(job.recipe.name, job.recipe.variant): job for job in jobs}
     presets = {key: _earlier_preset(job, root) for key, job in distinct.items()}
@@ -117,7 +118,8 @@ def _difference(earlier: Results, job: Job) -> str | None:
         return first_difference(old, new) or changed_setting(stored_settings, has_code_record, job)
     # The two use different presets, so only their overrides can be compared.
     keys = run.overrides.keys() | job.recipe.overrides.keys()
-    if run.model != record_of(job.problem).model:  # Each model has settings that the other lacks.
+    if run.model != record_of(job.problem).model:
+        # The presets for waiting and for scheduling each have settings that the other lacks.
         keys &= stored_settings.keys() & job.recipe.settings.keys()
     old |= {key: run.overrides.get(key) for key in sorted(keys)}
     new |= {key: job.recipe.overrides.get(key) for key in sorted(keys)}

@@ -32,7 +32,7 @@ class TuningTrial:
     Attributes:
         settings: The settings, both those that were searched and those that were fixed.
         gap: The interquartile mean of the gaps over tasks and seeds. It is infinite after an error.
-        error: Why a run of the trial failed or was unranked, or None.
+        error: Why a run of the trial failed, or how it exceeded its budget, or None.
         against: "optimum", or "bound" if the gaps are to a lower bound.
         notes: The warnings that came with the scores of its runs.
     """
@@ -117,6 +117,7 @@ def tune(
         raise InputError(
             "exact gaps and gaps to a bound cannot be pooled; tune on one kind of task"
         )
+    # There is only one agent, so "ppo.gamma" means the same as "gamma".
     fixed = {key.rpartition(".")[2]: value for key, value in (settings or {}).items()}
     space = _checked_space(space, sample_jobs, fixed)
     search_space = SearchSpace(space)

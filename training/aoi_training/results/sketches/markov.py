@@ -1,6 +1,7 @@
 """Sketch a policy for Markov sources: a mean for each source, and its share of the slots.
 
-The mean is that of the source's age or, if it has none, of its first component.
+A Markov source's state is a tuple of named components, such as (age, battery). The mean is that of
+the source's age or, if it has none, of its first component.
 
 With one or two sources, the sketch also has a map of decisions. Its axes are a lone source's first
 two components, or one component of each of two sources. Where several states of a source fall into
@@ -30,26 +31,26 @@ _MAX_SIDE_ALONE = 200  # A map with only one axis has room for more values.
 
 def of_optimum(solution: Solution) -> Json:
     """Choose the sources and the states to draw, and return the fields of a `TaskRecord`."""
-    problem, steps = solution.problem, occupancy_of(solution)
+    problem, occupancy = solution.problem, occupancy_of(solution)
     structures = [source.structure for source in problem.system.sources]
     sources = shown_sources(len(structures))
     record = {
         "sources": sources,
         "components": [structures[n].names[_main_component(structures[n])] for n in sources],
         "rule": "the Lagrangian rule",
-        **_by_source(problem, steps, sources),
+        **_by_source(problem, occupancy, sources),
     }
     if len(structures) <= 2:
-        record |= _decision_map(problem, structures, steps)
+        record |= _decision_map(problem, structures, occupancy)
         record["picks"] = _picks(problem, solution.policy, record)
     return record
 
 
 def of_policy(
-    problem: Scheduling, policy: StoredPolicy | None, steps: OccupancyMeasure, record: Json
+    problem: Scheduling, policy: StoredPolicy | None, occupancy: OccupancyMeasure, record: Json
 ) -> Json:
-    """Return the fields of a `Result`."""
-    fields = _by_source(problem, steps, record["sources"])
+    """Return a `Result`'s "ages" and "shares", and its "picks" if there is a map to draw."""
+    fields = _by_source(problem, occupancy, record["sources"])
     if policy and record["observations"]:
         fields["picks"] = _picks(problem, policy, record)
     return fields
@@ -59,28 +60,29 @@ def _main_component(structure: SourceStructure) -> int:
     return structure.names.index("age") if "age" in structure.names else 0
 
 
-def _by_source(problem: Scheduling, steps: OccupancyMeasure, sources: list[int]) -> Json:
+def _by_source(problem: Scheduling, occupancy: OccupancyMeasure, sources: list[int]) -> Json:
     """Return these sources' means, and the shares of the slots in which they take a channel."""
     system = problem.system
     components = [_main_component(system.sources[n].structure) for n in sources]
     columns = system.state_space.first_columns[sources] + components
-    actions = system.action_layout.source_actions(steps.decisions.astype(bool))
+    actions = system.action_layout.source_actions(occupancy.decisions.astype(bool))
     return {
-        "ages": rounded(steps.shares @ steps.observations[:, columns]),
-        "shares": rounded(steps.shares @ (actions[:, sources] > 0)),
+        "ages": rounded(occupancy.shares @ occupancy.observations[:, columns]),
+        "shares": rounded(occupancy.shares @ (actions[:, sources] > 0)),
     }
 
 
 def _decision_map(
-    problem: Scheduling, structures: list[SourceStructure], steps: OccupancyMeasure
+    problem: Scheduling, structures: list[SourceStructure], occupancy: OccupancyMeasure
 ) -> Json:
     """Choose the cells of the map, and return the fields of a `TaskRecord` that describe them."""
     space, is_lone = problem.system.state_space, len(structures) == 1
-    visited = space.numbers(steps.observations)
+    visited = space.numbers(occupancy.observations)
     axes, axis_columns, shown_states = [], [], []
     for source, structure in enumerate(structures):
         components = [0, 1][: len(structure.names)] if is_lone else [_main_component(structure)]
-        visits = np.bincount(visited[:, source], steps.shares, len(structure.states)).astype(float)
+        state_count = len(structure.states)
+        visits = np.bincount(visited[:, source], occupancy.shares, state_count).astype(float)
         max_side = _MAX_SIDE_ALONE if is_lone and len(components) == 1 else MAX_SIDE
         shown_states.append(_shown_states(structure.states[:, components], visits, max_side))
         axis_columns += [space.first_columns[source] + component for component in components]
@@ -92,7 +94,7 @@ def _decision_map(
 
     observations = space.observations(np.array(list(itertools.product(*shown_states))))
     cells = observations[:, axis_columns]
-    shares = _shares_in_cells(cells, steps.observations[:, axis_columns], steps.shares)
+    shares = _shares_in_cells(cells, occupancy.observations[:, axis_columns], occupancy.shares)
     return {
         "axes": axes,
         "choices": _choices([structure.actions for structure in structures]),
@@ -118,6 +120,7 @@ def _shown_values(values: Array, visits: Array, max_side: int) -> Array:
     )
     # The most visited state is always shown, so that two thinned axes have a state in common.
     anchor = positions[visits.argmax()]
+    # The axis starts at the lowest value if there is room, and ends one value past `last`.
     start = 0 if last < max_side else min(first, anchor)
     stop = min(max(last + 2, start + MIN_SIDE, anchor + 1), len(distinct))
     stride = math.ceil((stop - start) / max_side)

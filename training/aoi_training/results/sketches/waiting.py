@@ -1,7 +1,8 @@
 """Sketch a waiting policy: its waits at some observations, and the share of its steps at each.
 
-On a link with a state, such as a battery's charge, the observations are levels of that state. On
-any other link they are delays: all of them if there are few, and otherwise an even grid.
+On a link (the source's simulated path) with a state, such as a battery's charge, the observations
+are levels of that state. On any other link they are delays: all the possible delays if there are
+few, and otherwise an even grid.
 """
 
 import math
@@ -15,9 +16,9 @@ from aoi_training.results.sketches.rounding import rounded
 _MAX_STATES = 12  # With more states than this, the waits are drawn as a curve.
 _GRID_POINTS = 41
 
-# A jump is searched for in each of this many cells, by halving the cell a few times.
+# A jump in the waits is searched for in each of this many cells, by halving the cell this often.
 _JUMP_CELLS, _JUMP_HALVINGS = 400, 6
-_MIN_JUMP = 0.02  # This is a share of the longest wait that is drawn.
+_MIN_JUMP = 0.02  # A jump must exceed this share of the longest wait that is drawn.
 _MAX_JUMPS = 50
 
 # Visits are counted in a short simulation, which is longer where the state has many levels.
@@ -54,8 +55,13 @@ def of_optimum(solution: Solution) -> Json:
     }
 
 
-def of_policy(problem: Problem, policy: StoredPolicy | None, steps: object, record: Json) -> Json:
-    """Return the fields of a `Result`, or none if the policy cannot be drawn as a curve."""
+def of_policy(
+    problem: Problem, policy: StoredPolicy | None, occupancy: object, record: Json
+) -> Json:
+    """Return a `Result`'s "waits", "visits" and "jumps", or nothing if there is no curve to draw.
+
+    The occupancy measure is not used, since the visits are simulated here.
+    """
     link, memory = problem.link, getattr(policy, "memory", 1)
     assert isinstance(link, Link)
     if policy is None or (link.is_stateful and memory > link.delay.order):
@@ -104,7 +110,7 @@ def _visits(link: Link, policy: Policy, points: Array) -> list[float]:
         simulator.step(policy(observations[-1]).clip(0, link.max_wait))
     after_burn_in = np.array(observations[steps // 3 :])[:, :, 0]
     midpoints = (points[1:] + points[:-1]) / 2
-    last_edge = 1.5 * points[-1] - 0.5 * points[-2]
+    last_edge = 1.5 * points[-1] - 0.5 * points[-2]  # This is half a cell past the last point.
     counts, _ = np.histogram(after_burn_in, [-np.inf, *midpoints, last_edge])
     return np.round(counts / after_burn_in.size, 3).tolist()
 
@@ -125,7 +131,7 @@ def _grid(delays: Array, probabilities: Array, optimal: Policy) -> tuple[Array, 
     start = min(delays[0], 0.9 * end) if delays[0] > end / 10 else 0.0
     grid = np.array(rounded(np.linspace(start, end, _GRID_POINTS)))
     half_cell = (end - start) / (_GRID_POINTS - 1) / 2
-    edges = np.append(-1.0, grid + half_cell)
+    edges = np.append(-1.0, grid + half_cell)  # The first edge lies below every delay.
     return grid[:, None], np.diff(np.interp(edges, delays, cumulative, left=0, right=1))
 
 
