@@ -67,8 +67,8 @@ def long_run(
         shares[members] = probability * stationary
         means.append(stationary @ costs[members])
         errors.append(error)
-    error = probabilities @ errors + entry_error * np.ptp(means)
-    return shares, float(error / (probabilities @ means or 1.0))
+    total_error = probabilities @ errors + entry_error * np.ptp(means)
+    return shares, float(total_error / (probabilities @ means or 1.0))
 
 
 def _entry_probabilities(
@@ -133,7 +133,8 @@ def _stationary(
         mean = distribution @ costs
         return max((gains - noise).max() - mean, mean - (gains + noise).min(), 0.0)
 
-    best, best_error = np.full(len(costs), 1 / len(costs)), np.inf
+    best: Array = np.full(len(costs), 1 / len(costs))
+    best_error = np.inf
     for distribution, values in _approximations(transitions, costs):
         error = error_of(distribution, values)
         if error < best_error:
@@ -146,7 +147,8 @@ def _stationary(
 def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Array, Array]]:
     """Yield estimates of the stationary distribution and the values, the cheapest ones first."""
     size, forward = len(costs), transitions.T.tocsr()
-    distribution, values = np.full(size, 1 / size), np.zeros(size)
+    distribution: Array = np.full(size, 1 / size)
+    values = np.zeros(size)
     can_factor = size <= _MAX_FACTORED_STATES
     rounds = _ROUNDS_BEFORE_FACTORING if can_factor else _max_rounds(transitions)
     change, may_sweep = np.inf, size >= _MIN_LARGE_STATES

@@ -82,7 +82,8 @@ class ActionLayout:
         best = np.maximum.reduceat(priorities, self.first_columns, axis=1)
         served = first_in(np.argsort(-best, axis=1, kind="stable"), self.channels) & (best > 0)
         candidates = np.where(priorities == best[:, self.source_of], self.action_of, self.width)
-        return self.picks(served * np.minimum.reduceat(candidates, self.first_columns, axis=1))
+        lowest_best = np.minimum.reduceat(candidates, self.first_columns, axis=1)
+        return self.picks(np.where(served, lowest_best, 0))
 
     def picks(self, source_actions: Indices) -> Mask:
         """Convert rows that hold the action of each source, where 0 waits, into picks."""

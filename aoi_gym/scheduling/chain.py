@@ -6,9 +6,10 @@ breadth-first search from the start, so a policy is asked only about states that
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from aoi_gym.common.aliases import Array, Indices, Mask, Policy
@@ -69,7 +70,7 @@ def search(system: JointStates, successors: Callable[[Indices], Indices]) -> Ind
     Returns:
         The position of each joint state in that order, or -1 if it cannot be reached.
     """
-    positions = np.full(system.joint_size, -1, dtype=np.int32)
+    positions: NDArray[Any] = np.full(system.joint_size, -1, dtype=np.int32)
     frontier, found = system.joint_start()[0], 0
     while len(frontier):
         positions[frontier] = found + np.arange(len(frontier))

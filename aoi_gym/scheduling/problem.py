@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,7 @@ from aoi_gym.scheduling.plain.source import Source
 from aoi_gym.scheduling.plain.system import System
 
 _MAX_DESCRIBED_ENTRIES = 5
+_plain_numbers = attrgetter("weight", "loss", "arrival", "cost")
 
 
 class Scheduling(BaseProblem):
@@ -107,20 +109,24 @@ class Scheduling(BaseProblem):
 
     def _markov_system(self, max_age: int | None) -> MarkovSystem:
         """Tabulate any plain sources, so that all the sources have the same form."""
-        made: dict[int, tuple[SourceTables, bool]] = {}
-        for position, (source, penalty) in enumerate(
-            zip(self.sources, self._penalties, strict=True)
-        ):
-            if id(source) not in made:
+        made: dict[object, tuple[SourceTables, bool]] = {}
+        by_source, digests, outcomes = [], set(), 0
+        for position, source in enumerate(self.sources):
+            penalty = self._penalties[position]
+            key = id(source) if penalty is None else (id(penalty), *_plain_numbers(source))
+            if key not in made:
                 try:
-                    made[id(source)] = _tables_of(source, penalty, max_age)
+                    made[key] = tables, _ = _tables_of(source, penalty, max_age)
                 except InputError as error:
                     raise InputError(f"source {position} (counting from 0): {error}") from None
-        tables, is_cut_short = zip(*(made[id(source)] for source in self.sources), strict=True)
+                if tables.digest not in digests:
+                    digests.add(tables.digest)
+                    outcomes += len(tables.weights)
+                    source_list.require_few_outcomes(outcomes)
+            by_source.append(made[key])
+        all_tables, is_cut_short = zip(*by_source, strict=True)
         is_plain = np.array([penalty is not None for penalty in self._penalties])
-        system = MarkovSystem(tables, self.channels, is_plain, np.array(is_cut_short), max_age)
-        source_list.require_few_outcomes(sum(len(kind.weights) for kind in system.kinds))
-        return system
+        return MarkovSystem(all_tables, self.channels, is_plain, np.array(is_cut_short), max_age)
 
     @classmethod
     def keywords(cls) -> list[str]:

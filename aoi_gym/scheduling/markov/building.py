@@ -53,7 +53,8 @@ def build_tables(
     listed = listed[outcomes.probabilities[listed] > 0]
     keys = rows[listed], next_states[listed], outcomes.penalties[listed]
     firsts = np.flatnonzero(np.any([np.diff(key, prepend=-1) != 0 for key in keys], axis=0))
-    rows, next_states, penalties = (key[firsts] for key in keys)
+    kept = listed[firsts]
+    rows, next_states, penalties = rows[kept], next_states[kept], outcomes.penalties[kept]
 
     start_probabilities = {renumbered[state]: share for state, share in starts.items()}
     sorted_starts = sorted(start_probabilities)

@@ -187,7 +187,7 @@ class _Columns:
     """Reads a row from each source's table, and puts those rows side by side."""
 
     def __init__(self, tables: list[Array], rows: Indices, dtype: type) -> None:
-        self._entries = np.concatenate([table.ravel() for table in tables]).astype(dtype)
+        self._entries: Array = np.concatenate([table.ravel() for table in tables]).astype(dtype)
         widths = np.array([table.shape[1] for table in tables])[rows]
         table_starts = np.cumsum([0, *(table.size for table in tables)])[rows]
         self._source_of = np.arange(len(rows)).repeat(widths)

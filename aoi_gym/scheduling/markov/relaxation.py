@@ -40,6 +40,7 @@ class MarkovRelaxation:
         self.price = 0.0
         self.policies = [mdp.optimise(0.0) for mdp in self._mdps]
         self._policies_below = self.policies
+        self._shortfall = 0.0  # The search for the price may end this far below the best bound.
         tangent = self._tangent(self.policies)
         if self._is_rising(tangent):
             tangent = self._search(tangent)
@@ -50,7 +51,7 @@ class MarkovRelaxation:
         """An estimate of the bound's relative error."""
         kinds = zip(self._system.kinds, self._mdps, self.policies, strict=True)
         errors = [kind.from_start(mdp.errors(policy, self.price)) for kind, mdp, policy in kinds]
-        return float(self._counts @ errors / self.bound) + _TOLERANCE if self.bound else 0.0
+        return float((self._counts @ errors + self._shortfall) / self.bound) if self.bound else 0.0
 
     @cached_property
     def send_rates(self) -> tuple[Array, Array]:
@@ -128,7 +129,8 @@ class MarkovRelaxation:
             self.policies = [mdp.optimise(self.price, policy) for mdp, policy in pairs]
             tangent = self._tangent(self.policies)
             bound = at_price(tangent, self.price)
-            if self.price == crossing and ceiling - bound <= _TOLERANCE * ceiling:
+            self._shortfall = max(float(ceiling - bound), 0.0)
+            if self.price == crossing and self._shortfall <= _TOLERANCE * ceiling:
                 break
             if self._is_rising(tangent):
                 rising, self._policies_below = tangent, self.policies

@@ -94,7 +94,8 @@ class MarkovSystem:
             return False
         # Only a plain source's readiness gives a source more than one start.
         patterns = math.prod(len(source.structure.starts) for source in self.sources)
-        by_senders = reduce(np.convolve, ([1, actions - 1] for actions in self.actions))
+        # Entry k of this polynomial product is the number of joint actions with k senders.
+        by_senders = reduce(np.convolve, (np.array([1, actions - 1]) for actions in self.actions))
         decisions = int(np.sum(by_senders[: self.channels + 1]))
         return limits.is_small(self.joint_size // patterns, patterns, decisions)
 

@@ -102,7 +102,7 @@ class System:
                 int(np.argmin(is_finite)),
                 f"overflows by max_age={self.max_age}; lower alpha, the weight or max_age",
             )
-        never_falls = (np.diff(rates, prepend=0) >= -1e-12 * abs(rates)).all(axis=1)
+        never_falls = (np.diff(rates, prepend=0) >= -1e-12 * abs(rates)).min(axis=1)
         if not never_falls.all():
             source = int(np.argmin(never_falls[self.penalty_of]))
             raise self.penalty_error(source, "must be non-negative and non-decreasing")
