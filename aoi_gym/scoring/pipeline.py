@@ -60,7 +60,7 @@ class Pipeline:
     ) -> None:
         stack = setup.stack()
         self.policy = stack.policy
-        self._subject, self._dtype = setup, dtype
+        self._setup, self._dtype = setup, dtype
         chain = Layers(stack.env).chain
         unknown = (index for index, layer in enumerate(chain) if kind_of(layer) not in KNOWN_KINDS)
         split = len(chain) if by_methods else next(unknown)
@@ -75,19 +75,19 @@ class Pipeline:
         """Return what the policy is shown in each state, and any action masks."""
         if self._inner is None:
             return self._map_observations(history[-1].astype(np.float32)), None
-        observations, masks = self._inner.observe(history, self._subject.uses_masks)
+        observations, masks = self._inner.observe(history, self._setup.uses_masks)
         return self._map_observations(observations), masks
 
     def act(self, history: History, actions: Array) -> Array:
         """Return the decisions that some actions come to, each in its own state."""
         actions = self._map_actions(actions)
         if self._inner is None:
-            return self._subject.wrappers.problem.dynamics.decide(actions, len(actions))
+            return self._setup.wrappers.problem.dynamics.decide(actions, len(actions))
         return self._inner.act(history, lambda rows: actions[rows])
 
     def decide(self, history: History, caller: Caller, batched: bool) -> Array:
         """Return the policy's decision in each state."""
-        if self._inner is None or (batched and not self._subject.reads_env):
+        if self._inner is None or (batched and not self._setup.reads_env):
             observations, masks = self.observe(history)
             return self.act(history, caller(observations, None, masks))
         inner = self._inner

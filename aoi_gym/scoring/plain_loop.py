@@ -10,10 +10,7 @@ from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scoring.calling import Caller, ModelCaller
 from aoi_gym.scoring.replica import Recorder, Replica
 
-_EARLY_RESETS = (
-    20,
-    40,
-)  # A recorded run resets at these steps, for wrappers that change at a reset.
+_EARLY_RESETS = (20, 40)  # A recorded run resets here too, for wrappers that change at a reset.
 _BURN_IN_BLOCK = 1000  # The logs are cleared this often during a burn-in, to save memory.
 _MAX_CALLS_PER_STEP = 20  # A wrapper might withhold steps from the environment.
 

@@ -8,7 +8,7 @@ from aoi_gym.common.aliases import Array, Mask, Policy
 from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.dynamics import Dynamics
 from aoi_gym.interfaces.trajectory import Trajectory
-from aoi_gym.scoring import calling, plain_loop
+from aoi_gym.scoring import calling, plain_loop, waiting_links
 from aoi_gym.scoring.calling import Caller
 from aoi_gym.scoring.convention import Convention
 from aoi_gym.scoring.layers import USE_A_METER
@@ -99,7 +99,7 @@ def of_decision_rule(
 ) -> list[Rollout]:
     """Run a decision rule on the problem's own simulators, which is far quicker than the loop."""
     dynamics, steps = wrapped.problem.dynamics, _limited(wrapped, steps)
-    if wrapped.problem.evaluator.can_integrate:  # Then the rule has too long a memory for that.
+    if waiting_links.link_of(wrapped.problem):  # Then the rule has too long a memory to integrate.
         burn_in = _burn_in(wrapped, steps, 1)
         path = dynamics.roll_out(rule, burn_in + steps, seed, wrapped.memory, stateless=True)
         return [(path.observations[burn_in:-1], path.decisions[burn_in:])]

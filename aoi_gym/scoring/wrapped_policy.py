@@ -32,12 +32,8 @@ T = TypeVar("T")
 
 # The lengths of the run of the plain loop that a decision rule must reproduce.
 _RECORDED_STEPS = 1100  # This is a little more than one episode.
-_SHORT_RECORDED_STEPS = (
-    200  # For a network behind no wrappers, and for a point of a learning curve.
-)
-_LONG_RECORDED_STEPS = (
-    10_000  # For a function whose state has changed, though its decisions have not.
-)
+_SHORT_RECORDED_STEPS = 200  # For a network behind no wrappers, and for a learning curve.
+_LONG_RECORDED_STEPS = 10_000  # For a function whose variables have changed.
 _MAX_RECORDED_STEPS = 10_000  # This limit counts the steps of all sub-environments.
 
 

@@ -3,12 +3,16 @@
 import warnings
 from typing import Any, NamedTuple
 
-from aoi_gym import Score
+from aoi_gym import Scheduling, Score
 from aoi_gym.agent_api import BaseProblem, StoredPolicy
 from aoi_gym.experiment_api import STEPS, OccupancyMeasure, WrappedPolicy, as_data, score_and_steps
 
 _FINAL_VALUES = 6_400_000  # A quick final rollout is lengthened until it observes this many values.
 _CURVE_STEPS = 4000  # A point of a curve takes this many steps, if its policy needs a rollout.
+
+# With Markov sources and more joint states than this, integrating each point of a curve would take
+# longer than the training. The points then come from rollouts of the given length.
+_MAX_CURVE_STATES, _MARKOV_CURVE_STEPS = 10_000, 20_000
 
 
 class FinalScore(NamedTuple):
@@ -23,12 +27,22 @@ def curve_gap(problem: BaseProblem, answer: Any) -> float:
     """Return the gap of what an agent yielded, for one point of its learning curve.
 
     To keep the curve cheap, the policy is checked on fewer states than `evaluate` uses, and a
-    scheduling policy's average penalty is computed to only about 0.1%.
+    scheduling policy's average penalty is computed to only about 0.1%. On all but the smallest
+    problems with Markov sources, a stored policy's is estimated from a rollout.
     """
     with warnings.catch_warnings(action="ignore"):  # The final score gives those that last.
         wrapped = WrappedPolicy.of_agent(problem, answer)
         wrapped.is_rough = True
-        return score_and_steps(wrapped, _CURVE_STEPS).score.gap
+        steps = _CURVE_STEPS
+        if wrapped.is_stored and wrapped.evaluator and _is_slow_to_integrate(problem):
+            wrapped.evaluator, steps = None, _MARKOV_CURVE_STEPS
+        return score_and_steps(wrapped, steps).score.gap
+
+
+def _is_slow_to_integrate(problem: BaseProblem) -> bool:
+    if isinstance(problem, Scheduling) and problem.has_markov_sources:
+        return problem.system.joint_size > _MAX_CURVE_STATES
+    return False
 
 
 def final_score(problem: BaseProblem, answer: Any) -> FinalScore:
