@@ -148,7 +148,7 @@ def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tup
     """Yield estimates of the stationary distribution and the values, the cheapest ones first."""
     size, forward = len(costs), transitions.T.tocsr()
     distribution: Array = np.full(size, 1 / size)
-    values = np.zeros(size)
+    values: Array = np.zeros(size)
     can_factor = size <= _MAX_FACTORED_STATES
     rounds = _ROUNDS_BEFORE_FACTORING if can_factor else _max_rounds(transitions)
     change, may_sweep = np.inf, size >= _MIN_LARGE_STATES

@@ -134,6 +134,12 @@ def test_a_costly_move_to_a_slightly_better_class_is_made():
     assert evaluate(problem, best.policy).gap == approx(0, abs=1e-9)
 
 
+def test_a_tempting_move_to_a_slightly_worse_class_is_not_made():
+    tempted = MarkovSource.from_matrices([np.eye(2), [[0, 1], [0, 1]]], [[1, 1.001], [0, 1.001]])
+    problem = Scheduling([tempted] * 2)
+    assert evaluate(problem, solve(problem).policy).average_penalty == approx(2)
+
+
 FORK = MarkovSource.from_matrices([[[0, 0.25, 0.75], [0, 1, 0], [0, 0, 1]]] * 2, [[0, 1, 5]] * 2)
 
 

@@ -25,6 +25,7 @@ _NEVER = 1e-9  # A source that sends in a smaller share of the slots has been gi
 # regret is above the second share of an average source's penalty. Neglecting some costs nothing.
 _STARVED_SHARE, _HARMFUL_REGRET = 0.05, 0.1
 
+_MAX_KEPT_VALUES = 4_000_000
 _TOO_LARGE = "these sources have too many joint states for the exact optimum"
 
 
@@ -157,6 +158,13 @@ class Exact(Bound):
     def _bellman(self) -> joint.Bellman:
         return joint.Bellman(self.system)
 
+    @cached_property
+    def _kept_action_values(self) -> list[tuple[int, Array]] | None:
+        """The values of each joint action, unless they would take too much memory to keep."""
+        if self.system.joint_size * len(self.system.joint_actions()) > _MAX_KEPT_VALUES:
+            return None
+        return list(self._bellman.action_values(self.solution.values))
+
     def _regrets(self, observations: Array, picks: Mask) -> Array:
         """Return Q(s, a) - min Q(s, .), plus any excess of the state's optimal average."""
         system, solution = self.system, self.solution
@@ -166,7 +174,8 @@ class Exact(Bound):
         actions = self.action_layout.source_actions(picks)
         codes = np.ravel_multi_index(tuple(actions.T), system.actions)
         taken, lowest = np.zeros(len(picks)), np.full(len(picks), np.inf)
-        for code, all_values in self._bellman.action_values(solution.values):
+        by_action = self._kept_action_values or self._bellman.action_values(solution.values)
+        for code, all_values in by_action:
             values = all_values[states]
             np.copyto(taken, values, where=codes == code)
             np.minimum(lowest, values, out=lowest)
