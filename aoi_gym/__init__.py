@@ -29,6 +29,7 @@ from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.scoring.evaluation import evaluate
 from aoi_gym.scoring.meter import Meter
 from aoi_gym.scoring.metrics.measuring import measure
+from aoi_gym.scoring.model_arrays import TabularModel, to_mdp
 from aoi_gym.scoring.saving import save_policy
 from aoi_gym.scoring.score import Score
 from aoi_gym.scoring.simulation import Simulation, simulate
@@ -57,6 +58,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "Source",
+    "TabularModel",
     "Trace",
     "Trial",
     "advise",
@@ -71,6 +73,7 @@ __all__ = [
     "simulate",
     "solve",
     "task",
+    "to_mdp",
     "trial",
 ]
 

@@ -80,8 +80,8 @@ def plain_loop(wrapped: WrappedPolicy, steps: int, convention: Convention | None
     if count == 1 and calling.is_model(setup.policy) and not setup.reads_env:
         count = _MODEL_ENVS
     length = math.ceil(_limited(wrapped, steps) / count)
-    burn_in = _burn_in(wrapped, length, count)
-    return _cut(rollout.trajectories(setup, convention, count, burn_in, length))
+    burn_in, padding = _burn_in(wrapped, length, count), setup.wrappers.padding
+    return _cut(rollout.trajectories(setup, convention, count, burn_in, length, padding))
 
 
 def _runs_side_by_side(wrapped: WrappedPolicy) -> bool:
