@@ -27,7 +27,7 @@ from aoi_gym.common.errors import InputError, printable, short_repr, warn
 PathLike = str | os.PathLike[str]
 
 # Older files need no migration: a new version only adds keys, and readers give those a default.
-VERSIONS = {"problem": 3, "policy": 3, "run": 3, "results": 3, "checkpoint": 3}
+VERSIONS = {"problem": 4, "policy": 4, "run": 4, "results": 4, "checkpoint": 4}
 
 # These are the limits, in bytes, on any document and on a policy file.
 MAX_DOCUMENT = 512 * 2**20
