@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from aoi_gym.common.aliases import Array, Policy
+from aoi_gym.common.aliases import Array, Json, Policy
 from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.numerics.pricing import PolicyValue
@@ -148,7 +148,8 @@ class LinkMetrics(ModelMetrics):
 @lru_cache(maxsize=8)
 def _with_penalty(problem: Problem, penalty: Penalty) -> Problem:
     """Return the same link with another penalty."""
-    return Problem(**problem.arguments | {"delay": problem.delay, "penalty": penalty})
+    keywords: Json = {**problem.arguments, "delay": problem.delay, "penalty": penalty}
+    return Problem(**keywords)
 
 
 def _excess(ages: Array, limits: Array) -> Array:

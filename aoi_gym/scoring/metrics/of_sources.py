@@ -102,7 +102,8 @@ class SourceMetrics(ModelMetrics):
         return Tail(limits, Totals.of_batches(map(counts, batches)), complete_below)
 
     def _sums(self, steps: OccupancyMeasure, quantity: Quantity) -> tuple[Array, Array]:
-        numerators, denominators = self._slots.terms(quantity, steps.observations, steps.decisions)
+        picks = steps.decisions > 0
+        numerators, denominators = self._slots.terms(quantity, steps.observations, picks)
         return steps.shares @ numerators, steps.shares @ denominators
 
     def _costs_for(self, quantity: Quantity, per_source: bool) -> Callable[[Array, Mask], Array]:
@@ -166,7 +167,7 @@ class SourceMetrics(ModelMetrics):
         """
         max_age = self._problem.max_age
         ages = self._slots.component(AGE, steps.observations)
-        deliveries = self._slots.deliveries(steps.observations, steps.decisions)
+        deliveries = self._slots.deliveries(steps.observations, steps.decisions > 0)
         at_max_age = steps.shares @ (ages == max_age)
         # Entries and exits are equal in the long run, but a rollout may have seen just one kind.
         entries = steps.shares @ ((ages == max_age - 1) * (1 - deliveries))
@@ -200,7 +201,7 @@ class SourceMetrics(ModelMetrics):
 
 
 def _steps(batch: Trajectory) -> tuple[Array, Array]:
-    return batch.observations[:-1], batch.decisions.astype(bool)
+    return batch.observations[:-1], batch.decisions
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ class SlotValues:
             values = self.component(AGE if name == VIOLATION else name, observations)
         has_metric = ~np.isnan(values)
         if name == VIOLATION:
-            values = values > quantity.limit
+            values = (values > quantity.limit).astype(float)
         return np.where(has_metric, values, 0.0), has_metric.astype(float)
 
     def component(self, name: str, observations: Array) -> Array:
