@@ -4,6 +4,7 @@ The learners are trained by name, through `aoi_training`. The names in `__all__`
 interface, and the modules behind them may change between releases.
 """
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from aoi_agents.learner import Agent
@@ -28,11 +29,13 @@ from aoi_agents.scaling.wrapper import Scaled
 from aoi_agents.training_env import BudgetExceeded, TrainingEnv
 
 if TYPE_CHECKING:
+    from aoi_agents.per_source.vec_env import PerSourceVecEnv
     from aoi_agents.sb3.vec_env import ScaledVecEnv
 
 __all__ = [
     "Agent",
     "BudgetExceeded",
+    "PerSourceVecEnv",
     "Scaled",
     "ScaledVecEnv",
     "TrainingEnv",
@@ -52,11 +55,14 @@ __all__ = [
     "zero_wait",
 ]
 
+_VEC_ENV_MODULES = {
+    "PerSourceVecEnv": "aoi_agents.per_source.vec_env",
+    "ScaledVecEnv": "aoi_agents.sb3.vec_env",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """Import `ScaledVecEnv` only when it is used, since it loads torch."""
-    if name != "ScaledVecEnv":
+    """Import a VecEnv only when it is used, since it loads torch."""
+    if name not in _VEC_ENV_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from aoi_agents.sb3.vec_env import ScaledVecEnv
-
-    return ScaledVecEnv
+    return getattr(importlib.import_module(_VEC_ENV_MODULES[name]), name)

@@ -169,7 +169,7 @@ def sources_of(env: TrainingEnv, settings: Json) -> Sources:
     if "markov-sources" in env.families:
         return MarkovSources(env, released_values("state-features") | settings)
     if "plain-sources" in env.families:
-        return PlainSources(env, released_values("age-features", "index-dqn") | settings)
+        return PlainSources(env, released_values("age-features", "per-source") | settings)
     raise InputError(
         "only a scheduling problem has sources to learn for one at a time; for a problem of "
         "waiting, use ScaledVecEnv"

@@ -24,7 +24,39 @@ from aoi_gym.agent_api import (
 )
 
 
-class BatchVecEnv(VecEnv):
+class TrainingVecEnv(VecEnv):
+    """The base of a VecEnv whose environments all belong to one `TrainingEnv`."""
+
+    env: TrainingEnv
+
+    def close(self) -> None:
+        """Do nothing, since there is nothing to release."""
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        """Read an attribute of the one `TrainingEnv` that all environments share."""
+        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        """Set an attribute of the shared `TrainingEnv`."""
+        setattr(self.env, attr_name, value)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
+        """Call a method of the shared `TrainingEnv`, once for each index."""
+        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
+
+    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
+        """Return False for each index, since there are no Gymnasium wrappers inside."""
+        return [False for _ in self._get_indices(indices)]
+
+
+def truncation_infos(observations: Array) -> list[Json]:
+    """Return the infos of a step that truncates every episode, while the simulation continues."""
+    return [
+        {"terminal_observation": row.copy(), "TimeLimit.truncated": True} for row in observations
+    ]
+
+
+class BatchVecEnv(TrainingVecEnv):
     """The VecEnv that the presets train on. Its episodes never end, and `reset` changes nothing.
 
     Args:
@@ -100,25 +132,6 @@ class BatchVecEnv(VecEnv):
         rewards = self._scaling.rewards(self.env.known, self.last_step, price)
         dones = np.zeros(self.num_envs, dtype=bool)
         return self.observations(after), rewards, dones, [{} for _ in range(self.num_envs)]
-
-    def close(self) -> None:
-        """Do nothing, since there is nothing to release."""
-
-    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        """Read an attribute of the one `TrainingEnv` that all environments share."""
-        return [getattr(self.env, attr_name) for _ in self._get_indices(indices)]
-
-    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        """Set an attribute of the shared `TrainingEnv`."""
-        setattr(self.env, attr_name, value)
-
-    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        """Call a method of the shared `TrainingEnv`, once for each index."""
-        return [method(*args, **kwargs) for method in self.get_attr(method_name, indices)]
-
-    def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
-        """Return False for each index, since there are no Gymnasium wrappers inside."""
-        return [False for _ in self._get_indices(indices)]
 
 
 class ScaledVecEnv(HasUnits, BatchVecEnv):
@@ -222,10 +235,7 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
         if self._episode_steps >= self.max_episode_steps:
             self._episode_steps = 0
             dones = np.ones(self.num_envs, dtype=bool)
-            infos = [
-                {"terminal_observation": row.copy(), "TimeLimit.truncated": True}
-                for row in observations
-            ]
+            infos = truncation_infos(observations)
         return observations, rewards, dones, infos
 
     def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
