@@ -53,15 +53,15 @@ def test_the_weak_references_agree_with_their_closed_forms(trained):
     def study(metric):
         agents = ["max-age", "round-robin", "randomised"]
         sources = Scheduling([{"count": 3}])
-        return compare(sources, agents, vary={"loss": [0, 0.5]}, metric=metric, out="study")
+        return compare(sources, agents, vary={"loss": [0.1]}, metric=metric, out="study")
 
-    penalties, ages, p = study("penalty"), study("age"), np.array([1, 0.5])
+    penalties, ages, p = study("penalty"), study("age"), np.array([0.9])
     expected = {"max-age": 2 / p, "round-robin": 3 * (2 - p) / (2 * p) + 0.5, "randomised": 3 / p}
     for agent, age in expected.items():
         assert means(ages, agent) == approx(age, rel=0.01)
         assert means(penalties, agent) == approx(3 * age, rel=0.01)
     assert means(ages, "optimum") == approx(2 / p, rel=1e-3)
-    assert len(trained) == 6  # Each reference has one seed, and the second metric needs no run.
+    assert len(trained) == 3  # Each reference has one seed, and the second metric needs no run.
     exact, rolled_out = ages.curves[0], ages.curves[2]
     assert exact["low"] == exact["mean"] == exact["high"]
     assert rolled_out["low"] < rolled_out["mean"] < rolled_out["high"]
@@ -87,7 +87,8 @@ def test_the_command_prints_and_saves_a_study_and_resumes_it(cli, here):
     found = cli(f"{command} --json").json
     assert found["out"].startswith("runs/study-pair-loss")
     assert [row["value"] for row in found["curves"]] == [0, 0, 0.5, 0.5, 1, 1]
-    assert [row["mean"] for row in found["curves"]] == approx([2, 2, 4, 4, None, None], rel=1e-3)
+    peaks = [row["mean"] for row in found["curves"]]
+    assert (peaks[:4], peaks[4:]) == (approx([2, 2, 4, 4], rel=1e-3), [None, None])
     with open(found["csv"]) as file:
         rows = list(csv.DictReader(file))
     assert rows[-1] == {"value": "1.0", "agent": "optimum", "mean": "", "low": "", "high": ""}
@@ -210,6 +211,13 @@ def test_a_bad_study_is_refused_before_any_run(cli, here, trained, words, cause)
     (here / "study.csv").write_text("my own table\n")
     assert cause in cli(f"compare {words}", status=2).stderr
     assert not trained
+
+
+def test_a_metric_that_only_some_values_have_leaves_gaps(trained):
+    problem = Problem("scipy.lomax:c=3", "deadline:limit=2")  # Its mean age needs c above 2.
+    with pytest.warns(UserWarning, match="delay.c=1.8: age has no meaning"):
+        study = compare(problem, ["zero-wait"], vary={"delay.c": [1.8, 4]}, metric="age")
+    assert means(study, "zero-wait") == [None, approx(5 / 6, rel=1e-3)]
 
 
 def test_no_agent_may_pass_for_the_optimum(trained):

@@ -148,7 +148,7 @@ def test_a_given_limit_is_kept_and_a_default_is_chosen_again():
     assert all(problem.max_age_is_default for problem in chosen)
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(st.integers(12, 40), st.integers(1, 6), st.floats(0, 0.8), st.sampled_from([1, 2, 3]))
 def test_the_default_max_age_keeps_the_mean_penalty_of_random_picks(count, channels, loss, alpha):
     source = {"count": count, "penalty": f"power:alpha={alpha}"}

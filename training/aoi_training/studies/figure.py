@@ -16,6 +16,7 @@ from aoi_gym.experiment_api import Metric
 from aoi_training.pictures import journal, style, whiskers
 from aoi_training.studies.curves import BOUND, OPTIMUM, CurvePoint
 from aoi_training.studies.looks import BEST_LOOKS, BROKEN_CAP, looks_of
+from aoi_training.studies.planning import Plan
 from aoi_training.studies.variation import AGENT_PREFIX, STEPS_KEY, is_number, show
 
 DPI = 300
@@ -33,7 +34,7 @@ _KEYS_IN_WORDS = {
     "loss": "loss probability",
     "arrival": "arrival probability",
     "harvest": "harvest probability",
-    "count": "number of sources",
+    "count": "number of copies",
     "channels": "number of channels",
     "battery": "battery capacity",
     "cost": "cost of a send",
@@ -44,9 +45,9 @@ _KEYS_IN_WORDS = {
 
 
 @style.themed(journal.FONT_SIZE)
-def draw(key: str, metric: Metric, points: list[CurvePoint], layout: journal.Layout) -> Figure:
+def draw(plan: Plan, metric: Metric, points: list[CurvePoint], layout: journal.Layout) -> Figure:
     """Draw a study's points. The layout may also have labels for the key and the metric."""
-    values = {show(point.value): point.value for point in points}
+    key, values = plan.key or "", {show(point.value): point.value for point in plan.points}
     is_numerical = all(map(is_number, values.values()))
     x = np.array(list(values.values()) if is_numerical else range(len(values)), dtype=float)
     drawn = [point for point in points if point.mean is not None]
@@ -66,7 +67,7 @@ def draw(key: str, metric: Metric, points: list[CurvePoint], layout: journal.Lay
 
     _scale_values(axes, list(values.values()), x, is_numerical)
     _scale_metric(axes, metric, _means(drawn))
-    axes.set_xlabel(layout.name(key) if key in layout.labels else style.text(key_in_words(key)))
+    axes.set_xlabel(layout.name(key) if key in layout.labels else style.text(_key_in_words(plan)))
     is_labelled = metric.name in layout.labels
     axes.set_ylabel(layout.name(metric.name) if is_labelled else _metric_in_words(metric, curves))
     layout.typeset(figure, [*curves, key, metric.name])
@@ -75,16 +76,19 @@ def draw(key: str, metric: Metric, points: list[CurvePoint], layout: journal.Lay
     return figure
 
 
-def key_in_words(key: str) -> str:
-    """Return the label of a key's axis, such as "Weight of source 0" for `sources.0.weight`."""
+def _key_in_words(plan: Plan) -> str:
+    """Return the label of the key's axis, such as "Weight of source 0" for `sources.0.weight`."""
+    key = plan.key or ""
+    if key == "count":
+        point = next(point for point in plan.points if point.problem)
+        is_total = len(getattr(point.problem, "sources", ())) == point.value
+        return "Number of sources" if is_total else "Number of sources of each kind"
     if key.startswith(AGENT_PREFIX):
         return f"Setting {key.removeprefix(AGENT_PREFIX)}"
     parts = key.split(".")
     owner = ""
     if parts[0] == "sources" and len(parts) > 2:
         owner, parts = f" of source {parts[1]}", parts[2:]
-        if parts == ["count"]:
-            owner = owner.replace("of source", "like source")
     if len(parts) == 1:
         words = _KEYS_IN_WORDS.get(parts[0], parts[0].replace("_", " "))
     else:

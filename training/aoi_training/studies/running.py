@@ -32,7 +32,7 @@ def run_study(plan: Plan, metric: Metric, layout: "Layout", out: PathLike | None
     if out is not None:
         require_ours(Path(out) / name for name in (CSV, PNG, PDF, TABLE))
     study = run_plan(plan, metric, out, layout.ordered(plan.agents))
-    study.figure = figure.draw(plan.key, metric, points_of(study), layout)
+    study.figure = figure.draw(plan, metric, points_of(study), layout)
     if out is not None:
         rows = [
             [value if is_number(value) else show(value), *others]
@@ -50,9 +50,7 @@ def run_plan(
     """Do the runs that `out` still lacks, and measure the agents, in this order if it is given."""
     if taken := {OPTIMUM, BOUND} & set(plan.agents):
         raise InputError(f"{min(taken)!r} names a curve of its own; give your agent another name")
-    for point in plan.points:
-        if point.problem:
-            metric.require_meaning(point.problem)
+    _require_meaning_somewhere(metric, plan)
     for note in ill_posed_notes(plan):
         warnings.warn(note, stacklevel=4)
 
@@ -66,3 +64,14 @@ def run_plan(
         if sweeps.keys() != {root}:
             load_results(root).save_csv(root / TABLE)  # This has the runs of the subfolders too.
         return collect(plan, runs, metric, agents or plan.agents)
+
+
+def _require_meaning_somewhere(metric: Metric, plan: Plan) -> None:
+    """Refuse a metric that no value's problem has. If only some lack it, its curves have gaps."""
+    errors = []
+    for problem in filter(None, (point.problem for point in plan.points)):
+        try:
+            return metric.require_meaning(problem)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]

@@ -23,6 +23,12 @@ class Study(Results):
     """The results of `compare` with `vary` or `metric`. It has everything that `Results` has.
 
     Attributes:
+        runs: A `Result` for each run. If the key belongs to the problem, its task is named after
+            its value, as in "loss=0.2".
+        tasks: As in `Results`.
+        settings: As in `Results`.
+        commands: As in `Results`.
+        versions: As in `Results`.
         key: The key that was varied, or None if there was none.
         metric: The metric, such as "age".
         notes: A line for each value at which the problem is ill-posed, and for each warning.
