@@ -24,14 +24,15 @@ def describe_policy(table: Table, unit: str | None) -> str:
         return f"wait {in_ms(table.waits[0], unit)} after each reply"
     if (level := least_interval(table)) is not None:
         return f"await each reply, and send at most every {in_ms(level, unit)}"
-    return f"wait up to {in_ms(table.waits.max(), unit)} after each reply, by its delay"
+    return f"wait up to {in_ms(table.waits.max(), unit)} after each reply, depending on its delay"
 
 
 def least_interval(table: Table) -> float | None:
     """Return the minimum time between sends that a policy enforces, if that is all it does.
 
     Such a policy waits max(level - delay, 0), which is the water-filling form of the paper's
-    Theorem 4. The result is the level, or None if a wait differs from that by over 5% of it.
+    Theorem 4. The result is the level, or None if any wait misses that form by over 5% of the
+    level.
     """
     if not table.waits.any() or table.waits[-1]:
         return None

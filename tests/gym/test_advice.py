@@ -185,7 +185,7 @@ def test_where_probes_awaited_replies_a_stall_may_be_a_slow_time():
             "zero-wait",
             False,
         )
-        assert "slow time" in advice.reason and "aoi-gym trial" in advice.next_log
+        assert "slow period" in advice.reason and "aoi-gym trial" in advice.next_log
 
 
 def test_the_headline_is_a_rule_to_try_or_the_logs_own_sender():

@@ -94,7 +94,10 @@ def test_on_a_constant_link_every_age_is_known():
     found, senders = trial_on(lambda now: [20.0], wait=wait_function(water_filling(0.05, 1), "s"))
     assert [one.mean_age for one in senders.values()] == approx([30, 45, 30, 25], rel=0.005)
     assert [one.rate for one in senders.values()] == approx([50, 20, 50, 100], rel=0.02)
-    assert found.verdict == "Send every 10 ms, reply or not: mean age 25 ms, against 30 ms."
+    assert found.verdict == (
+        "Send every 10 ms without awaiting replies: the mean age was 25 ms, against 30 ms for the "
+        'sender "zero-wait".'
+    )
 
 
 def test_on_independent_spikes_a_timeout_beats_the_best_wait():

@@ -1,7 +1,8 @@
 """Estimate the gain from waiting by fitting on the past of a log and replaying on its future.
 
-This is walk-forward validation. The baseline is zero-wait, with a constant wait added if that is
-needed to meet a rate cap.
+This is walk-forward validation. The baseline is zero-wait, which sends as soon as each reply
+arrives, with a constant wait added if that is needed to meet a cap on the rate of updates. A probe
+is one measured packet in the log.
 """
 
 from dataclasses import dataclass
@@ -39,7 +40,10 @@ class Replay(Protocol):
         """Return a policy's average penalty, after lengthening its waits to meet any rate cap."""
 
     def zero_wait(self) -> tuple[float, Array]:
-        """Return zero-wait's average penalty, ignoring any cap, and each probe's cost."""
+        """Return zero-wait's average penalty, and the penalty that it accumulates at each probe.
+
+        Any rate cap is ignored.
+        """
 
 
 @dataclass(frozen=True)
@@ -52,22 +56,27 @@ class Backtest:
     @property
     def gains(self) -> Array:
         """The share of the baseline's penalty that was saved in each fold."""
-        return relative_gain(self.fitted, self.baseline)
+        return _relative_gain(self.fitted, self.baseline)
 
     @property
     def gain(self) -> float:
         """The share of the baseline's penalty that was saved over all folds."""
-        return float(relative_gain(self.fitted.sum(), self.baseline.sum()))
+        return float(_relative_gain(self.fitted.sum(), self.baseline.sum()))
 
     @property
     def passes(self) -> bool:
-        """Whether the overall and median gains reach `MIN_GAIN`, and at most one fold has none."""
+        """Whether the overall and median gains reach `MIN_GAIN`, and at most one fold fails to
+        gain.
+        """
         is_large_enough = min(self.gain, float(np.median(self.gains))) >= MIN_GAIN
         return is_large_enough and int((self.gains <= 0).sum()) <= 1
 
 
 def backtest(log: Replay) -> Backtest:
-    """Cut a log into FOLDS + 1 blocks, and test on each later block a fit to all before it."""
+    """Cut a log into FOLDS + 1 blocks, and test waiting on each block but the first.
+
+    The policy that is tested on a block is fitted to all the blocks before it.
+    """
     count = len(log.delays)
     edges = np.linspace(0, count, FOLDS + 2).astype(int)
     block = edges.searchsorted(np.arange(count), "right") - 1
@@ -80,6 +89,11 @@ def backtest(log: Replay) -> Backtest:
     return Backtest(fitted, baseline)
 
 
-def relative_gain(fitted: Array | float, baseline: Array | float) -> Array:
+def gain_over_baseline(log: Replay, policy: Table) -> float:
+    """Return the share of the baseline's penalty that a policy saves on a whole log."""
+    return float(_relative_gain(log.average_penalty(policy), log.average_penalty(ZERO_WAIT)))
+
+
+def _relative_gain(fitted: Array | float, baseline: Array | float) -> Array:
     """Return the share of the baseline's penalty that the fitted policy saves."""
     return (baseline - fitted) / np.where(baseline > 0, baseline, 1)

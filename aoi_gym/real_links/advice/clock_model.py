@@ -1,9 +1,12 @@
-"""Propose waiting policies for a log with a clock, by solving a small empirical model of it.
+"""Propose waiting policies for a log with send times, by solving a small empirical model of it.
 
 The model is a semi-Markov decision process. Its state is the bin of the last delay, and its action
-is the age at which to send the next update. The clock tells which later probe was sent at that
+is the age at which to send the next update. The send times tell which later probe left at that
 moment, and so which delay the update would have had. Every probe therefore gives a sample of the
 cost, the duration and the next state for every action at once.
+
+A step's cost is the penalty integrated over it. The aim is the lowest ratio of mean cost to mean
+duration. `numerics.pricing` finds it by minimising cost - price * duration at a series of prices.
 """
 
 from collections.abc import Iterator
@@ -19,6 +22,7 @@ from aoi_gym.waiting.policies import Table
 
 _MAX_SAMPLES = 30_000  # A longer log is subsampled, to bound the memory.
 _ACTIONS = 40  # The number of ages to choose from, besides sending at once.
+_MIN_PROBES = 10  # With fewer delays than this, no policy is proposed.
 _MIN_PROBES_PER_BIN = 100
 _ITERATIONS = 300  # The number of sweeps of value iteration.
 _MAX_COST = 1e290  # This replaces a cost that overflows, and leaves room to add up many.
@@ -33,41 +37,51 @@ def candidate_policies(
     the sender repeats a lost update.
     """
     arrived = np.flatnonzero(~np.isnan(delays))
-    if len(arrived) < 10 or not delays[arrived].any():
+    if len(arrived) < _MIN_PROBES or not delays[arrived].any():
         return
     starts = arrived
     if len(arrived) > _MAX_SAMPLES:
         starts = np.sort(np.random.default_rng(0).choice(arrived, _MAX_SAMPLES, replace=False))
-    last = delays[starts]
-    shortest = min(max(np.quantile(last, 0.1), delays[arrived].mean() / 10), goal.max_wait / 2)
-    ages = np.append(0, np.geomspace(shortest, np.quantile(last, 0.99) + goal.max_wait, _ACTIONS))
+    last_delays = delays[starts]
+    # The ages to choose from run from about the shortest delays to the longest plus the longest
+    # wait. They are spaced geometrically, so the first is kept away from zero. Age 0 sends at once.
+    shortest = min(
+        max(np.quantile(last_delays, 0.1), delays[arrived].mean() / 10), goal.max_wait / 2
+    )
+    ages = np.append(
+        0, np.geomspace(shortest, np.quantile(last_delays, 0.99) + goal.max_wait, _ACTIONS)
+    )
     # These arrays have a row for each sampled probe, and a column for each action.
-    intervals = ages.clip(last[:, None], last[:, None] + goal.max_wait)
-    delivered, lateness = _first_deliveries(times, delays, timeout)
+    intervals = ages.clip(last_delays[:, None], last_delays[:, None] + goal.max_wait)
+    delivered, retry_times = _first_deliveries(times, delays, timeout)
     # An update gets the delay of the next probe, or of the last one if the log has ended.
-    met = times.searchsorted(times[starts] + intervals.T).T.clip(max=len(times) - 1)
-    intervals, following = intervals + lateness[met], delays[delivered[met]]
+    next_probes = times.searchsorted(times[starts] + intervals.T).T.clip(max=len(times) - 1)
+    intervals, next_delays = intervals + retry_times[next_probes], delays[delivered[next_probes]]
     with np.errstate(over="ignore", invalid="ignore"):
         # A step's cost is area(interval + next delay) - area(last delay). Subtracting the next
         # delay's area instead gives the same long-run sum, with far less variance.
-        costs = goal.penalty.area(intervals + following) - goal.penalty.area(following)
+        costs = goal.penalty.area(intervals + next_delays) - goal.penalty.area(next_delays)
     costs = np.nan_to_num(costs, nan=_MAX_COST).clip(max=_MAX_COST)
 
-    tried = set()
-    for wanted in (
-        count for count in bins if count == 1 or count * _MIN_PROBES_PER_BIN <= len(last)
-    ):
-        state = round_to_levels(last, wanted) if wanted > 1 else np.zeros(len(last), dtype=np.intp)
+    tried = set()  # Repeated delays can make two wanted counts give the same number of bins.
+    for wanted in bins:
+        if wanted > 1 and wanted * _MIN_PROBES_PER_BIN > len(last_delays):
+            continue
+        state = (
+            round_to_levels(last_delays, wanted)
+            if wanted > 1
+            else np.zeros(len(last_delays), dtype=np.intp)
+        )
         sizes = np.bincount(state)
         if len(sizes) in tried:
             continue
         tried.add(len(sizes))
-        lowest = np.array([last[state == index].min() for index in range(len(sizes))])
-        next_state = (lowest.searchsorted(following, "right") - 1).clip(0)
+        lower_edges = np.array([last_delays[state == index].min() for index in range(len(sizes))])
+        next_state = (lower_edges.searchsorted(next_delays, "right") - 1).clip(0)
         process = _EmpiricalProcess.of(state, next_state, costs, intervals)
-        chosen = process.solve(ages, goal.min_interval)
-        mean_delays = np.bincount(state, last) / sizes
-        yield sending_at(mean_delays, chosen, goal.max_wait), len(sizes)
+        send_ages = process.solve(ages, goal.min_interval)
+        mean_delays = np.bincount(state, last_delays) / sizes
+        yield sending_at(mean_delays, send_ages, goal.max_wait), len(sizes)
 
 
 def _first_deliveries(times: Array, delays: Array, timeout: float) -> tuple[Indices, Array]:
@@ -76,10 +90,10 @@ def _first_deliveries(times: Array, delays: Array, timeout: float) -> tuple[Indi
     Returns:
         The index of the probe that finally delivers it, and the time that the retries took.
     """
-    every, lost = np.arange(len(times)), np.isnan(delays)
-    final = every[~lost][-1]
-    retry = np.maximum(times.searchsorted(times + timeout), every + 1)
-    reached = np.where(lost, np.minimum(retry, final), every)
+    indices, lost = np.arange(len(times)), np.isnan(delays)
+    last_arrived = indices[~lost][-1]
+    retry = np.maximum(times.searchsorted(times + timeout), indices + 1)
+    reached = np.where(lost, np.minimum(retry, last_arrived), indices)
     while (reached[reached] != reached).any():  # Each pass doubles the retries that are followed.
         reached = reached[reached]
     return reached, np.where(lost, np.maximum(times[reached] - times, timeout), 0.0)
@@ -144,9 +158,9 @@ class _EmpiricalProcess:
         states = np.arange(len(actions))
         # Staying put half of the time keeps the stationary distribution, and removes any period.
         lazy = (np.eye(len(actions)) + self.transitions[states, actions]) / 2
+        # A high power of the matrix gives the long-run distribution, even with several classes.
         stationary = self.shares @ np.linalg.matrix_power(lazy, 2**16)
-        cost, interval = (
-            stationary @ self.costs[states, actions],
-            stationary @ self.intervals[states, actions],
-        )
+        cost = stationary @ self.costs[states, actions]
+        interval = stationary @ self.intervals[states, actions]
+        # The interval is kept above zero, because the cost will be divided by it.
         return pricing.PolicyValue(price, float(cost), max(float(interval), 1e-300))

@@ -1,7 +1,8 @@
 """Detect what makes a log a poor guide: its pace, a missing clock, a rare stall, or drift.
 
-A stall is a period in which delays are far longer than usual, or probes are lost. The pace is the
-time between probes.
+A probe is one measured packet, and the pace is the time between probes. A log has a clock if it
+shows when each probe was sent. A stall is a period in which delays are far longer than usual, or
+probes are lost. Zero-wait is the sender that sends as soon as each reply arrives.
 """
 
 import math
@@ -11,14 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Mask
-from aoi_gym.real_links.advice.backtest import (
-    FOLDS,
-    MIN_GAIN,
-    ZERO_WAIT,
-    Replay,
-    backtest,
-    relative_gain,
-)
+from aoi_gym.real_links.advice.backtest import FOLDS, MIN_GAIN, Replay, backtest, gain_over_baseline
 from aoi_gym.real_links.advice.in_sequence import SequenceReplay
 from aoi_gym.real_links.advice.on_clock import ClockReplay
 from aoi_gym.real_links.traces.trace import SECONDS, Trace
@@ -30,10 +24,13 @@ FAR_APART = 5
 
 TRIAL = "aoi-gym trial HOST:PORT"
 
+# Above this correlation of consecutive delays, advice depends on how the probes were timed.
 STRONG_CORRELATION = 0.6
+# Below this correlation, the delays count as nearly independent.
 SOME_CORRELATION = 0.3
 
 _PAUSE_IN_GAPS = 50  # A gap of this many times the pace is a pause in the logging.
+_MAX_SEQUENCE_DELAYS = 100_000  # A second backtest uses only this many delays, to bound the work.
 
 
 class Inconclusive(NamedTuple):
@@ -64,6 +61,7 @@ def awaited_replies(trace: Trace) -> bool:
         return False
     gaps, round_trips = np.diff(trace.send_times), trace.probes[:-1]
     total = np.nansum(round_trips)
+    # Probes were sent back to back if the gaps match the round trips to within a quarter.
     is_back_to_back = np.nansum(abs(gaps - round_trips)) < 0.25 * total
     # Probes at a fixed pace would overlap whenever a reply took longer than the usual gap.
     has_slow_reply = (round_trips > 1.5 * np.median(gaps)).any()
@@ -82,22 +80,17 @@ def ambiguous_stalls(trace: Trace, policy: Table, goal: Goal) -> Inconclusive | 
         return None
     delays = trace.delays
     # Placing each probe at its arrival gives an update the delay of the probe that is in flight.
+    # The small offset keeps an update that is sent at an arrival from getting that same probe.
     ends = np.cumsum(delays) - 1e-6 * delays.mean()
     replays: list[Replay] = [
         SequenceReplay(Pairs.of(delays), goal),
         ClockReplay(ends, delays, goal, 0.0),
     ]
-    if (
-        min(
-            relative_gain(log.average_penalty(policy), log.average_penalty(ZERO_WAIT))
-            for log in replays
-        )
-        >= MIN_GAIN
-    ):
+    if min(gain_over_baseline(log, policy) for log in replays) >= MIN_GAIN:
         return None
     return Inconclusive(
-        "each probe awaited the last one's reply, so a stall may have been one slow packet or a "
-        "slow time, and waiting does not pay in both cases",
+        "each probe was sent after the previous reply, so a long delay may have been one slow "
+        "packet or a slow period, and waiting does not pay under both explanations",
         how_to_log_faster(trace),
     )
 
@@ -113,7 +106,8 @@ def why_misleading_in_sequence(trace: Trace) -> str | None:
         if lag_correlation <= STRONG_CORRELATION:
             return None
         cause = (
-            f"the delays are strongly correlated ({lag_correlation:.2f}) and the log has no clock"
+            f"the delays are strongly correlated ({lag_correlation:.2f}) and the log has no "
+            "timestamps"
         )
     else:
         if awaited_replies(trace) or (
@@ -121,11 +115,13 @@ def why_misleading_in_sequence(trace: Trace) -> str | None:
         ):
             return None
         cause = (
-            f"probes left every {trace.pace:.3g} whatever their delays, which average {mean:.3g}"
+            f"probes were sent every {_format_time(trace.pace, trace)} regardless of their "
+            f"delays, which average {_format_time(mean, trace)}"
         )
     return (
-        f"{cause}, so the delays in sequence may be far from what a sender that awaits each reply "
-        "would meet; only the replay on the clock, by aoi-gym trace, tells whether to wait"
+        f"{cause}, so the delays in sequence may differ greatly from those of a sender that "
+        "awaits each reply; to learn whether to wait, let aoi-gym trace replay the log on its "
+        "clock, by its send times"
     )
 
 
@@ -151,11 +147,14 @@ def dominant_stall(log: Replay, costs: Array) -> Stall | None:
     nearby_max = np.maximum(delays, np.maximum(np.roll(delays, 1), np.roll(delays, -1)))
     worst = int(np.argmax(costs))
     # The stall extends from its costliest probe, in both directions, until delays are usual again.
+    # A delay is usual if it is at most five medians, or a hundredth of the stall's peak.
     limit = max(5 * np.nanmedian(log.delays), np.nan_to_num(nearby_max[worst], posinf=0) / 100)
     usual = np.flatnonzero(nearby_max <= limit)
     start = usual[usual <= worst].max(initial=-1) + 1
     stop = usual[usual >= worst].min(initial=len(delays))
-    share = costs[start : stop + 1].sum() / (costs.sum() or 1) if np.isfinite(costs).all() else 0
+    if not np.isfinite(costs).all():  # A share of an infinite penalty has no meaning.
+        return None
+    share = costs[start : stop + 1].sum() / (costs.sum() or 1)
     if share <= 0.5 or not 0 < stop - start <= len(delays) / 4:
         return None
     outside = (np.arange(len(delays)) < start) | (np.arange(len(delays)) >= stop)
@@ -169,24 +168,25 @@ def pause_warnings(times: Array, pace: float) -> list[str]:
     if share <= 0.1:
         return []
     return [
-        f"no probe was sent for {share:.0%} of the time, and the probe after each pause stands for "
-        "all of it; cut the log at the pause, or give --interval"
+        f"no probe was sent for {share:.0%} of the time, and the replay assumes that the delay "
+        "after each pause held throughout it; cut the log at the pause, or give --interval"
     ]
 
 
 def drift_warnings(delays: Array) -> list[str]:
-    """Warn if the mean delays of the backtest's blocks differ by over half, beyond noise.
+    """Warn if the mean delays of the backtest's blocks differ by over 50%, beyond noise.
 
     The longest tenth of the delays are capped first, so that a stall does not count as drift.
     """
     capped = np.minimum(delays, np.quantile(delays, 0.9))
     means = [float(block.mean()) for block in np.array_split(capped, FOLDS + 1)]
+    # Six standard errors of a block's mean is more than independent delays would spread them.
     noise = 6 * capped.std() / math.sqrt(len(capped) / len(means))
     if max(means) <= 1.5 * min(means) or max(means) - min(means) <= noise:
         return []
     return [
         f"the delays drift: their typical size ranges from {min(means):.3g} to {max(means):.3g} "
-        "along the log, so its past is a poor guide"
+        "along the log, so earlier delays are a poor guide to later ones"
     ]
 
 
@@ -195,45 +195,48 @@ def unsuitable_pace(
 ) -> Inconclusive | None:
     """Check whether the probes were too far apart, or need a clock that the log lacks.
 
-    `replay_was_chosen` says that the user asked for this replay, which vouches for a log without a
-    clock.
+    `replay_was_chosen` says that the user named the kind of replay. A log without a clock is then
+    accepted, on the user's word that each probe awaited the previous reply.
     """
     lag_correlation, mean = correlation(trace.delays), float(trace.delays.mean())
     if not isinstance(log, ClockReplay):
         if replay_was_chosen or lag_correlation <= STRONG_CORRELATION:
             return None
         return Inconclusive(
-            f"the delays are strongly correlated ({lag_correlation:.2f}), and with no clock a slow "
-            "spell of time looks like a run of slow updates",
+            f"the delays are strongly correlated ({lag_correlation:.2f}), and without "
+            "timestamps a slow period cannot be told from a series of slow packets",
             "give the time between probes with --interval, or log timestamps, as ping -D does; if "
-            "each probe awaited the reply before it, as no ping does, pass --replay sequence",
+            "each probe was sent only after the previous reply (ping does not do that), pass "
+            "--replay sequence",
         )
     is_unclear = trace.pace > FAR_APART * mean
-    if (
-        not (is_unclear or backtest_passes)
-        and trace.pace > mean / 2
-        and lag_correlation < SOME_CORRELATION
-    ):
+    may_hide_gain = trace.pace > mean / 2 and lag_correlation < SOME_CORRELATION
+    if may_hide_gain and not (is_unclear or backtest_passes):
         # On the clock, updates between two probes all get the same delay, which hides any gain.
         # The answer is unclear if waiting would pay when each update gets a new delay.
-        is_unclear = backtest(SequenceReplay(Pairs.of(trace.delays[-100_000:]), log.goal)).passes
+        recent = Pairs.of(trace.delays[-_MAX_SEQUENCE_DELAYS:])
+        is_unclear = backtest(SequenceReplay(recent, log.goal)).passes
     if not is_unclear:
         return None
     return Inconclusive(
-        f"probes {_format_time(trace.pace, trace)} apart, with delays of "
-        f"{_format_time(mean, trace)}, cannot show whether back-to-back updates would meet the "
-        "same delay or fresh ones",
+        f"the probes are {_format_time(trace.pace, trace)} apart and the mean delay is "
+        f"{_format_time(mean, trace)}, so the log cannot show how the delay changes between "
+        "updates that are sent back to back",
         how_to_log_faster(trace),
     )
 
 
 def how_to_log_faster(trace: Trace) -> str:
-    """Tell the user how to take a log whose probes are frequent enough for advice."""
+    """Tell the user how to take a log whose probes are frequent enough for advice.
+
+    It asks for four probes in each mean delay, over the time of 10,000 back-to-back updates.
+    """
     mean = float(trace.delays.mean())
     return (
-        f"send a probe every {_format_time(mean / 4, trace)} or faster, reply or not, with "
-        f"timestamps (ping -D -i), for at least {_format_time(10_000 * mean, trace)}; or measure "
-        f"the senders themselves, with {TRIAL}"
+        f"send a probe every {_format_time(mean / 4, trace)} or faster, without awaiting "
+        "replies and with timestamps (ping -D -i), for at least "
+        f"{_format_time(10_000 * mean, trace)}; or compare senders on the live connection with "
+        f"{TRIAL}"
     )
 
 

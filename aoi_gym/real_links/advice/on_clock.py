@@ -1,8 +1,11 @@
 """Replay a log on its clock: an update gets the delay, or the loss, of the next probe sent.
 
+A probe is one measured packet in the log, and the log's clock is the time at which each was sent.
+An update is a packet of the simulated sender, which awaits each reply and may then wait.
+
 Most connections are slow for a period of time, not for a number of packets. A stall that holds up
-200 probes delays only one update of a sender that awaits each reply, but a replay in sequence would
-count it 200 times.
+200 probes delays only one update of such a sender. Giving each update the next delay in the log,
+as `in_sequence` does, would count that stall 200 times.
 
 A simulated sender visits a probe when one of its updates gets that probe's delay. If the probes are
 frequent it skips most of them, and if they are rare it visits each with several updates.
@@ -29,6 +32,7 @@ _MAX_CLOCK_SKEW = 0.1
 # Proposed policies are compared on only this many visits at the end of a long log.
 _SELECTION_VISITS = 50_000
 _RATE_CAP_ITERATIONS = 6
+_RATE_CAP_TOLERANCE = 1e-3  # The mean interval may fall short of the cap's by this share.
 # An update that is late by this share of the gap between probes still gets the probe's delay.
 _ROUNDING = 1e-9
 
@@ -39,7 +43,8 @@ class _SenderRun:
 
     Attributes:
         probes: The indices of the visited probes that arrived.
-        costs: For each of those, the penalty accumulated since the previous one's last delivery.
+        costs: For each of those probes, the penalty accumulated from the last delivery of the
+            previous visit to the last delivery of this one.
         time: The duration of the run.
         sends: The number of updates sent, including lost ones.
         deliveries: The number of updates that arrived.
@@ -109,7 +114,7 @@ class ClockReplay:
             runs = [log._simulate(waits) for log in self._skewed_copies]
             time, sends = sum(run.time for run in runs), sum(run.sends for run in runs)
             shortfall = goal.min_interval - time / sends if sends else 0.0
-            if shortfall <= 1e-3 * goal.min_interval:
+            if shortfall <= _RATE_CAP_TOLERANCE * goal.min_interval:
                 break
             deliveries = sum(run.deliveries for run in runs)  # Only these are followed by a wait.
             longer = policy.waits + shortfall * sends / max(deliveries, 1)
@@ -130,7 +135,10 @@ class ClockReplay:
         """
         visits = max(self.updates, 1)
         probes_per_visit = len(self.times) // visits
-        senders = max(min(4 * probes_per_visit - 3, _MAX_SENDERS, _MAX_TOTAL_VISITS // visits), 1)
+        # One sender is enough if it visits most probes. Otherwise, this many senders visit each
+        # probe up to four times on average.
+        wanted = 4 * probes_per_visit - 3
+        senders = max(min(wanted, _MAX_SENDERS, _MAX_TOTAL_VISITS // visits), 1)
         skews = (2 * np.arange(senders) + 1) / senders - 1  # These are evenly spaced in (-1, 1).
         return [replace(self, times=self.times * (1 + _MAX_CLOCK_SKEW * skew)) for skew in skews]
 
@@ -140,6 +148,7 @@ class ClockReplay:
         Updates that visit the same probe are identical and are counted together. The work is
         therefore bounded by the number of probes, however short the delays are.
         """
+        # A period is the time from one send to the next, for an update that visits each probe.
         periods = np.where(np.isnan(self.delays), self.timeout, self.delays + waits)
         slack = _ROUNDING * float(np.ptp(self.times)) / len(self.times)
         # Indexing a memoryview gives Python floats, which makes this loop much faster.
@@ -166,7 +175,15 @@ class ClockReplay:
     def _add_up(
         self, probes: Indices, first: Array, updates: Array, periods: Array, slack: float
     ) -> _SenderRun:
-        """Integrate the penalty, given the first send and the count of updates at each visit."""
+        """Integrate the penalty over a sender's visits.
+
+        Args:
+            probes: The index of the probe at each visit.
+            first: The send time of each visit's first update.
+            updates: The number of updates at each visit.
+            periods: The time between sends while visiting each probe of the log.
+            slack: The longest period that counts as zero.
+        """
         arrived = np.flatnonzero(~np.isnan(self.delays[probes]))
         if not arrived.size:
             return _SenderRun(arrived, np.zeros(0), 0.0, 0.0, 0.0)
@@ -190,7 +207,10 @@ class ClockReplay:
 
 
 def achieved_penalty(times: Array, delays: Array, penalty: Penalty) -> float:
-    """Return the average penalty of the log's own probes, from the first arrival to the last."""
+    """Return the average penalty of the log's own probes, as if they were the updates.
+
+    The average is over the time from the first arrival to the last, and is NaN if that is zero.
+    """
     arrived = ~np.isnan(delays)
     sent, arrivals = times[arrived], times[arrived] + delays[arrived]
     order = np.argsort(arrivals, kind="stable")

@@ -1,4 +1,9 @@
-"""Combine the backtest and the diagnostics into advice on whether a sender should wait."""
+"""Define `advise`, which tells from a log of delays whether a sender should wait, and its result.
+
+A probe is one measured packet in the log, and a log has a clock if it shows when each probe was
+sent. Zero-wait is the sender that sends as soon as each reply arrives. This module checks the
+arguments and words the result, and `decision` weighs the evidence.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,15 +16,8 @@ from aoi_gym.common.checks import check_non_negative
 from aoi_gym.common.errors import InputError, unknown_name_error
 from aoi_gym.penalties import Linear, PenaltyLike
 from aoi_gym.real_links.advice import diagnostics
-from aoi_gym.real_links.advice.backtest import (
-    FOLDS,
-    MIN_GAIN,
-    ZERO_WAIT,
-    Backtest,
-    Replay,
-    backtest,
-    relative_gain,
-)
+from aoi_gym.real_links.advice.backtest import MIN_GAIN, Replay
+from aoi_gym.real_links.advice.decision import Decision, decide
 from aoi_gym.real_links.advice.in_sequence import SequenceReplay
 from aoi_gym.real_links.advice.on_clock import ClockReplay, achieved_penalty
 from aoi_gym.real_links.traces.trace import Trace, duration
@@ -31,9 +29,9 @@ from aoi_gym.waiting.problem import Problem
 
 MIN_SAMPLES = 300
 _MIN_UPDATES = 30  # A log must last long enough for this many updates that await a reply.
-_LARGE_GAIN = 0.1  # An unconfirmed gain of this size calls for a longer log.
-_OWN_SENDER = "the log's own sender"
-_ONE_WAY = "A round trip is not a one-way delay."
+_MAX_COST = 1e290  # A step's penalty must stay below this, so that sums of many cannot overflow.
+_OWN_SENDER = "the log's own sender"  # This is the program that sent the probes, such as ping.
+_ONE_WAY = "A round trip is not a one-way delay, so ages at the receiver may differ."
 _REACTS_TO_SENDER = (
     "A real connection may react to a slower or faster sender, as a sleeping radio or a rate "
     "limiter does, and no log shows that."
@@ -46,7 +44,8 @@ LIMITS = {
         "Each long delay is taken for one slow packet, and not for a slow period.",
         "Losses are counted but not modelled.",
         _ONE_WAY,
-        "A sender that awaits each reply may meet other correlation than probes at a fixed pace.",
+        "The delays of a sender that awaits each reply may be correlated differently from those "
+        "of probes at a fixed interval.",
     ),
 }
 
@@ -76,8 +75,8 @@ class Advice:
         next_log: What to measure next, if the advice is not conclusive.
         replay: "clock" or "sequence". See `advise`.
         achieved_penalty: The average penalty of the log's own probes, or NaN without a clock.
-        timeout: The time after which the replay on the clock repeated a lost update, or None
-            if it had none.
+        timeout: The time after which the simulated sender repeated a lost update. It is None if
+            no probe was lost, or the replay was in sequence.
         headline: The main finding, in a sentence or two.
 
     Example:
@@ -118,7 +117,11 @@ def advise(
     """Tell from measured delays whether a sender should wait after each reply, and how long.
 
     The log is cut into six parts, and each of the last five is replayed with a policy that was
-    fitted to all parts before it. The advice is "wait" if all of these hold:
+    fitted to all parts before it. The gain is the share of the penalty that this saves, compared
+    with zero-wait, which sends as soon as each reply arrives. A stall is a period of unusually long
+    delays, and a log has a clock if it shows when each probe was sent.
+
+    The advice is "wait" if all of these hold:
 
     - The gain is at least 1% overall and in the median part, and is positive in four parts.
     - If one stall causes over half of the penalty, the same is true without that stall.
@@ -136,15 +139,15 @@ def advise(
       would pay only if every update got a new delay.
     - There is no clock, and consecutive delays or their ranks have a correlation above 0.6.
       Passing `replay="sequence"` overrides this.
-    - Waiting gains only because of one stall, or gains 10% overall or in hindsight but fails the
-      conditions above.
+    - Waiting gains only because of one stall, or it fails the conditions for "wait" although it
+      gains 10% overall, or 10% on the data that it was fitted to.
 
     There are `warnings` for a stall that decides the result, for parts whose typical delays differ
     by more than half, and for pauses in the logging that fill over a tenth of the time.
 
     In sequence, policies are fitted as the agent `structured` fits them. On the clock, a small
     decision process over bins of the delay proposes policies, and the replay picks one. If probes
-    are frequent, it pools several senders whose clocks differ by up to 10%, to use more of them.
+    are frequent, it averages several senders whose clocks differ by up to 10%, to use more of them.
 
     Args:
         trace: A `Trace` from `read_trace`, or a sequence of delays. All other times are in its
@@ -193,30 +196,66 @@ def advise(
     if trace.send_times is not None and trace.probes is not None:
         achieved = achieved_penalty(trace.send_times, trace.probes, goal.penalty)
         baseline_advice = replace(baseline_advice, achieved_penalty=achieved)
-    count = log.updates if isinstance(log, ClockReplay) else len(trace.delays)
-    if len(trace.delays) < MIN_SAMPLES or count < _MIN_UPDATES:
-        reason = (
-            f"the log is too short, with {len(trace.delays)} of the {MIN_SAMPLES} samples it takes"
-        )
-        if len(trace.delays) >= MIN_SAMPLES:
-            reason = f"the log is too short, with time for only {count} updates that await a reply"
+    if reason := _why_too_short(trace, log):
         next_log = diagnostics.how_to_log_faster(trace)
         advice = replace(
             baseline_advice, reason=reason, too_short=True, conclusive=False, next_log=next_log
         )
     else:
-        advice = _advice_from_backtest(
-            baseline_advice, trace, log, costs, replay_was_chosen=replay is not None
+        decision = decide(
+            trace, log, costs, baseline_advice.baseline, replay_was_chosen=replay is not None
         )
+        advice = _with_decision(baseline_advice, decision, trace.unit)
     return replace(advice, headline=_headline(advice, trace, goal))
 
 
 def penalties_of(advice: Advice) -> dict[str, float]:
-    """Return the average penalty of each sender that the log can show, by its name."""
+    """Return the average penalty of each sender that the log can show, by the sender's name.
+
+    The figure for the fitted policy applies its gain in the backtest to zero-wait's penalty on the
+    whole log. A replay on the data that it was fitted to would flatter it.
+    """
     found = {_OWN_SENDER: advice.achieved_penalty, "zero-wait": advice.zero_wait_penalty}
     if advice.baseline == "zero-wait" and advice.fitted and advice.fitted.waits.any():
         found["fitted waits"] = advice.zero_wait_penalty * (1 - advice.gain)
     return {name: value for name, value in found.items() if not math.isnan(value)}
+
+
+def _why_too_short(trace: Trace, log: Replay) -> str | None:
+    """Explain why a log is too short for any advice, or return None if it is long enough."""
+    if len(trace.delays) < MIN_SAMPLES:
+        return (
+            f"the log is too short, with {len(trace.delays)} of the {MIN_SAMPLES} samples that "
+            "advice needs"
+        )
+    if isinstance(log, ClockReplay) and log.updates < _MIN_UPDATES:
+        return (
+            f"the log is too short: a sender that awaits each reply has time for {log.updates} "
+            f"of the {_MIN_UPDATES} updates that advice needs"
+        )
+    return None
+
+
+def _with_decision(baseline_advice: Advice, decision: Decision, unit: str | None) -> Advice:
+    """Add a decision's evidence to the baseline's advice, and its policy if that is better."""
+    fitted = Table(decision.fitted.delays, decision.fitted.waits, unit)
+    advice = replace(
+        baseline_advice,
+        reason=decision.reason,
+        gain=decision.backtest.gain,
+        fold_gains=tuple(decision.backtest.gains.tolist()),
+        bins=decision.bins,
+        fitted=fitted,
+        warnings=decision.warnings,
+        conclusive=decision.next_log is None,
+        next_log=decision.next_log,
+    )
+    if decision.should_wait:
+        return replace(advice, recommendation="wait", policy=fitted)
+    if advice.baseline == "constant-wait":
+        reason = f"{advice.reason}; wait only the constant time that meets the rate cap"
+        return replace(advice, reason=reason)
+    return advice
 
 
 def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
@@ -233,18 +272,16 @@ def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
     penalties = penalties_of(advice)
     achieved = penalties.pop(_OWN_SENDER, math.inf)
     replayed = min(penalties.values(), default=0)
-    if (
-        advice.replay != "clock"
-        or trace.pace < goal.min_interval
-        or achieved >= (1 - MIN_GAIN) * replayed
-    ):
+    breaks_rate_cap = trace.pace < goal.min_interval
+    if advice.replay != "clock" or breaks_rate_cap or achieved >= (1 - MIN_GAIN) * replayed:
         return verdict
     figures = f"mean penalty {achieved:.3g}, against {replayed:.3g}"
     if isinstance(goal.penalty, Linear):
         figures = f"mean age {in_ms(achieved, trace.unit)}, against {in_ms(replayed, trace.unit)}"
     return (
-        f"The log's own sender, at a probe every {in_ms(trace.pace, trace.unit)}, beat awaiting "
-        f"each reply, with or without a wait: {figures}.\n{verdict}"
+        f"The log's own sender, which sent a probe every {in_ms(trace.pace, trace.unit)}, did "
+        f"better than a sender that awaits each reply, with or without a wait: {figures}.\n"
+        f"{verdict}"
     )
 
 
@@ -264,7 +301,8 @@ def _checked_goal(
         raise InputError("every delay is zero; log them with more digits")
     problem = Problem(constant(delays.mean()), penalty, max_wait, max_rate)
     with np.errstate(over="ignore"):
-        if not problem.penalty.area(np.array(2 * delays.max() + problem.max_wait)) < 1e290:
+        highest_age = np.array(2 * delays.max() + problem.max_wait)
+        if not problem.penalty.area(highest_age) < _MAX_COST:
             raise InputError(f"{problem.penalty} overflows on these delays; lower alpha")
     return Goal(problem.penalty, problem.max_wait, problem.min_interval)
 
@@ -280,88 +318,12 @@ def _make_replay(
             fix = (
                 "leave out --replay sequence"
                 if replay == "sequence"
-                else "give it one with --interval"
+                else "give the time between probes with --interval"
             )
-            raise InputError(f"--timeout and --replay clock need the log's clock; {fix}")
+            raise InputError(f"--timeout and --replay clock need the probes' send times; {fix}")
         return SequenceReplay(Pairs.of(trace.delays), goal)
     default_timeout = 2 * float(np.quantile(trace.delays, 0.99) or trace.delays.max())
     checked_timeout = duration(
         "timeout", default_timeout if timeout is None else timeout, trace.unit
     )
     return ClockReplay(trace.send_times, trace.probes, goal, checked_timeout)
-
-
-def _advice_from_backtest(
-    baseline_advice: Advice, trace: Trace, log: Replay, costs: Array, replay_was_chosen: bool
-) -> Advice:
-    """Complete the baseline's advice with a backtest. `costs` is zero-wait's, for each probe."""
-    test = backtest(log)
-    should_wait = test.passes
-    reason = _reason(test, baseline_advice.baseline)
-    warnings = _warnings(trace, log)
-    fitting_log = log
-    if stall := diagnostics.dominant_stall(log, costs):
-        warnings.append(
-            f"one stall decides the result: it makes {stall.share:.0%} of the zero-wait penalty "
-            f"(sample {stall.sample:,})"
-        )
-        if should_wait:  # Waiting must also pay if the stall never happens again.
-            fitting_log = log.subset(stall.outside)
-            should_wait = backtest(fitting_log).passes
-            reason += (
-                "; the policy is fitted without the stall"
-                if should_wait
-                else ", but not without the stall"
-            )
-    table, bins = fitting_log.fit()
-
-    inconclusive = diagnostics.unsuitable_pace(trace, log, should_wait, replay_was_chosen)
-    if should_wait and not inconclusive:
-        inconclusive = diagnostics.ambiguous_stalls(trace, table, log.goal)
-    if not (inconclusive or should_wait):
-        hindsight = relative_gain(log.average_penalty(table), log.average_penalty(ZERO_WAIT))
-        if test.passes or max(test.gain, float(hindsight)) >= _LARGE_GAIN:
-            inconclusive = diagnostics.Inconclusive(
-                "what waiting would gain comes from stalls too rare for this log to confirm",
-                f"log ten times as long, for {diagnostics.describe_length(trace, 10)}, "
-                "at the same pace",
-            )
-    if inconclusive:
-        should_wait, reason = False, inconclusive.reason
-    if baseline_advice.baseline == "constant-wait" and not should_wait:
-        reason += "; wait only the constant time that meets the rate cap"
-    table = Table(table.delays, table.waits, trace.unit)
-    return replace(
-        baseline_advice,
-        recommendation="wait" if should_wait else baseline_advice.recommendation,
-        reason=reason,
-        policy=table if should_wait else baseline_advice.policy,
-        gain=test.gain,
-        fold_gains=tuple(test.gains.tolist()),
-        bins=bins,
-        fitted=table,
-        warnings=tuple(warnings),
-        conclusive=not inconclusive,
-        next_log=inconclusive.next_log if inconclusive else None,
-    )
-
-
-def _warnings(trace: Trace, log: Replay) -> list[str]:
-    """Collect the warnings about how the log was taken."""
-    warnings = diagnostics.drift_warnings(trace.delays)
-    if isinstance(log, ClockReplay):
-        return warnings + diagnostics.pause_warnings(log.times, trace.pace)
-    misleading = diagnostics.why_misleading_in_sequence(trace) if trace.clock else None
-    return [*warnings, misleading] if misleading else warnings
-
-
-def _reason(test: Backtest, baseline: str) -> str:
-    """Describe the result of a backtest in words."""
-    if test.passes:
-        return f"fitted waits beat {baseline} by {test.gain:.1%} on later samples"
-    if test.gain <= -MIN_GAIN:
-        return f"fitted waits did {-test.gain:.1%} worse than {baseline} on later samples"
-    if test.gain < MIN_GAIN:
-        return f"fitted waits gained less than {MIN_GAIN:.0%} over {baseline} on later samples"
-    good = int((test.gains >= MIN_GAIN).sum())
-    return f"fitted waits gained {test.gain:.1%} overall, but in only {good} of {FOLDS} parts"

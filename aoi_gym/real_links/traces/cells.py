@@ -28,7 +28,7 @@ ABSENT = "\u2205"
 """The placeholder cell for a key that a JSON record lacks."""
 
 # Any cell that stands for a missing value, including an empty one.
-_LOSS = re.compile(
+_MISSING = re.compile(
     r"|-+|[*?\u2013\u2014\u2205]|n/?a|<na>|n\.a\.|na[nt]|null|none|nil|\+?inf(inity)?|missing|err(or)?|"
     rf"{SHEET_ERROR}|{_FAILURE.pattern}",
     re.I,
@@ -57,9 +57,9 @@ def is_failure(cell: str) -> bool:
     return bool(_FAILURE.fullmatch(cell))
 
 
-def is_loss(cell: str) -> bool:
+def is_missing(cell: str) -> bool:
     """Return whether a cell is empty, a missing value such as "NA", or a word for a failure."""
-    return bool(_LOSS.fullmatch(cell))
+    return bool(_MISSING.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
@@ -72,6 +72,11 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK.fullmatch(cell))
 
 
+def is_value(cell: str) -> bool:
+    """Return whether a cell is a number or a time of day, as opposed to words or a loss."""
+    return is_number(cell) or is_clock(cell)
+
+
 def leading_number(cell: str) -> float:
     """Return the number that a cell starts with, or NaN. This is a quick and rough reading."""
     found = _LEADING_NUMBER.match(cell)
@@ -81,7 +86,7 @@ def leading_number(cell: str) -> float:
 def parse_delays(
     cells: Sequence[str], lines: Sequence[int], unit: str | None, delimiter: str | None
 ) -> tuple[Array, str | None, list[str]]:
-    """Parse a column of delays, whose header states `unit`.
+    """Parse a column of delays. `unit` is the unit that its title states, if any.
 
     Returns:
         The delays with NaN for a loss, their unit if it is known, and notes for the user.
@@ -98,14 +103,19 @@ def parse_delays(
         if unit_counts and not unit:
             unitless = [cell for cell in digits if not units[cell]]
             if unitless and len(unit_counts) > 1:
-                problem = "has no unit, among cells in several; give it one"
+                problem = (
+                    "has no unit, and the other cells have several different ones; add its unit"
+                )
                 raise _cell_error(cells, lines, unitless[0], problem)
             unit = unit_counts.most_common(1)[0][0]
         scales = {name: factor(name, unit) for name in unit_counts if unit} | {"": 1.0}
         parsed = {cell: float(digits[cell]) * signs[cell] * scales[units[cell]] for cell in digits}
         values = np.array([parsed.get(cell, np.nan) for cell in cells])
     if (values < 0).any():
-        problem = "is a negative delay; if it marks a loss pass it to --lost, else check the clocks"
+        problem = (
+            "is a negative delay; if it marks a lost probe, pass it to --lost, and otherwise "
+            "check the clocks that measured it"
+        )
         raise _cell_error(cells, lines, cells[int(np.argmax(values < 0))], problem)
     return values + 0.0, unit, notes  # Adding zero turns -0.0 into 0.0.
 
@@ -154,7 +164,7 @@ def parse_timestamps(
                 whole_seconds[key] = int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
                 kinds.add("daily" if not day else "zoned" if zone else "local")
             values.append(whole_seconds[key] + Decimal(f"0.{fraction or 0}"))
-        elif is_loss(cell):
+        elif is_missing(cell):
             values.append(None)
         else:
             raise _cell_error(cells, lines, cell, "is not a timestamp like the others")
@@ -200,17 +210,17 @@ def _parse_numbers(
             digits[cell] = written.translate(_DROP_GROUP_SEPARATORS)
             signs[cell] = _SIGN_MULTIPLIERS.get(sign, 1.0)
             units[cell] = UNITS.get(unit.lower(), "") if unit else ""
-        elif not is_loss(cell):
+        elif not is_missing(cell):
             problem = "is not a number, an ISO timestamp or a loss (empty, NA, timeout)"
             raise _cell_error(cells, lines, cell, problem)
 
     decimal_mark = _decimal_mark(list(digits.values()), delimiter)
     if decimal_mark is None:
         cell = next(cell for cell, written in digits.items() if not written.isdecimal())
-        raise _cell_error(
-            cells, lines, cell, "may have decimals or thousands; save it without grouping"
-        )
+        problem = "may have decimals or thousands; save the file without thousands separators"
+        raise _cell_error(cells, lines, cell, problem)
     group_mark, decimal_pattern = (".", ",") if decimal_mark == "," else (",", r"\.")
+    # A valid number has plain or grouped digits, and then perhaps decimals and an exponent.
     valid = re.compile(
         rf"(\d*|[1-9]\d{{0,2}}(\{group_mark}\d{{3}})+)({decimal_pattern}\d*)?([eE].*)?"
     )
@@ -220,12 +230,8 @@ def _parse_numbers(
                 cells, lines, cell, f"does not fit the other cells' decimal mark, {decimal_mark!r}"
             )
         digits[cell] = written.replace(group_mark, "").replace(",", ".")
-    return (
-        digits,
-        signs,
-        units,
-        ["commas were read as decimal marks"] if decimal_mark == "," else [],
-    )
+    notes = ["commas were read as decimal marks"] if decimal_mark == "," else []
+    return digits, signs, units, notes
 
 
 def _decimal_mark(numbers: list[str], delimiter: str | None) -> str | None:
@@ -242,8 +248,11 @@ def _decimal_mark(numbers: list[str], delimiter: str | None) -> str | None:
     if len(marks) != 1:
         return None if marks else "."
     (mark,) = marks
+    # A mark that every number has is decimal. So is a dot, except in files with semicolons, whose
+    # locales group thousands by dots.
     if len(marked) == len(numbers) or (mark == "." and delimiter != ";"):
         return mark
+    # A file that separates its cells by commas is from a locale that groups thousands by them.
     return "." if mark == delimiter else None
 
 

@@ -12,12 +12,13 @@ from aoi_gym.common.aliases import Array, Mask
 
 DAY = 86_400.0
 
+# A time such as "9:05:01", "09:05:01.25 PM", or the end of "2026-03-01T09:05:01".
 _TIME_OF_DAY = re.compile(
     r"(?:(?<=\dT)|(?<![\w:]))(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])(?: ?([AP])M)?", re.I
 )
 # The unit of a Unix timestamp, by its power of ten.
 _EPOCH_UNITS = {9: "s", 12: "ms", 15: "us", 18: "ns"}
-# Timestamps are arrivals if subtracting the delays shrinks their unevenness below this share.
+# Timestamps are arrivals if subtracting the delays leaves less than this share of their unevenness.
 _ARRIVAL_UNEVENNESS = 0.3
 # Rounding moves a timestamp by up to half a tick. This allows a little more, for jitter.
 _MAX_TICK_ERROR = 0.6
@@ -90,11 +91,12 @@ def _unevenness(times: Array, known: Mask) -> float:
 
 
 def _coarse_resolution(stamps: Array) -> float:
-    """Return the length of a tick if it is too coarse to show the pace, and otherwise 0."""
+    """Return the length of a tick if it is too coarse to time the probes, and otherwise 0."""
     gaps = abs(np.diff(stamps))
     tick = gaps[gaps > 0].min()
     are_whole_ticks = np.allclose(gaps / tick, np.round(gaps / tick), rtol=0, atol=1e-3)
     gaps_vary = np.ptp(gaps) > tick / 2
+    # With four or more ticks between probes, rounding changes a gap by only a small share.
     gaps_are_few_ticks = np.median(gaps) < 4 * tick
     return float(tick) if are_whole_ticks and gaps_vary and gaps_are_few_ticks else 0.0
 

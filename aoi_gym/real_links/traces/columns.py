@@ -16,6 +16,7 @@ from aoi_gym.real_links.traces import cells, clocks
 from aoi_gym.real_links.traces.layout import Layout
 from aoi_gym.real_links.traces.trace import UNITS
 
+# Words for a delay in English, German, French, Spanish, Italian and Portuguese.
 _DELAY = re.compile(
     r"delay|laten[ctz]|rtt|\b(owd|lag|ping)\b|round ?trip|response ?time|verz\w+gerung|laufzeit"
     r"|d\wlai\b|retard|ritardo|atraso"
@@ -28,8 +29,8 @@ _NOT_A_TIME = re.compile(
 )
 _ATTEMPT = re.compile(r"(attempts?|(re)?tr(y|ies))")
 _RESPONSE = re.compile(r"(response|reply)( [^ ]+)?")
-_TIME = re.compile(r"time|duration|elapsed|zeit|temps")
-_WHEN = re.compile(r"time|stamp|date|epoch|zeit|\b(t|ts|at|when|clock)\b")
+_DURATION_TITLE = re.compile(r"time|duration|elapsed|zeit|temps")
+_TIMESTAMP_TITLE = re.compile(r"time|stamp|date|epoch|zeit|\b(t|ts|at|when|clock)\b")
 _SEQUENCE = re.compile(
     r"(icmp )?seq(uence|no)?( (no|nr|num|number))?|(ping|probe) (no|nr|num|number)"
 )
@@ -92,7 +93,8 @@ def named(layout: Layout, column: str) -> list[int]:
             return int(wanted) - 1
         if wanted in titles:
             raise InputError(
-                f"several columns are called {short_repr(wanted)}; give --column a position"
+                f"several columns are called {short_repr(wanted)}; give --column the position of "
+                "one, counted from 1"
             )
         raise unknown_name_error("--column", wanted, titles)
 
@@ -112,17 +114,18 @@ def guess(layout: Layout) -> list[int]:
     titles = names(layout)
     keys = [words(title) for title in titles]
     samples = [_sample(layout, i) for i in range(len(keys))]
-    possible = [
+    eligible = [
         i for i, key in enumerate(keys) if not (_NOT_A_TIME.search(key) or _ATTEMPT.fullmatch(key))
     ]
-    numeric = [i for i in possible if _mostly(cells.is_number, samples[i])]
-    clock_times = [i for i in possible if _mostly(cells.is_clock, samples[i])]
+    numeric = [i for i in eligible if _mostly(cells.is_number, samples[i])]
+    clock_times = [i for i in eligible if _mostly(cells.is_clock, samples[i])]
     # These need not be numeric, since a column's first cells may all be lost or misspelled.
     delay_titled = [
         i
-        for i in possible
+        for i in eligible
         if _DELAY.search(keys[i]) and i not in clock_times and not _is_epoch(samples[i])
     ]
+    # A lone column is taken for delays even if it counts up, unless its title says otherwise.
     if len(keys) > 1 or _is_sequence_title(titles[0]):
         counters = [i for i in numeric if _is_counter(titles[i], samples[i])]
         delay_titled = [i for i in delay_titled if i not in counters]
@@ -130,14 +133,15 @@ def guess(layout: Layout) -> list[int]:
 
     chosen = [i for i in delay_titled if i in numeric] or delay_titled
     if len(chosen) > 1:  # A column called "Ping" may only number the pings.
+        # Fewer than four delays may well rise by chance.
         chosen = [
             i for i in chosen if not _is_increasing(samples[i]) or len(samples[i]) < 4
         ] or chosen
     if chosen:
         return _only_candidate(chosen, titles)
 
-    stamps = sorted({*numeric, *clock_times})
-    sends, receives = _sends_and_receives(keys, stamps)
+    stamp_columns = sorted({*numeric, *clock_times})
+    sends, receives = _sends_and_receives(keys, stamp_columns)
     # A title such as "Response (ms)" may stand above moments or above durations.
     durations = [
         i for i in sends + receives if i in numeric and _holds_durations(titles[i], samples[i])
@@ -147,16 +151,17 @@ def guess(layout: Layout) -> list[int]:
         if len(durations) != 1 or not _mostly_before(layout, receives[0], sends[0]):
             return pair
 
+    # No title names a delay or a pair of timestamps, so look for numbers that are not timestamps.
     chosen = [i for i in numeric if not _is_epoch(samples[i])]
     if len(keys) > 1:
         chosen = [i for i in chosen if not _is_increasing(samples[i]) and i not in sends + receives]
     if chosen or durations:
-        time_titled = [i for i in chosen if unit_of(titles[i]) or _TIME.search(keys[i])]
+        time_titled = [i for i in chosen if unit_of(titles[i]) or _DURATION_TITLE.search(keys[i])]
         return _only_candidate(time_titled or durations or chosen, titles)
 
-    if not layout.header and len(stamps) == len(keys) == 2:
-        return stamps
-    sends, receives = _sends_and_receives(keys, possible)
+    if not layout.header and len(stamp_columns) == len(keys) == 2:
+        return stamp_columns
+    sends, receives = _sends_and_receives(keys, eligible)
     if len(sends) == len(receives) == 1:
         return sends + receives  # Parsing them will report what is wrong with their cells.
     return _only_candidate([], titles)
@@ -195,7 +200,7 @@ def _mostly_before(layout: Layout, one: int, other: int) -> bool:
 
 def _sample(layout: Layout, index: int) -> list[str]:
     """Return a column's first cells, without the losses."""
-    return [row[index] for row in layout.sample if not cells.is_loss(row[index])]
+    return [row[index] for row in layout.sample if not cells.is_missing(row[index])]
 
 
 def sequence(layout: Layout) -> int | None:
@@ -216,7 +221,9 @@ def clock(layout: Layout, taken: list[int]) -> tuple[int | None, bool | None]:
         if _is_epoch(sample) or _mostly(lambda cell: clocks.time_of_day(cell[:48]) >= 0, sample):
             return True
         is_named = (
-            _WHEN.search(keys[index]) or _SEND.search(keys[index]) or _RECEIVE.search(keys[index])
+            _TIMESTAMP_TITLE.search(keys[index])
+            or _SEND.search(keys[index])
+            or _RECEIVE.search(keys[index])
         )
         return bool(is_named) and not _NOT_A_TIME.search(keys[index]) and _is_increasing(sample)
 
@@ -255,6 +262,7 @@ def _mostly(test: Callable[[str], bool], sample: list[str]) -> bool:
 def _is_epoch(sample: list[str]) -> bool:
     """Return whether most cells are Unix times since 2001, in any unit from s to ns."""
     dated = [cell for cell in sample if re.fullmatch(r"[12]\d{9}(\d{3}){0,3}([.,]\d*)?", cell)]
+    # The first two digits of a Unix time change only every three years.
     return 2 * len(dated) > len(sample) and len({cell[:2] for cell in dated}) <= 2
 
 

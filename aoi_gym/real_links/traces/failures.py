@@ -1,8 +1,12 @@
 """Find the rows of a table that are failed probes.
 
 Many tools log a placeholder as the delay of a failed probe: zero, or the time after which they gave
-up. Reading it as a real delay would distort the advice. A status column usually marks such rows,
-and where its words are unknown, the placeholders themselves show what they mean.
+up. Reading it as a real delay would distort every result. A status column usually marks such rows,
+with words such as "ok" and "timeout". If a word is unknown, its rows' delays may still show that it
+means failure: for example, every row with the status "E7" has a delay of exactly 5000.
+
+A column's title is its name as it was written. Its key is that title in lower-case words, as
+`columns.words` returns it.
 """
 
 import math
@@ -38,6 +42,8 @@ _STATUS_TITLE = re.compile(
     r"(.* )?(status|result|outcome)( code)?|(response |http |exit |return )?code|rc"
 )
 
+# A column is a status, whatever its title, if over this share of its rows have a word for success.
+_MIN_SUCCESS_SHARE = 0.25
 # A column with an unknown title and unknown words is no status if it has more values than this.
 _MAX_STATUS_VALUES = 4
 # At most this many unknown values of a column are checked for placeholders, to bound the work.
@@ -46,9 +52,11 @@ _MAX_UNKNOWN_VALUES = 20
 _MIN_DISTINCT_DELAYS = 3
 
 
-def is_status_header(key: str) -> bool:
-    """Return whether a normalised title names a status, as "success" or "http code" does."""
-    return any(header.fullmatch(key) for header in (_SUCCESS_TITLE, _FAILURE_TITLE, _STATUS_TITLE))
+def is_status_title(key: str) -> bool:
+    """Return whether a title's key names a status, as "success" or "http code" does."""
+    return any(
+        pattern.fullmatch(key) for pattern in (_SUCCESS_TITLE, _FAILURE_TITLE, _STATUS_TITLE)
+    )
 
 
 def failed_rows(
@@ -70,11 +78,16 @@ def failed_rows(
     if _is_measurement(key, counts):
         return None
     means_failure = {value: _is_failure(value, key) for value in counts}
-    good_rows = sum(
-        counts[v] for v, fails in means_failure.items() if fails is False and not cells.is_loss(v)
+    # Blank cells report no failure, but any column may have them, so they are no evidence here.
+    success_rows = sum(
+        counts[value]
+        for value, fails in means_failure.items()
+        if fails is False and not cells.is_missing(value)
     )
-    is_blank_if_good = True in means_failure.values() and None not in means_failure.values()
-    is_status = is_status_header(key) or good_rows > len(column) / 4 or is_blank_if_good
+    # Some value means failure and none is unknown, as in an error column that is empty on success.
+    has_only_known_values = True in means_failure.values() and None not in means_failure.values()
+    has_many_successes = success_rows > _MIN_SUCCESS_SHARE * len(column)
+    is_status = is_status_title(key) or has_many_successes or has_only_known_values
     if not is_status and len(counts) > _MAX_STATUS_VALUES:
         return None
     means_failure |= dict.fromkeys(
@@ -85,12 +98,12 @@ def failed_rows(
         return failed if failed.any() else None
     unknown = [value for value, fails in means_failure.items() if fails is None]
     # A single unknown value is taken for success, unless another value already means that.
-    if len(unknown) > 1 or (unknown and good_rows):
+    if len(unknown) > 1 or (unknown and success_rows):
         rarest, usual = min(unknown, key=counts.__getitem__), counts.most_common(1)[0][0]
         raise InputError(
-            f"line {lines[column.index(rarest)]}: is a row whose {short_repr(title)} is "
-            f"{short_repr(rarest)} a failed probe? List the values of those that arrived, as in "
-            f"--ok {short_repr(f'{title}={usual}')}"
+            f"line {lines[column.index(rarest)]}: it is unclear whether {short_repr(rarest)} in "
+            f"the column {short_repr(title)} means that the probe failed; list the values that "
+            f"mean success, as in --ok {short_repr(f'{title}={usual}')}"
         )
     return np.array([means_failure[value] is True for value in column], dtype=bool)
 
@@ -124,17 +137,23 @@ def _is_measurement(key: str, values: Iterable[str]) -> bool:
 
     Examples are a percentage under the title "loss", and a speed under the title "up".
     """
-    is_code = _STATUS_TITLE.fullmatch(key) or key.startswith("err")
-    numbers = (value for value in values if cells.is_number(value.rstrip("%")))
-    others = [value for value in numbers if not (_YES.fullmatch(value) or _NO.fullmatch(value))]
-    return any(not (is_code and value.lstrip("-").isdigit()) for value in others)
+    may_hold_codes = _STATUS_TITLE.fullmatch(key) or key.startswith("err")
+
+    def is_quantity(value: str) -> bool:
+        is_flag = _YES.fullmatch(value) or _NO.fullmatch(value)
+        is_code = may_hold_codes and value.lstrip("-").isdigit()
+        return cells.is_number(value.rstrip("%")) and not (is_flag or is_code)
+
+    return any(map(is_quantity, values))
 
 
 def _is_failure(value: str, key: str) -> bool | None:
-    """Return whether a value means failure under a normalised title, or None if that is unknown."""
+    """Return whether a value means failure under a title's key, or None if that is unknown."""
     if cells.is_failure(value) or FAILURE.search(value):
         return True
-    if _GOOD.fullmatch(value) or (cells.is_loss(value) and not _BAD.search(value)):
+    # A status that is blank or "NA" reports no error. The word "error" itself does, of course.
+    is_blank = cells.is_missing(value) and not _BAD.search(value)
+    if _GOOD.fullmatch(value) or is_blank:
         return False
     if _FAILURE_TITLE.fullmatch(key):
         return not _NO.fullmatch(value)
@@ -147,7 +166,8 @@ def _is_failure(value: str, key: str) -> bool | None:
             return bool(_NO.fullmatch(value))
         if is_numeric:  # Under "received", for example, this is the time of arrival.
             return False
-    if _STATUS_TITLE.fullmatch(key) and re.match(r"[1-5]\d\d\b|000$", value):  # An HTTP status.
+    if _STATUS_TITLE.fullmatch(key) and re.match(r"[1-5]\d\d\b|000$", value):
+        # Of the HTTP statuses, 4xx and 5xx are failures, and curl prints 000 for no response.
         return value[0] in "045"
     return None
 
@@ -162,14 +182,18 @@ def placeholder_notes(delays: Array, lines: Sequence[int]) -> list[str]:
     if len(values) < 4:
         return []
     notes = []
-    is_lone_zero = values[0] == 0 and values[1] > 3 * (values[3] - values[1]) / 2
+    # Zero is isolated if the gap above it is three times the spacing of the next distinct delays.
+    spacing = (values[3] - values[1]) / 2
+    is_isolated_zero = values[0] == 0 and values[1] > 3 * spacing
+    # A timeout repeats exactly, and lies far above both the next longest delay and the usual ones.
     is_ceiling = (
         counts[-1] > 1 and values[-1] > 2 * values[-2] and values[-1] > 5 * np.median(values)
     )
-    for index in compress((0, -1), (is_lone_zero, is_ceiling)):
+    for index in compress((0, -1), (is_isolated_zero, is_ceiling)):
         line = lines[int(np.argmax(delays == values[index]))]
         notes.append(
-            f"{counts[index]:,} delays are exactly {values[index]:g}, from line {line}, far from "
-            f"all others; if those are lost probes, pass --lost {values[index]:g}"
+            f"the delay is exactly {values[index]:g} in {counts[index]:,} of the rows, first on "
+            f"line {line}, and that is far from all other delays; if it marks a lost probe, pass "
+            f"--lost {values[index]:g}"
         )
     return notes

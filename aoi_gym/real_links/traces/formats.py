@@ -43,7 +43,10 @@ FORMATS = (
 
 
 def detect_format(titles: list[str]) -> ToolFormat:
-    """Return the format that matches a table's titles, with its columns spelled as they are."""
+    """Return the format that matches a table's titles, or a format without a name if none does.
+
+    The titles in the result are spelled as the table spells them.
+    """
     spelled = {words(title).replace(" ", ""): title for title in titles}
 
     def as_written(name: str | None) -> str | None:

@@ -5,39 +5,26 @@ these from the data, each line is reduced to its shape, which says for each cell
 value (a number or a timestamp). The data starts at the first line with the most common shape.
 """
 
-import csv
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import islice
 
 from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells
+from aoi_gym.real_links.traces.delimiters import detect_delimiter, split
 from aoi_gym.real_links.traces.trace import UNITS
 
-_HEAD_LINES = 300  # The layout is inferred from this many lines.
+HEAD_LINES = 300  # The layout is inferred from this many lines.
 
-_UNIT = "|".join(UNITS)
-# One cell of a table that is separated by spaces. These stay whole: "12 ms", "delay (ms)",
-# "2026-03-01 10:00:00", "timed out" and anything in quotes.
-_SPACED_CELL = re.compile(
-    rf'"[^"]*"|(?:\d{{1,4}}[-/.]\d\d?[-/.]\d{{1,4}} (?=\d\d?:))?(?:request timed |timed )?\S+'
-    rf"(?:\s(?:[(\[][^\s)\]]*[)\]]|(?:{_UNIT.replace('|min|', '|')})(?!\S)))?",
-    re.I,
-)
-# A line that could be a single number, such as "1.250,5 ms".
-_ONE_NUMBER = re.compile(
-    rf"[<+-]?(\d{{1,3}}(\.\d{{3}})+,\d+|\d{{1,3}}([,'\u00a0\u202f]\d{{3}})+([.,]\d+)?|\d*[.,]?\d+)"
-    rf"(e[+-]?\d+)?\s*({_UNIT})?",
-    re.I,
-)
-_NOT_NUMERIC = re.compile(r"[^\d\s.,]")
 # A blank line, a horizontal rule or a comment. A spreadsheet's "#N/A" is not a comment.
 _NOT_A_ROW = re.compile(
     rf"[\s,;|]*+(?:[-=_:+]{{3}}[-=_:+|\s]*)?|\s*(?!(?i:{cells.SHEET_ERROR})(?!\w))(?:#|//|%|sep=|```).*"
 )
+# A number with a decimal mark, anywhere in a cell.
 _DECIMAL = re.compile(r"(?<![\w.])\d+[.,\uff0e]\d+(?![\w.])")
+# The first cell of a row of totals, such as "Average:".
 _SUMMARY = re.compile(r"(total|sum|mean|average|avg|median|min|max|std|stdev|count)\w{0,4}:?", re.I)
 
 
@@ -79,6 +66,7 @@ class Layout:
         for number, row in _rows(lines, self.start, end, self.delimiter):
             if row == self.header:
                 continue  # The header repeats where files were concatenated.
+            # In the column of delays, a word such as "max" is a bad cell, to be reported later.
             if 0 not in wanted and row[0][:1].isalpha() and _SUMMARY.fullmatch(row[0]):
                 skipped.append(number)
                 continue
@@ -93,25 +81,28 @@ class Layout:
     def _is_footer(self, line: str) -> bool:
         """Return whether a line at the end is a remark, such as "End of report", and not a row."""
         row = split(line, self.delimiter)
-        is_row = any(_is_value(cell) or (cell and cells.is_loss(cell)) for cell in row)
+        is_row = any(cells.is_value(cell) or (cell and cells.is_missing(cell)) for cell in row)
         is_words = re.search(r"[^\W\d]{3}", line) and not line.lstrip()[:1].isdigit()
-        row_labels = (known[0] for known in self.sample if any(map(_is_value, known)))
+        row_labels = (known[0] for known in self.sample if any(map(cells.is_value, known)))
         is_full_width = 1 < self.width <= len(row) and self.delimiter != " "
         # After rows such as "gateway,5", the line "gateway," is a lost probe.
         is_labelled_row = is_full_width and (any(row[1:]) or row[0] in row_labels)
         return bool(_NOT_A_ROW.fullmatch(line) or (is_words and not is_row and not is_labelled_row))
 
     def _fit_to_width(self, row: list[str], number: int, last_wanted: int) -> list[str]:
-        """Pad a row of the wrong width, or raise if its cells could land in the wrong columns."""
+        """Pad a row of the wrong width, or raise if its cells could land in the wrong columns.
+
+        `number` is the row's line number, and `last_wanted` the index of the last column of delays.
+        """
         if len(row) > self.width:
             fits = not any(row[self.width :])
         elif self.delimiter == " ":  # Here a missing cell would shift the later ones.
-            fits = len(row) <= last_wanted and all(map(_is_value, row[-1:]))
-            if cells.is_loss(row[-1]):
+            fits = len(row) <= last_wanted and all(map(cells.is_value, row[-1:]))
+            if cells.is_missing(row[-1]):
                 return [""] * self.width
         else:
             fits = len(row) > last_wanted or any(
-                _is_value(cell) or cells.is_loss(cell) for cell in row
+                cells.is_value(cell) or cells.is_missing(cell) for cell in row
             )
         if not fits:
             raise InputError(
@@ -143,13 +134,14 @@ def find(lines: list[str], wants_column: bool) -> Layout:
     `wants_column` says that the user named a column, which suggests that there are several.
     """
     numbered = ((index, line) for index, line in enumerate(lines) if not _NOT_A_ROW.fullmatch(line))
-    head = dict(islice(numbered, _HEAD_LINES))
-    delimiter = _detect_delimiter(list(head.values()), wants_column)
+    head = dict(islice(numbered, HEAD_LINES))
+    delimiter = detect_delimiter(list(head.values()), wants_column)
     rows = {index: split(line, delimiter) for index, line in head.items()}
-    shapes = {index: tuple(map(_is_value, row)) for index, row in rows.items()}
+    shapes = {index: tuple(map(cells.is_value, row)) for index, row in rows.items()}
+    # In a tie the later shape wins, because titles come before the data.
     usual = Counter(shape for shape in reversed(shapes.values()) if any(shape)).most_common(1)
     if not usual:
-        raise InputError("it holds no delays: no replies of ping, numbers or ISO timestamps")
+        raise InputError("it holds no delays: it has no replies of ping, numbers or ISO timestamps")
     shape = usual[0][0]
 
     # The rows start at the first one of the usual shape, or at lost or malformed ones just above.
@@ -167,21 +159,6 @@ def find(lines: list[str], wants_column: bool) -> Layout:
     return Layout(delimiter, header, width, start, [row + [""] * width for row in sample])
 
 
-def split(line: str, delimiter: str | None) -> list[str]:
-    """Split a line into cells, without their quotes and surrounding spaces."""
-    if delimiter is None:
-        return [line.strip().removesuffix(",").removesuffix(";").strip('"').strip()]
-    if delimiter == " ":
-        if not _NOT_NUMERIC.search(line):
-            return line.split()
-        return [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
-    if '"' in line:
-        row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        row = line.split(delimiter)
-    return [cell.strip() for cell in row]
-
-
 def _rows(
     lines: list[str], start: int, end: int, delimiter: str | None
 ) -> Iterator[tuple[int, list[str]]]:
@@ -195,10 +172,6 @@ def _rows(
             yield number, row
 
 
-def _is_value(cell: str) -> bool:
-    return cells.is_number(cell) or cells.is_clock(cell)
-
-
 def _is_unit(cell: str) -> bool:
     """Return whether a cell could belong to a row of units, as "ms", "[dB]" or "-" could."""
     return cell.strip("()[]-").lower() in (*UNITS, "") or bool(
@@ -209,8 +182,8 @@ def _is_unit(cell: str) -> bool:
 def _is_row(row: list[str], shape: tuple[bool, ...]) -> bool:
     """Return whether a row has a value or a loss wherever the usual `shape` has a value."""
     expected = [cell for cell, has_value in zip(row, shape, strict=False) if has_value]
-    is_title = not any(map(_is_value, row)) and not any(expected)
-    usable = all(_is_value(cell) or cells.is_loss(cell) for cell in expected)
+    is_title = not any(map(cells.is_value, row)) and not any(expected)
+    usable = all(cells.is_value(cell) or cells.is_missing(cell) for cell in expected)
     return len(row) <= len(shape) and usable and (not is_title or row == [""])
 
 
@@ -218,7 +191,7 @@ def _is_blank_units(above: list[list[str]]) -> bool:
     """Return whether the last of these rows is a row of units that holds only dashes."""
     *earlier, row = above
     is_under_header = bool(earlier) and not any(
-        _is_value(cell) or cells.is_loss(cell) for cell in earlier[-1]
+        cells.is_value(cell) or cells.is_missing(cell) for cell in earlier[-1]
     )
     return is_under_header and len(row) > 2 and set(row) <= {"-", ""}
 
@@ -232,75 +205,10 @@ def _is_malformed_row(above: list[list[str]], shape: tuple[bool, ...]) -> bool:
     if len(row) != len(shape) or not earlier or sum(map(bool, earlier[-1])) != len(row):
         return False
     if len(row) == 1:
+        # "about 4.5" is a bad cell, but a longer text with a number in it is a title.
         return bool(_DECIMAL.search(row[0])) and len(row[0].split()) < 3
     expected = [cell for cell, has_value in zip(row, shape, strict=True) if has_value]
-    return any(map(_is_value, expected)) or not any(expected)
-
-
-def _detect_delimiter(head: list[str], wants_column: bool) -> str | None:
-    """Choose the delimiter from the first lines. None means that there is a single column.
-
-    Tabs, semicolons and bars are tried first, because commas and spaces also occur within cells.
-    """
-    numeric = [line.strip(" ") for line in head if re.search(r"\d", line)]
-    body = numeric[len(numeric) // 3 :]  # This skips any title.
-
-    def score(delimiter: str | None) -> tuple[int, int]:
-        """Score a delimiter by the median row: more values first, then fewer other cells."""
-        rows = ([_is_value(cell) for cell in split(line, delimiter)] for line in body)
-        counts = sorted((sum(row), sum(row) - len(row)) for row in rows)
-        return counts[len(counts) // 2] if counts else (0, 0)
-
-    for mark in "\t;|":
-        if 2 * sum(mark in line for line in body) > len(body) and score(mark)[0]:
-            return mark
-    single_numbers = sum(bool(_ONE_NUMBER.fullmatch(split(line, None)[0])) for line in body)
-    if 2 * single_numbers <= len(body):
-        spaced = 2 * sum(len(split(line, " ")) > 1 for line in body) > len(body)
-        commas = _has_comma_columns(head, body) or (
-            not spaced and any("," in line for line in body)
-        )
-        return "," if commas else max(" ,", key=score)
-    return "," if _commas_separate_numbers(head, wants_column) else None
-
-
-def _has_comma_columns(head: list[str], body: list[str]) -> bool:
-    """Return whether commas separate the cells even though they hold spaces, as dates may."""
-    count = Counter(len(split(line, ",")) for line in body).most_common(1)[0][0] if body else 1
-    words = [
-        [cell for cell in split(line, " ") if cell != cell.strip(",") or not _is_value(cell)]
-        for line in body
-    ]
-    if count == 1 or 2 * sum(map(bool, words)) <= len(body):
-        return False
-    if 2 * sum("," in "".join(row) for row in words) > len(body):  # They are not decimal marks.
-        return True
-    titles = [line for line in head[:10] if not re.search(r"\d,\d", line)]
-    names = split(titles[-1], ",") if titles else []
-    return len(names) == count and names[1].lower() not in UNITS
-
-
-def _commas_separate_numbers(head: list[str], wants_column: bool) -> bool:
-    """Return whether lines such as "12,5" hold two numbers, and not one with a decimal comma.
-
-    The evidence for two is a header with two titles, or a first number that is a counter or a Unix
-    time.
-    """
-    rows = [split(line, ",") for line in head]
-    numeric = [row for row in rows if _is_value(row[0]) or (not row[0] and _is_value(row[-1]))]
-    width = Counter(map(len, numeric)).most_common(1)[0][0] if numeric else 1
-    if width == 1:
-        return False
-    above = rows[: rows.index(numeric[0])]
-    names = next((row for row in reversed(above) if not all(map(cells.is_loss, row))), [])
-    if len(names) == width and names[1].lower() not in UNITS:
-        return True
-    if wants_column or width > 2 or any(len(row) != 2 or not row[0].isdecimal() for row in numeric):
-        return wants_column or width > 2
-    firsts = [int(row[0][:30]) for row in numeric]
-    steps = {b - a for a, b in pairwise(firsts)}
-    counts_up = len(firsts) > 2 and min(steps) > 0 and (len(steps) == 1 or len(firsts) > 7)
-    return counts_up or min(firsts) > 10**9
+    return any(map(cells.is_value, expected)) or not any(expected)
 
 
 def _find_header(
@@ -315,6 +223,7 @@ def _find_header(
         comment = next((line for line in reversed(all_above) if line.strip()), "")
         row = split(comment.lstrip("#/% "), delimiter)
         named = len(row) == width and any(row) and not comment.startswith("sep=")
+        # Above a single column, a comment of over three words is a remark and not a title.
         return row if named and (delimiter or len(comment.split()) < 4) else None
     row = split(above[-1], delimiter)
     if delimiter == " " and len(row) != width:

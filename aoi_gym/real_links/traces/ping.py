@@ -55,13 +55,14 @@ def read(lines: list[str]) -> Trace:
     _require_replies(runs, skipped)
     ordered = [_order_probes(run) for run in runs]
     if sum(sent for _, sent in ordered) > MAX_PROBES:
-        raise InputError(f"its numbering is past the limit of {MAX_PROBES:,} probes")
+        raise InputError(f"its sequence numbers imply more than the limit of {MAX_PROBES:,} probes")
     probes_by_run = [probes for probes, _ in ordered]
     _require_one_host(runs, probes_by_run)
     arrays = [_delays_and_stamps(probes, sent) for probes, sent in ordered]
     delays_by_run = [run_delays for run_delays, _ in arrays]
     delays, stamps = np.hstack([np.zeros((2, 0)), *arrays])
 
+    # A request may have further lines: a duplicate reply, or a timeout before its late reply.
     counted = {probe.line for probes in probes_by_run for probe in probes.values()}
     repeats = [probe for run in runs for probe in run.replies if probe.line not in counted]
     duplicates = [probe.line for probe in repeats if not math.isnan(probe.delay)]
@@ -71,7 +72,7 @@ def read(lines: list[str]) -> Trace:
     if len(runs) > 1:
         notes.append(f"{len(runs):,} runs of ping were joined")
     if duplicates:
-        notes.append(f"{len(duplicates):,} duplicate replies were left out")
+        notes.append(f"duplicate replies were left out, {len(duplicates):,} in all")
     times, clock, clock_notes = clock_of(
         runs, probes_by_run, delays_by_run, stamps, stamps_are_sends
     )
@@ -94,14 +95,14 @@ def _notes_on_uncounted_losses(
         replies = int(np.isfinite(delays).sum())
         if sent != len(delays) or min(received, sent) != replies:
             notes.append(
-                f"a summary tells of {sent:,} probes and {received:,} replies, but "
-                f"the lines from {run.line} on show {len(delays):,} and {replies:,}"
+                f"ping's summary counts {sent:,} probes and {received:,} replies, but "
+                f"the run that starts on line {run.line} shows {len(delays):,} and {replies:,}"
             )
     is_numbered = all(run.replies and run.replies[0].sequence is not None for run in runs)
     if skipped and not is_numbered and not all(run.summary for run in runs):
         notes.append(
-            f"{len(skipped):,} lines were not understood, from line {skipped[0]}; if they tell of "
-            "lost probes, those are not counted"
+            f"{len(skipped):,} of the lines could not be read, starting with line {skipped[0]}; "
+            "any lost probes that they report are not counted"
         )
     if not any(run.summary for run in runs):
         # A summary that was not recognised may still give the percentage lost or received.
@@ -112,11 +113,13 @@ def _notes_on_uncounted_losses(
                 float(percent.replace(",", "."))
                 for percent in _PERCENT.findall(line[:MAX_PING_LINE])
             ]
+            # A percentage agrees if it is within one point of the share lost or the share received.
             if stated and all(
                 min(abs(percent - share), abs(100 - percent - share)) > 1 for percent in stated
             ):
                 notes.append(
-                    f"{share:.1f}% of the probes show as lost, but it says {short_repr(line)}"
+                    f"{share:.1f}% of the probes were read as lost, but the log says "
+                    f"{short_repr(line)}"
                 )
     return notes[:_MAX_NOTES]
 
@@ -128,9 +131,9 @@ def _require_replies(runs: list[PingRun], skipped: list[int]) -> None:
             continue
         if skipped and run.names:
             raise InputError(
-                f"ping's summary tells of {run.summary.received:,} replies, but only "
-                f"{len(run.replies):,} were understood, and line {skipped[0]} was not; give the "
-                "delays one a line"
+                f"ping's summary counts {run.summary.received:,} replies, but only "
+                f"{len(run.replies):,} were understood, and line {skipped[0]} was not; save the "
+                "delays in a file with one number on each line"
             )
         if not any(other.replies for other in runs):
             raise InputError("it holds no delays, only ping's summary of them; run ping without -q")
@@ -175,10 +178,11 @@ def _order_probes(run: PingRun) -> tuple[dict[int, Probe], int]:
 
     by_number = _first_replies(numbered)
     lowest, highest = min(by_number), max(by_number)
+    # The origin is the number of the run's first request, which may have been lost.
     origin = lowest if run.first is None else min(lowest, run.first)
     if not run.names and lowest > max(replies, _MAX_LOST_AT_START):
         is_complete = False
-    if is_complete and sent and run.first is None:
+    if is_complete and sent and run.first is None:  # Count back from the end by the summary.
         origin = min(lowest, max(highest + 1 - sent, 0))
     has_its_start = is_complete or lowest <= 1
     count = max(highest - origin + 1, sent if has_its_start else 0)
@@ -190,6 +194,7 @@ def _first_replies(replies: list[Probe]) -> dict[int, Probe]:
     by_number: dict[int, Probe] = {}
     highest, half = replies[0].sequence or 0, SEQUENCE_MODULUS // 2
     for reply in replies:
+        # This is the signed distance from the highest number so far, the short way around.
         step = ((reply.sequence or 0) - highest + half) % SEQUENCE_MODULUS - half
         if step < -SEQUENCE_MODULUS // 8:  # No reply is this late, so it follows a long outage.
             step += SEQUENCE_MODULUS

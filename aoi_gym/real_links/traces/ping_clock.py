@@ -34,6 +34,7 @@ def clock_of(
         a note if the log has a clock that cannot be trusted.
     """
     all_delays = np.concatenate([[], *delays])
+    # Timestamps are used if there are more than half as many of them as replies.
     if np.isfinite(stamps).sum() > np.isfinite(all_delays).sum() / 2:
         are_unix_times = np.nanmax(stamps) > 1e8
         seconds = stamps if are_unix_times else clocks.unwrap_midnight(stamps)
@@ -43,14 +44,19 @@ def clock_of(
             ordered = np.maximum.accumulate(times)
             tolerance = _TOLERANCE_IN_GAPS * ordered[-1] / len(times)
             if np.mean(ordered - times > tolerance) > _MAX_OUT_OF_ORDER:
-                return _distrusted("the timestamps, less the delays, put the probes out of order")
+                return _distrusted("the send times that the timestamps imply are out of order")
             return ordered, "the lines' timestamps", []
 
     summaries = [run.summary for run in runs]
-    if not runs or not all(one and one.total_ms > 0 and one.sent > 1 for one in summaries):
+    if not runs or not all(
+        summary and summary.total_ms > 0 and summary.sent > 1 for summary in summaries
+    ):
         return None, None, []
     if any(run.is_adaptive and run.overlapped for run in runs):
-        note = "ping -A keeps no pace and awaits no reply, so its total is no clock; add -D"
+        note = (
+            "ping -A sent neither at a fixed interval nor after each reply, so its total time "
+            "does not show when the probes were sent; add -D to log timestamps"
+        )
         return None, None, [note]
     gaps_by_run = list(map(_send_gaps, runs, delays))
     for gaps, probes in zip(gaps_by_run, probes_by_run, strict=True):
@@ -64,23 +70,26 @@ def clock_of(
 
 
 def _distrusted(cause: str) -> tuple[None, None, list[str]]:
-    return None, None, [f"{cause}, so that clock is not used; give the true pace with --interval"]
+    """Return the result of `clock_of` for send times that the log itself contradicts."""
+    fix = "give the true time between probes with --interval"
+    return None, None, [f"{cause}, so these send times are not used; {fix}"]
 
 
 def _send_gaps(run: PingRun, delays: Array) -> Array:
     """Return the time from each send of a run to the next, given the run's total time.
 
-    The gaps are equal, except in an adaptive run. That sent each probe after the previous reply, so
-    its gaps are the delays, adjusted to match the total.
+    The gaps are equal, except in a run of ping -A. Such a run sent each probe after the previous
+    reply, so its gaps are the delays, adjusted to match the total.
     """
     assert run.summary
     pace = run.summary.total_ms / (run.summary.sent - 1)
     if not (run.is_adaptive and np.isfinite(delays).any()):
         return np.full(len(delays), pace)
     round_trips = np.nan_to_num(delays, nan=float(np.nanmean(delays)))
-    return round_trips * min(pace / (round_trips.mean() or 1), 1) + max(
-        pace - round_trips.mean(), 0
-    )
+    # Delays that exceed the total are scaled down. If they fall short, each gets the same extra.
+    scale = min(pace / (round_trips.mean() or 1), 1)
+    extra = max(pace - round_trips.mean(), 0)
+    return round_trips * scale + extra
 
 
 def _overtaken_reply(gaps: Array, probes: dict[int, Probe]) -> int | None:

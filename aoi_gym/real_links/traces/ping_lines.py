@@ -56,9 +56,13 @@ _TIME = re.compile(
 )
 _DELAY_LABELS = ("rtt", "time", "latency", "delay", "zeit", "temps", "tiempo", "tempo", "durata")
 _OTHER_LABELS = re.compile(r"min|max|avg|average|mean|dev|jitter|ipdv|timeout|total|interval", re.I)
+# A Unix time in s or ms at the start of a line, as in "[1772000000.5]".
 _EPOCH = re.compile(r"\W?([12]\d{9}(?:\d{3})?(?:[.,]\d+)?)\b")
+# "PING example.org (192.0.2.1) 56(84) bytes of data." The first group is the target.
 _UNIX_START = re.compile(r"\bH?PING6?(?:\([^)]*\).*-->)? ([^\s(]+)(.*\d.*|$)", re.I)
+# "5 packets transmitted, 4 received, 20% packet loss, time 4005ms", in any language.
 _UNIX_END = re.compile(r"(?<![\d.:])(\d{1,10})[^\d,.:]*, [^\d,]*(\d{1,10})[^\d,]*, .*%(.*)")
+# "Packets: Sent = 5, Received = 4, Lost = 1 (20% loss),", in any language.
 _WINDOWS_END = re.compile(r"= ?(\d{1,10})[^\d=]+= ?(\d{1,10})[^\d=]+= ?\d+ ?(?:\(|,|$)")
 
 
@@ -106,10 +110,14 @@ def parse_probe(number: int, line: str) -> Probe | None:
     sequence, address = _SEQUENCE.search(line), ADDRESS.search(line)
     label, delay = _delay_of(line)
     is_reply = label in _DELAY_LABELS or (address and label is not None)
+    # An unnumbered line with several commas is a summary, or a row of a table.
     if not sequence and (not is_reply or line.count(",") > 1):
         return None
     if delay < 0:
-        raise InputError(f"line {number}: the delay {delay:g} is negative; did the clock step?")
+        raise InputError(
+            f"line {number}: the delay {delay:g} is negative, perhaps because the system's clock "
+            "was set while ping ran; remove that line"
+        )
     if FAILURE.search(line):  # Some tools print their timeout as if it were a delay.
         delay = math.nan
     elif label is None and sequence and "=" in line[sequence.end() :]:

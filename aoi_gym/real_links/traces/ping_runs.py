@@ -9,8 +9,9 @@ from aoi_gym.real_links.traces.ping_lines import ADDRESS, FAILURE, MAX_PING_LINE
 
 SEQUENCE_MODULUS = 65_536  # ICMP sequence numbers have 16 bits.
 _MAX_REORDERING = 1000  # A sequence number that jumps further than this is not a late reply.
+_FIRST_REPLIES = 50  # This many replies at a run's start are searched for a repeated number.
 _MAX_TIMESTAMP_LINE = 48  # A longer line holds more than a timestamp.
-_HEADING = (":", "\uff1a", "---")
+_HEADING = (":", "\uff1a", "---")  # The heading above a summary ends in one of these.
 # A sentence without digits, such as "Request timed out." in any language. Text that is not ASCII
 # needs no full stop, because a wrongly decoded code page garbles that too.
 _SENTENCE = re.compile(r"\D{4,}[.\u3002]\s*|\D*[^\x00-\x7f]{2}\D*")
@@ -95,7 +96,7 @@ class _RunParser:
         elif self._is_reply_without_delay(line):
             return _lost_probe(number, line)
         elif self._continues_probe:
-            pass
+            pass  # This line only adds detail to the probe on the line before.
         elif line.rstrip().endswith(_HEADING) or "statisti" in line.lower():
             self._line_per_request, self._in_summary = False, True
             self._summary_lines.append(number)
@@ -173,14 +174,10 @@ def split_at_restarts(run: PingRun) -> list[PingRun]:
         # After a late or duplicate reply the old count resumes, and after a restart it does not.
         counts_again = after is not None and reply.sequence < after <= before
         is_wraparound = before >= SEQUENCE_MODULUS - _MAX_REORDERING
-        restarts = (
-            counts_again
-            and not is_wraparound
-            and (
-                before > _MAX_REORDERING
-                or any(early.sequence == after for early in replies[cuts[-1] : cuts[-1] + 50])
-            )
-        )
+        # After a small step back, the next number must also repeat one from the run's start.
+        first_replies = replies[cuts[-1] : cuts[-1] + _FIRST_REPLIES]
+        is_repeat = counts_again and any(early.sequence == after for early in first_replies)
+        restarts = not is_wraparound and (is_repeat or (counts_again and before > _MAX_REORDERING))
         # A loop around "ping -c 1" prints the same number on every line.
         is_loop = not run.names and len(replies) > 2 and replies[-1].sequence == before
         if restarts or (is_loop and before == reply.sequence):

@@ -16,9 +16,10 @@ from aoi_gym.real_links.traces.trace import SECONDS, UNITS, LineCounts, Trace, f
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 5_000_000
-MAX_LINE = 10_000
+MAX_LINE_LENGTH = 10_000
 
-_COLOURS = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_ANSI_CODES = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+# A line of `fping -C`, such as "example.org : 12.5 - 13.1", in which a dash is a loss.
 _FPING_LIST = re.compile(r"^(\S+) +: ((?:\d+\.\d+|\d+|-)(?: (?:\d+\.\d+|\d+|-))++) *$", re.M)
 
 CellValues = str | float | Iterable[str | float]
@@ -36,9 +37,9 @@ def read_trace(
 ) -> Trace:
     """Read a log of measured delays: the output of ping, a list of numbers, a table or JSON.
 
-    The text may be gzipped or coloured, in UTF-8, UTF-16 or a Windows code page, with any line
-    endings. A file may have 256 MB after unpacking, 5,000,000 lines, and 10,000 characters in a
-    line. One JSON value may have 64 MB, 20 levels, and 200 keys in a record.
+    The text may be gzipped and may hold ANSI colour codes. It may be in UTF-8, UTF-16 or a Windows
+    code page, with any line endings. A file may have 256 MB after unpacking, 5,000,000 lines, and
+    10,000 characters in a line. One JSON value may have 64 MB, 20 levels, and 200 keys in a record.
 
     **Ping.** This covers ping on Linux, macOS, BSD, BusyBox and Windows, and similar tools such as
     fping, irtt and tcping. Replies are ordered by sequence number, also where the numbers wrap
@@ -88,7 +89,7 @@ def read_trace(
         ([20.5, 31.0], 'ms', 1)
     """
     if unit is not None and str(unit).lower() not in UNITS:
-        raise unknown_name_error("unit", unit, SECONDS)
+        raise unknown_name_error("unit", unit, SECONDS.keys())  # List one spelling of each unit.
     options = ReadOptions(
         None if column is None else str(column),
         UNITS[unit.lower()] if unit else None,
@@ -107,7 +108,7 @@ def read_trace(
 def parse(text: str, options: ReadOptions) -> Trace:
     """Read the text of a log, convert it to the requested unit, and check its range."""
     if "\x1b" in text:
-        text = _COLOURS.sub("", text)
+        text = _ANSI_CODES.sub("", text)
     trace, unit = _read_any_format(text, options), options.unit
     if not len(trace.delays):
         raise InputError(f"it holds no delays: 0 replies, {trace.lost} lost")
@@ -145,9 +146,9 @@ def _read_any_format(text: str, options: ReadOptions) -> Trace:
     if ping.recognises(lines) and not has_table_options:
         return ping.read(lines)
     try:
-        plain = tidy(lines)
-        found = layout.find(plain, wants_column=options.column is not None)
-        return table.read(layout.Sheet(found, plain, lines), options)
+        rows = tidy(lines)
+        table_layout = layout.find(rows, wants_column=options.column is not None)
+        return table.read(layout.Sheet(table_layout, rows, written=lines), options)
     except InputError as error:
         if has_table_options and ping.recognises(lines):
             fix = "if it is ping's output, leave out --column, --where, --ok and --lost"
@@ -183,7 +184,7 @@ def _split_lines(text: str) -> list[str]:
     if text.count("\n") > MAX_LINES:
         raise InputError(f"it is past the limit of {MAX_LINES:,} lines; split it")
     lines = text.replace("\ufeff", "").split("\n")  # Joined files have several byte order marks.
-    if max(map(len, lines)) > MAX_LINE:
-        number = next(n for n, line in enumerate(lines, 1) if len(line) > MAX_LINE)
-        raise InputError(f"line {number} is past the limit of {MAX_LINE:,} characters")
+    if max(map(len, lines)) > MAX_LINE_LENGTH:
+        number = next(n for n, line in enumerate(lines, 1) if len(line) > MAX_LINE_LENGTH)
+        raise InputError(f"line {number} is past the limit of {MAX_LINE_LENGTH:,} characters")
     return lines

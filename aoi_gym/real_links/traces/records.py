@@ -11,7 +11,7 @@ from typing import Any
 
 from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces.cells import ABSENT
-from aoi_gym.real_links.traces.layout import Layout, Sheet
+from aoi_gym.real_links.traces.layout import HEAD_LINES, Layout, Sheet
 
 MAX_DOCUMENT = 64 * 2**20  # Characters in one JSON value. JSON Lines may be as long as any log.
 MAX_DEPTH = 20
@@ -23,6 +23,7 @@ _START = re.compile(
 )
 _PREAMBLE = re.compile(r"(?:\s*+(?:#|//|```).*+)*+")
 _TRAILING_COMMAS = re.compile(r"(?<![,\s])[,\s]++(?=[}\]])|(?<=[}\]])[,\s]++$")
+# Characters that would break a tab-separated row.
 _UNSAFE = re.compile(r'[\t\r\n"]')
 # Numbers stay text, because a float cannot hold all the digits of a timestamp in nanoseconds.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
@@ -66,7 +67,7 @@ def from_document(text: str) -> Sheet:
     """
     if len(text) > MAX_DOCUMENT:
         raise InputError(
-            f"one JSON value is limited to {MAX_DOCUMENT // 2**20} MB; save it as JSON LineCounts"
+            f"one JSON value is limited to {MAX_DOCUMENT // 2**20} MB; save it as JSON Lines"
         )
     try:
         document = _DECODER.decode(text)
@@ -141,7 +142,7 @@ def _to_table(records: Iterable[Any], name: str) -> tuple[Layout, list[str]]:
     for index, row in enumerate(rows):
         if row:  # Later records may have added columns.
             rows[index] = row + f"\t{ABSENT}" * (len(keys) - 1 - row.count("\t"))
-    sample = [row.split("\t") for row in rows[:300] if row]
+    sample = [row.split("\t") for row in rows[:HEAD_LINES] if row]
     return Layout("\t", [_UNSAFE.sub(" ", key) for key in keys], len(keys), 0, sample), rows
 
 

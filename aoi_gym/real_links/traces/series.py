@@ -33,7 +33,7 @@ _STATISTICS = [
 ]
 
 
-def is_series_header(key: str) -> bool:
+def is_series_title(key: str) -> bool:
     """Return whether a normalised title, such as "target", names a host or a series."""
     return bool(_HOST.fullmatch(key) or _SERIES.fullmatch(key))
 
@@ -47,7 +47,7 @@ def require_one_series(
     repeat, since they could be the names of single probes. Under any other title, they must
     alternate and have clearly different delays. `key` is the normalised title.
     """
-    counts = Counter(value.lower() for value in column if not cells.is_loss(value))
+    counts = Counter(value.lower() for value in column if not cells.is_missing(value))
     if len(counts) < 2:
         return
     (one, _), (other, repeats) = counts.most_common(2)
@@ -71,6 +71,7 @@ def require_one_series(
 
 def _are_interleaved(column: list[str], delays: Array, one: str, other: str) -> bool:
     """Return whether the values alternate, and the delays of `one` and `other` clearly differ."""
+    # Values alternate if at most a tenth of the rows repeat the value of the row before.
     if sum(a == b for a, b in pairwise(column)) > len(column) / 10:
         return False
     names = np.array([value.lower() for value in column], dtype=object)
@@ -92,12 +93,13 @@ def require_single_probes(keys: list[str], sample: list[list[str]], is_whole_tab
     if all(any(map(statistic.search, keys)) for statistic in _STATISTICS) and not has_single:
         raise InputError(
             "its rows seem to be summaries (a mean, a minimum and a maximum), not single "
-            "probes; log each probe, or insist with --column"
+            "probes; log each probe, or name a column with --column to read it anyway"
         )
     try:
         numbers = np.array([row[: len(keys)] for row in sample], dtype=float).T
     except ValueError:
         return
+    # A histogram has a few numeric columns, and enough rows for its shape to be no coincidence.
     if len(sample) < 5 or not 2 <= len(keys) <= 4 or not np.isfinite(numbers).all():
         return
     rises = [bool((np.diff(column) > 0).all()) for column in numbers]
@@ -110,7 +112,7 @@ def require_single_probes(keys: list[str], sample: list[list[str]], is_whole_tab
     if has_histogram_titles or (is_whole_table and (has_distribution or has_bin_counts)):
         raise InputError(
             "it seems to be a histogram of delays, which does not show their order; give the "
-            "delays themselves, or insist with --column"
+            "delays themselves, or name a column with --column to read it anyway"
         )
 
 
@@ -125,6 +127,5 @@ def _is_binned(edges: Array, counts: Array) -> bool:
     steps, peak = np.diff(edges), int(np.argmax(counts))
     is_even = steps[0] > 0 and np.allclose(steps, steps[0]) and not (counts % 1).any()
     has_peak = (np.diff(counts[: peak + 1]) > 0).all() and (np.diff(counts[peak:]) <= 0).all()
-    return bool(
-        is_even and has_peak and 0 < peak < len(counts) - 3 and counts[peak] > 10 * counts[-1]
-    )
+    has_long_tail = 0 < peak < len(counts) - 3 and counts[peak] > 10 * counts[-1]
+    return bool(is_even and has_peak and has_long_tail)

@@ -17,7 +17,7 @@ from aoi_gym.real_links.traces.trace import factor
 def read(
     column: list[str], lines: Sequence[int], stated: str | None, delimiter: str | None
 ) -> tuple[Array, str | None]:
-    """Parse a column of timestamps, whose title has `stated` a unit or not.
+    """Parse a column of timestamps. `stated` is the unit in its title, if there is one.
 
     Quick parsers for plain numbers and ISO dates are tried before the general one.
 
@@ -27,7 +27,7 @@ def read(
     with suppress(ValueError):
         values = np.array(column, dtype=float)
         return values, stated or clocks.epoch_unit(float(np.median(np.nan_to_num(values))))
-    if all(cell[4:5] == "-" for cell in column[:100]):
+    if all(cell[4:5] == "-" for cell in column[:100]):  # The cells start as 2026-03-01 does.
         # NumPy warns when it converts a time zone to UTC, which is what is wanted here.
         with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
             moments = np.array(column, dtype="datetime64[us]")
@@ -64,9 +64,13 @@ def differences(
     ]
     kinds |= send_kinds
     if len(kinds) > 1 or (all(units) and units[0] != units[1]):
-        raise InputError("the timestamps are of several kinds, zones or units; make them alike")
+        raise InputError(
+            "the timestamps differ in their units, or in having dates or time zones; write all "
+            "send and receive times in one format"
+        )
     stamp_unit = units[0] or units[1]
     is_clock = bool(kinds & {"zoned", "local", "daily"})
+    # The delays are in the unit that the user asked for, or else the titles', or else in ms.
     target = unit or (None if is_clock else stated[0] or stated[1]) or (stamp_unit and "ms")
     scale = Decimal(repr(factor(stamp_unit, target))) if stamp_unit and target else Decimal(1)
 
@@ -92,7 +96,10 @@ def differences(
 
 
 def _timestamp_unit(times: list[Decimal | None], kinds: set[str], stated: str | None) -> str | None:
-    """Infer a column's unit from its cells, or else its title, or else the size of a Unix time."""
+    """Infer a column's unit from its cells, or else its title, or else the size of a Unix time.
+
+    `kinds` is as `cells.parse_timestamps` returns it.
+    """
     if kinds & {"zoned", "local", "daily"}:
         return "s"
     first = next(filter(None, times), Decimal(0))

@@ -1,4 +1,8 @@
-"""Read a table of delays, or its simplest case of one number on each line."""
+"""Read a table of delays, or its simplest case of one number on each line.
+
+Each row is a probe, which is one measured packet or request. A column's key is its title in
+lower-case words, as `columns.words` returns it.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +14,7 @@ from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells, clocks, columns, failures, series, stamps
 from aoi_gym.real_links.traces.formats import detect_format
-from aoi_gym.real_links.traces.layout import Layout, Sheet
+from aoi_gym.real_links.traces.layout import HEAD_LINES, Layout, Sheet
 from aoi_gym.real_links.traces.trace import LineCounts, Trace, factor
 
 # Sequence numbers sparser than this are taken for identifiers, whose gaps are not losses.
@@ -36,7 +40,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Trace:
     rows.blank_failures()
     delays, unit, times, clock = rows.delays_and_times()
     rows.require_one_series(delays)
-    notes = rows.notes + failures.placeholder_notes(delays, rows.numbers)
+    notes = rows.notes + failures.placeholder_notes(delays, rows.line_numbers)
     used = int(np.isfinite(delays).sum())
     line_counts = LineCounts.of(
         sheet.written, used, len(delays) - used, sorted([*sheet.broken, *rows.skipped])
@@ -44,7 +48,7 @@ def read(sheet: Sheet, options: ReadOptions) -> Trace:
 
     if (probe_positions := rows.probe_positions()) is not None:
         missing = probe_positions.max() + 1 - len(probe_positions)
-        notes.append(f"{missing:,} gaps in the numbering count as lost")
+        notes.append(f"missing sequence numbers count as lost probes, {missing:,} in all")
         delays = _scatter(delays, probe_positions)
         times = None if times is None else _scatter(times, probe_positions)
     if times is not None:
@@ -80,7 +84,7 @@ class _Rows:
         titles: The title of every column.
         chosen: The index of the column of delays, or the indices of the send and receive times.
         on_arrival: Whether the timestamps are arrival times, or None if that is unknown.
-        numbers: The line number of each remaining row.
+        line_numbers: The line number of each remaining row.
         skipped: The line numbers of the rows that were left out.
         notes: Sentences for the user about what was decided.
     """
@@ -91,34 +95,35 @@ class _Rows:
         self.notes: list[str] = []
         self.titles = columns.names(table)
         self._keys = [columns.words(title) for title in self.titles]
-        self._format = known = detect_format(self.titles)
-        if options.column is None and not known.delay:
-            series.require_single_probes(self._keys, table.sample, len(lines) < 300)
-        asked = known.delay if options.column is None else options.column
+        self._format = tool = detect_format(self.titles)
+        if options.column is None and not tool.delay:
+            is_whole_table = len(lines) < HEAD_LINES
+            series.require_single_probes(self._keys, table.sample, is_whole_table)
+        asked = tool.delay if options.column is None else options.column
         self.chosen = columns.guess(table) if asked is None else columns.named(table, asked)
 
-        where = ({known.where[0]: [known.where[1]]} if known.where else {}) | dict(options.where)
+        where = ({tool.where[0]: [tool.where[1]]} if tool.where else {}) | dict(options.where)
         self._where, self._ok = (self._by_index(given) for given in (where, options.ok))
         self._sequence = columns.sequence(table)
         self._clock, self.on_arrival = columns.clock(table, self.chosen)
         if len(self.chosen) == 2:
             self._clock, self.on_arrival = None, False
-        elif known.clock in self.titles:
-            self._clock = self.titles.index(known.clock)
+        elif tool.clock in self.titles:
+            self._clock = self.titles.index(tool.clock)
         # These columns may mark a row as failed, or as part of another series.
         self._label_columns = [
             index
             for index, key in enumerate(self._keys)
             if index not in (*self.chosen, self._clock, *self._where, *self._ok)
             and (
-                failures.is_status_header(key)
-                or series.is_series_header(key)
+                failures.is_status_title(key)
+                or series.is_series_title(key)
                 or columns.may_hold_labels(table, index)
             )
         ]
         others = [*self._label_columns, *self._where, *self._ok, self._clock, self._sequence]
         found = table.columns(lines, self.chosen, [index for index in others if index is not None])
-        self._cells, self.numbers, self.skipped = found
+        self._cells, self.line_numbers, self.skipped = found
 
     def apply_filters(self) -> None:
         """Drop the rows that `where` does not select."""
@@ -127,7 +132,8 @@ class _Rows:
             if not matches.any():
                 offered = ", ".join(map(short_repr, list(dict.fromkeys(self._cells[index]))[:8]))
                 raise InputError(
-                    f"no row has that {short_repr(self.titles[index])}; there are {offered}"
+                    f"no row has the wanted value in the column {short_repr(self.titles[index])}; "
+                    f"its values include {offered}"
                 )
             self._keep(matches)
 
@@ -143,8 +149,8 @@ class _Rows:
             delays[row] = ""
         # A JSON record with no delay, no failure and no sequence number is not a probe at all.
         if cells.ABSENT in delays:
-            numbers = self._cells.get(-1 if self._sequence is None else self._sequence)
-            is_numbered = [not cells.is_loss(cell) for cell in numbers] if numbers else False
+            sequence = None if self._sequence is None else self._cells[self._sequence]
+            is_numbered = [not cells.is_missing(cell) for cell in sequence] if sequence else False
             self._keep(np.array([cell != cells.ABSENT for cell in delays]) | is_numbered)
 
     def _failed_by_status(self, delays: list[str]) -> Mask:
@@ -157,10 +163,12 @@ class _Rows:
         ambiguities, is_explained = [], False
         for index in list(self._label_columns):
             title, key = self.titles[index], self._keys[index]
-            if series.is_series_header(key):
+            if series.is_series_title(key):
                 continue
             try:
-                marked = failures.failed_rows(title, key, self._cells[index], delays, self.numbers)
+                marked = failures.failed_rows(
+                    title, key, self._cells[index], delays, self.line_numbers
+                )
             except InputError as ambiguity:
                 ambiguities.append(ambiguity)
                 self._label_columns.remove(index)
@@ -169,7 +177,9 @@ class _Rows:
                 continue
             self._label_columns.remove(index)
             if (marked & ~failed).any():
-                self.notes.append(f"the column {short_repr(title)} marks {marked.sum():,} as lost")
+                self.notes.append(
+                    f"the column {short_repr(title)} marks {marked.sum():,} of the rows as lost"
+                )
             failed |= marked
             if marked.any() or self._format.name:
                 is_explained = True
@@ -184,20 +194,18 @@ class _Rows:
             The delays, their unit, the timestamps in that unit or None, and a description of
             where the timestamps came from.
         """
-        delimiter, chosen_cells = (
-            self._table.delimiter,
-            [self._cells[index] for index in self.chosen],
-        )
+        delimiter = self._table.delimiter
+        chosen_cells = [self._cells[index] for index in self.chosen]
         stated = [
             self._unit_of(index, self._format.delay, self._format.unit) for index in self.chosen
         ]
         if len(chosen_cells) == 2:
             delays, unit, sent = stamps.differences(
-                chosen_cells, self.numbers, stated, self._options.unit, delimiter
+                chosen_cells, self.line_numbers, stated, self._options.unit, delimiter
             )
             return delays, unit, sent, f"the column {short_repr(self.titles[self.chosen[0]])}"
         delays, unit, notes = cells.parse_delays(
-            chosen_cells[0], self.numbers, stated[0], delimiter
+            chosen_cells[0], self.line_numbers, stated[0], delimiter
         )
         self.notes += notes
         if self._format.unit == unit == "ns":  # irtt logs nanoseconds, which are hard to read.
@@ -207,19 +215,20 @@ class _Rows:
         source = f"the column {short_repr(self.titles[self._clock])}"
         stated_clock_unit = self._unit_of(self._clock, self._format.clock, self._format.clock_unit)
         times, clock_unit = stamps.read(
-            self._cells[self._clock], self.numbers, stated_clock_unit, delimiter
+            self._cells[self._clock], self.line_numbers, stated_clock_unit, delimiter
         )
         times = times - next(iter(times[np.isfinite(times)]), 0)
         if clock_unit and (target := unit or self._options.unit):
             return delays, unit, times * factor(clock_unit, target), source
+        # A column that is titled as send or receive times presumably shares the delays' unit.
         if not clock_unit and not unit and self.on_arrival is not None:
             return delays, unit, times, f"{source}, in the delays' unit"
         fix = (
-            "name the delays' with --unit"
+            "the delays have no unit; name it with --unit"
             if clock_unit
-            else "add it to the header, or pass --interval"
+            else "it has no unit; add one to its title, or pass --interval"
         )
-        self.notes.append(f"{source} is no clock while a unit is unknown; {fix}")
+        self.notes.append(f"{source} cannot give the send times, because {fix}")
         return delays, unit, None, ""
 
     def require_one_series(self, delays: Array) -> None:
@@ -227,7 +236,7 @@ class _Rows:
         for index in self._label_columns:
             column = self._cells[index]
             series.require_one_series(
-                self.titles[index], self._keys[index], column, delays, self.numbers
+                self.titles[index], self._keys[index], column, delays, self.line_numbers
             )
 
     def probe_positions(self) -> Indices | None:
@@ -237,9 +246,9 @@ class _Rows:
             return None
         probe_positions = np.array([int(cell) for cell in column])
         steps = np.diff(np.sort(probe_positions))
-        has_gaps = steps.min() == 1 and len(probe_positions) <= np.ptp(
-            probe_positions
-        ) < _MAX_PROBES_PER_ROW * len(probe_positions)
+        # The numbers must be distinct, sometimes consecutive, and span more than the rows do.
+        rows, span = len(probe_positions), np.ptp(probe_positions)
+        has_gaps = steps.min() == 1 and rows <= span < _MAX_PROBES_PER_ROW * rows
         return probe_positions - probe_positions.min() if has_gaps else None
 
     def _by_index(self, given: Mapping[str, Sequence[str]]) -> dict[int, Sequence[str]]:
@@ -259,8 +268,8 @@ class _Rows:
 
     def _keep(self, rows: Mask) -> None:
         """Keep the given rows, and record the others as skipped."""
-        self.skipped += compress(self.numbers, ~rows)
-        self.numbers = list(compress(self.numbers, rows))
+        self.skipped += compress(self.line_numbers, ~rows)
+        self.line_numbers = list(compress(self.line_numbers, rows))
         self._cells = {index: list(compress(column, rows)) for index, column in self._cells.items()}
 
 

@@ -41,11 +41,9 @@ def _underlined_to_tabs(lines: list[str]) -> list[str]:
     if not underline or re.search(r"[\t;|,]", lines[underline - 1]):
         return lines
     spans = [found.span() for found in re.finditer("-+", lines[underline])]
-    start = (
-        underline - 2
-        if underline > 1 and lines[underline - 1].lstrip().startswith("(")
-        else underline - 1
-    )
+    # A line of units, such as "(ms)", may stand between the titles and their underlines.
+    has_units = underline > 1 and lines[underline - 1].lstrip().startswith("(")
+    start = underline - 2 if has_units else underline - 1
     plain = [
         "" if _UNDERLINES.fullmatch(line) else _split_by_position(line, spans)
         for line in lines[start:]
@@ -58,6 +56,7 @@ def _split_by_position(line: str, spans: list[tuple[int, int]]) -> str:
     cells, column, last_end = [""] * len(spans), 0, -2
     for word in re.finditer(r"\S+", line):
         overlaps = [min(word.end(), end) - max(word.start(), start) for start, end in spans]
+        # A word outside all underlines stays in the previous word's cell if one space parts them.
         if max(overlaps) > 0 or word.start() > last_end + 1:
             column = overlaps.index(max(overlaps))
         cells[column], last_end = f"{cells[column]} {word[0]}".lstrip(), word.end()

@@ -81,15 +81,15 @@ class Trace:
         200.0
     """
 
-    delays: Array = field(repr=False)  #: of the probes that arrived
+    delays: Array = field(repr=False)
     lost: int
-    unit: str | None  #: None if neither the file nor the caller names one
-    format: str  #: "ping", "numbers", "table" or "json"
+    unit: str | None
+    format: str
     column: str | None = None
-    notes: tuple[str, ...] = ()  #: whatever the reader had to decide, or left out
-    probes: Array | None = field(default=None, repr=False)  #: every probe's delay; NaN if lost
-    send_times: Array | None = field(default=None, repr=False)  #: of each probe, from 0, in `unit`
-    clock: str | None = None  #: where those came from
+    notes: tuple[str, ...] = ()
+    probes: Array | None = field(default=None, repr=False)
+    send_times: Array | None = field(default=None, repr=False)
+    clock: str | None = None
     lines: LineCounts = LineCounts()
 
     @classmethod
@@ -171,6 +171,8 @@ def duration(name: str, given: float | str, unit: str | None) -> float:
         raise InputError(f"cannot read the {name} {short_repr(given)}; write it as 200 or 0.2s")
     number, given_unit = found.groups()
     if given_unit and unit is None:
-        raise InputError(f"the {name} has a unit but the log has none; name the log's with --unit")
+        raise InputError(
+            f"the {name} has a unit but the log has none; name the log's unit with --unit"
+        )
     scale = factor(UNITS[given_unit], unit) if given_unit and unit else 1.0
     return duration(name, float(number) * scale, unit)

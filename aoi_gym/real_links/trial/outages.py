@@ -14,7 +14,7 @@ from aoi_gym.common.aliases import Array
 _FALSE_ALARMS = 0.01
 # The last probes count as unanswered after twice the longest delay, plus this many ms.
 _GRACE = 50
-_MIN_REPORTED = 1000  # A shorter outage that ends again is an ordinary stall. In ms.
+_MIN_REPORTED = 1000  # An outage that ends within this many ms is an ordinary stall.
 
 
 class Outage(NamedTuple):
@@ -26,7 +26,11 @@ class Outage(NamedTuple):
 
 
 def find_outages(sent: Array, delays: Array, now: float) -> list[Outage]:
-    """Return the outages in order, given all probes up to `now`. A NaN delay is a loss."""
+    """Return the outages in order, given the send time and delay of every probe up to `now`.
+
+    All times are in ms, and a NaN delay is a loss. If no probe was answered there is no outage,
+    since `running` refuses a server that never answers.
+    """
     lost = np.isnan(delays)
     if lost.all():
         return []
@@ -34,7 +38,9 @@ def find_outages(sent: Array, delays: Array, now: float) -> list[Outage]:
     min_final = 2 * float(np.nanmax(delays)) + _GRACE
     times = np.append(sent, now)
     outages = []
-    for first, stop in np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2):
+    # Each row holds the index of the first probe of a run of losses, and the index after its last.
+    runs = np.flatnonzero(np.diff(lost, prepend=False, append=False)).reshape(-1, 2)
+    for first, stop in runs:
         length = stop - first
         # Laplace's rule estimates the probability of a loss from the probes outside this run.
         loss_rate = (total_lost - length + 1) / (len(lost) - length + 2)
@@ -49,7 +55,7 @@ def find_outages(sent: Array, delays: Array, now: float) -> list[Outage]:
 def describe_recovered(outages: list[Outage]) -> list[str]:
     """Return a note on the outages after which the server answered again, if there were any.
 
-    These stay in the results, since the connection or even a sender may have caused them.
+    Such outages stay in the results, since the connection or even a sender may have caused them.
     """
     recovered = [outage for outage in outages if not outage.is_final]
     if not recovered:

@@ -1,4 +1,7 @@
-"""Send probes over a connection as a sender dictates, and record what becomes of each."""
+"""Send probes over a connection as a sender dictates, and record what becomes of each.
+
+A probe is a numbered packet that an echo server returns. All times are in ms.
+"""
 
 import math
 from bisect import bisect_left
@@ -90,17 +93,14 @@ class Prober:
         Raises:
             Silence: If the server answered earlier, but has now been silent for ten seconds.
         """
-        if (
-            self._progress
-        ):  # This is called between blocks, so that it cannot delay a measured probe.
+        # Progress is reported only before a sender starts, so that it cannot delay a probe.
+        if self._progress:
             self._progress(self.now() / 1000)
         end, due = self.now() + duration, self._next_send_time(sender)
         while (now := self.now()) < end:
             if sender and now >= due:
-                if (
-                    self._unanswered >= _MIN_UNANSWERED
-                    and 0 <= self.last_heard < now - _MAX_SILENCE
-                ):
+                is_silent = 0 <= self.last_heard < now - _MAX_SILENCE
+                if is_silent and self._unanswered >= _MIN_UNANSWERED:
                     raise Silence
                 self._unanswered += 1
                 self.senders.append(sender.name)
@@ -143,7 +143,9 @@ def mean_penalties(sent: Array, delays: Array, spans: Array, penalty: Penalty) -
     means = []
     for start, end in spans:
         first, last = arrivals.searchsorted([start, end], side="right")
-        edges, origins = np.r_[start, arrivals[first:last], end], freshest[first - 1 : last]
+        # Between two edges no reply arrives, so the age is the time since that piece's origin.
+        edges = np.r_[start, arrivals[first:last], end]
+        origins = freshest[first - 1 : last]
         with np.errstate(over="ignore", invalid="ignore"):
             areas = penalty.area(edges[1:] - origins) - penalty.area(edges[:-1] - origins)
         means.append(np.nan_to_num(areas, nan=np.inf, posinf=np.inf).sum() / (end - start))

@@ -51,9 +51,10 @@ def trial(
     - "timeout" is like zero-wait, but sends again as soon as a reply is late.
     - "pace" sends at a fixed rate, whether or not replies arrive.
 
-    The first quarter of the time fits the senders to the connection. The first two give a probe up
-    for lost after twice the longest delay in that phase. The senders then take turns in short
-    blocks, whose first quarter is not measured. Ages are those of the round trip, in ms.
+    The first quarter of the time is spent on fitting the senders to the connection. "zero-wait"
+    and "wait" treat a probe as lost after twice the longest delay in that phase. The senders then
+    take turns in short blocks, and the first quarter of each block is not measured. The age is the
+    time in ms since the sending of the newest probe whose reply has arrived.
 
     Ctrl-C, or ten seconds without a reply, ends the trial early with the results so far. If the
     server stops answering for good, the time after its last reply is left out. An outage that ends
@@ -112,6 +113,7 @@ def run_trial(
         _await_first_reply(prober)
         senders = fit_senders(prober, _CALIBRATION_SHARE * total, penalty, wait)
         spans = {sender.name: [] for sender in senders}
+        # If the server was slow to answer at first, the trial runs over to keep half of its time.
         remaining = max(total - prober.now(), total / 2)
         rounds, block, notes = _plan_blocks(senders, remaining, prober.min_gap)
         for _ in range(rounds):
@@ -161,7 +163,7 @@ def _plan_blocks(
     senders: list[Sender], remaining: float, min_gap: float
 ) -> tuple[int, float, list[str]]:
     """Return the number of rounds, the length of a block, and a note if blocks are too short."""
-    longest_delay = senders[0].timeout_ms / 2
+    longest_delay = senders[0].timeout_ms / 2  # Zero-wait's timeout is at least twice that delay.
     # The warm-up must outlast a long delay, or one sender's slow probe would count against the
     # next sender. A block should also have room for 20 probes.
     wanted = max(_DEFAULT_BLOCK, longest_delay / WARM_UP, 20 * min_gap)
@@ -171,8 +173,8 @@ def _plan_blocks(
         return rounds, block, []
     enough = wanted * len(senders) * _MIN_ROUNDS / (1 - _CALIBRATION_SHARE) / 1000
     note = (
-        "the blocks are short for this link's delays or rate, so the senders look more "
-        f"alike than they are; run it for {enough:,.0f} s or more"
+        "each sender's turns were too short for this connection's delays or for the allowed rate, "
+        f"so the senders look more alike than they are; run the trial for {enough:,.0f} s or more"
     )
     return rounds, block, [note]
 

@@ -1,7 +1,8 @@
 """Summarise each sender of a trial, and decide whether the best one is really better.
 
-The mean penalty of one block is one sample. Senders are compared by a paired t-test on their blocks
-in the same round, which cancels slow changes in the connection.
+A block is one sender's turn, and a round has one block for each sender. The mean penalty of a block
+is one sample. Senders are compared by a paired t-test on their blocks in the same round, which
+cancels slow changes in the connection. The reference is zero-wait, which sends on each reply.
 """
 
 import math
@@ -18,6 +19,7 @@ from aoi_gym.real_links.wording import in_ms
 
 LOG_HEADER = ("seq", "send_time_ms", "rtt_ms", "turn")
 _MIN_CONCLUSIVE_ROUNDS = 4
+_MIN_SUGGESTED_SECONDS = 120  # This is the default length of a trial.
 _MIN_GAIN = 0.03  # Saving a smaller share of the penalty does not count as being better.
 
 
@@ -56,7 +58,8 @@ class Trial:
             its share of `loss`, and the `block_ages` of its turns.
         best: The name of the sender with the lowest mean penalty, or None if some had no turn.
         conclusive: Whether the best sender beats zero-wait by more than 3%, and by a
-            statistically significant amount. If zero-wait is best, it must beat all others so.
+            statistically significant amount. If zero-wait is best, it must beat every other
+            sender in that way.
         verdict: One sentence that says what to do.
         seconds: How long the trial ran.
         interrupted: Whether Ctrl-C ended it.
@@ -130,7 +133,8 @@ def judge(
     """
     rounds = min(map(len, penalties), default=0)
     if not rounds:
-        return None, False, "The trial ended before every sender had a turn; run it for 120 s."
+        fix = f"run it for {_MIN_SUGGESTED_SECONDS} s"
+        return None, False, f"The trial ended before every sender had a turn; {fix}."
     best_index = int(np.argmin([result.mean_penalty for result in results]))
     best = results[best_index]
     # Another sender must beat zero-wait, and zero-wait must beat all the others.
@@ -141,23 +145,42 @@ def judge(
         with np.errstate(invalid="ignore"):
             gains = penalties[rival][:rounds] - penalties[best_index][:rounds]
         min_gain = _MIN_GAIN * results[rival].mean_penalty
-        # The Bonferroni correction allows for the best having been picked from several.
+        # This is a two-sided 95% margin. Its Bonferroni correction allows for the best sender
+        # having been picked from several.
         margin = _margin(gains, 1 - 0.025 / (len(results) - 1))
         is_conclusive = is_conclusive and bool(gains.mean() > max(margin, min_gain))
         margin_ratio = max(margin_ratio, margin / (max(gains.mean(), min_gain) or math.inf))
     if is_conclusive:
         other = min((results[rival] for rival in rivals), key=lambda result: result.mean_penalty)
-        figures = f"mean age {in_ms(best.mean_age)}, against {in_ms(other.mean_age)}"
-        if not isinstance(penalty, Linear):
-            figures = f"mean penalty {best.mean_penalty:.3g}, against {other.mean_penalty:.3g}"
-        return best.name, True, f"{best.advice.capitalize()}: {figures}."
-    # Margins shrink with the square root of the time. Twice what that implies is suggested.
-    longer = seconds * float(np.clip(np.nan_to_num(2 * margin_ratio**2, nan=2), 2, 100))
-    suggestion = f"run it for about {max(float(f'{longer:.1g}'), 120):,.0f} s"
+        return best.name, True, _describe_winner(best, other, penalty)
+    return best.name, False, _describe_tie(seconds, rounds, margin_ratio)
+
+
+def _describe_winner(best: SenderResult, other: SenderResult, penalty: Penalty) -> str:
+    """Tell the user to send as the best sender does, and how it compares with another."""
+    figures = f"mean age was {in_ms(best.mean_age)}, against {in_ms(other.mean_age)}"
+    if not isinstance(penalty, Linear):
+        figures = f"mean penalty was {best.mean_penalty:.3g}, against {other.mean_penalty:.3g}"
+    return f'{best.advice.capitalize()}: the {figures} for the sender "{other.name}".'
+
+
+def _describe_tie(seconds: float, rounds: int, margin_ratio: float) -> str:
+    """Say that no sender is clearly best, and suggest how long another trial should run.
+
+    `margin_ratio` is the margin of error divided by the gain that the trial had to resolve.
+    """
+    # The margin shrinks with the square root of the time, so margin_ratio**2 times as long would
+    # just be enough. The suggestion is twice that, rounded to one digit.
+    multiple = float(np.clip(np.nan_to_num(2 * margin_ratio**2, nan=2), 2, 100))
+    suggested = max(float(f"{seconds * multiple:.1g}"), _MIN_SUGGESTED_SECONDS)
+    suggestion = f"run it for about {suggested:,.0f} s"
     if margin_ratio < 1 and rounds >= _MIN_CONCLUSIVE_ROUNDS:
-        finding = f"none gains {2 * _MIN_GAIN:.0%} on sending at once"
-        suggestion = f"{finding}, but to see if that lasts, {suggestion}"
-    return best.name, False, f"The trial cannot tell the senders apart; {suggestion}."
+        # Any gain and its margin are then both below _MIN_GAIN, so their sum is below twice that.
+        return (
+            "The trial cannot tell the senders apart, and none of them is as much as "
+            f"{2 * _MIN_GAIN:.0%} better than zero-wait; to see whether that lasts, {suggestion}."
+        )
+    return f"The trial cannot tell the senders apart; {suggestion}."
 
 
 def _margin(samples: Array, level: float) -> float:
