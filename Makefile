@@ -17,7 +17,7 @@ test: .venv/installed-dev
 
 # These time things, so run them on an idle machine.
 benchmarks: .venv/installed
-	@status=0; for name in environments oracle scheduling markov_sources traces sweeps agents; do \
+	@status=0; for name in environments oracle scheduling markov_sources traces sweeps studies agents; do \
 		$(BIN)/python benchmarks/$$name.py || status=1; done; exit $$status
 
 docs: .venv/installed-docs
