@@ -254,6 +254,37 @@ def test_a_source_that_is_given_up_only_for_max_age_is_named():
     assert solve(Scheduling([{}, costly | {"penalty": "deadline:limit=2"}], max_age=5)).notes == ()
 
 
+def test_max_age_is_not_blamed_if_a_source_that_is_never_served_stays_young():
+    recovers = {"model": "aoii", "values": 2, "change": 0.4, "cost": 1000}
+    best = solve(Scheduling([recovers], max_age=60))
+    assert best.notes == () and best.average_penalty == approx(0.5 / 0.4)
+
+
+@pytest.mark.parametrize("unit", [1, 1e9])
+def test_myopic_waits_if_the_penalty_depends_only_on_the_state(unit):
+    rng = np.random.default_rng(0)
+    penalties = [unit * rng.random(20)] * 2
+    arm = MarkovSource.from_matrices(rng.dirichlet(np.ones(20), (2, 20)), penalties)
+    assert set(aoi_agents.myopic(Scheduling([arm]))(arm.states)) == {1}
+
+
+@pytest.mark.parametrize(("sizes", "max_entries"), [((10, 12, 9), 10**7), ((3, 4, 2), 0)])
+def test_matrices_that_are_not_repeated_give_the_same_action_values(
+    sizes, max_entries, monkeypatch
+):
+    monkeypatch.setattr(joint, "_MAX_REPEATED_ENTRIES", max_entries)
+    monkeypatch.delattr(sparse, "kron")
+    rng = np.random.default_rng(0)
+    arms = [(rng.dirichlet(np.ones(size), (2, size)), rng.random((2, size))) for size in sizes]
+    system = Scheduling([MarkovSource.from_matrices(*arm) for arm in arms], channels=3).system
+    values = rng.random(system.joint_size)
+    for code, action_values in joint.Bellman(system).action_values(values):
+        chosen = list(zip(arms, np.unravel_index(code, (2, 2, 2)), strict=True))
+        matrix = reduce(np.kron, [arm[0][action] for arm, action in chosen])
+        costs = reduce(np.add.outer, [arm[1][action] for arm, action in chosen])
+        assert action_values == approx(costs.ravel() + matrix @ values)
+
+
 def test_a_policy_that_starves_a_source_gets_a_note():
     problem = task("Harq")
     assert "starves source 1" in evaluate(problem, lambda observation: 0).notes[0]

@@ -31,6 +31,7 @@ from aoi_gym.numerics import markov
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.scheduling import value_iteration
 from aoi_gym.scheduling.plain import iteration
+from aoi_gym.scheduling.plain.policies import IndexPolicy, SchedulingNetwork
 from aoi_gym.scheduling.plain.relaxation import Relaxation
 from aoi_gym.scheduling.plain.source import step
 
@@ -395,3 +396,11 @@ def test_whether_max_age_was_the_default_survives_pickling_but_not_the_spec():
     given = Scheduling(**problem.spec)
     assert pickle.loads(pickle.dumps(problem)).max_age_is_default
     assert given == problem and not given.max_age_is_default
+
+
+def test_a_damaged_policy_is_refused_when_it_is_made():
+    layer = {"weight": np.ones((3, 5)), "bias": np.zeros(3), "activation": "identity"}
+    with pytest.raises(InputError, match="an input for each feature"):
+        SchedulingNetwork([layer], features=np.ones((2, 10, 2)), channels=1)
+    with pytest.raises(InputError, match="each source needs a row"):
+        IndexPolicy(np.ones((1, 10)), rows=[], scales=[], offsets=[], channels=1)

@@ -1,6 +1,7 @@
 """Reference policies for scheduling problems. None of them picks a plain source that is not ready.
 
-With Markov sources, each policy that depends only on the state is a table of priorities for each
+A *plain* source is a `Source`, whose only state is its age and whether it is ready to send. With
+Markov sources, each policy that depends only on the state is a table of priorities for each
 source's states and sending actions.
 """
 
@@ -25,6 +26,8 @@ from aoi_gym.agent_api import (
     first_in,
     merge_ties,
 )
+
+_ROUNDING = 1e-12  # Two expected penalties that agree to this relative error are equal.
 
 
 def whittle(problem: Scheduling) -> Policy:
@@ -73,11 +76,13 @@ def why_not_whittle(problem: Scheduling) -> str | None:
 
 
 def lagrangian(problem: Scheduling) -> Policy:
-    """Serve the sources whose best send saves most, if later sends pay the bound's price.
+    """Serve the sources for which the best send saves most over waiting.
 
-    This slot's send is not charged that price, and a source is served only if its saving is
-    positive. Savings within 1e-9 of each other are tied, and the first source and its lowest action
-    win. The rule needs no indexability, and takes any number of actions.
+    The Lagrangian bound replaces the limit on channels by a price for each send. A source's saving
+    assumes that its later sends pay that price, but that this slot's send does not. A source is
+    served only if its saving is positive. Savings within 1e-9 of each other are tied, and the first
+    source and its lowest action win. The rule needs no indexability, and takes any number of
+    actions.
 
     Args:
         problem: Any scheduling problem.
@@ -146,6 +151,7 @@ def max_age(problem: Scheduling) -> Policy:
     _require_fit("max-age", why_not_max_age(problem))
     structures = [kind.structure for kind in system.kinds]
     ages = [own.states[:, own.names.index("age")] for own in structures]
+    # A priority must be positive to be served, so each age is replaced by its rank from 1.
     ranked = np.unique(np.concatenate(ages))
     tables = [np.zeros((len(own.states), own.actions - 1)) for own in structures]
     for table, own_ages in zip(tables, ages, strict=True):
@@ -163,15 +169,25 @@ def why_not_max_age(problem: Scheduling) -> str | None:
 def myopic(problem: Scheduling) -> Policy:
     """Make the sends that lower this slot's expected penalty most.
 
-    A plain problem's sources send unless that would raise it. With Markov sources, a send must
-    lower it.
+    If all the sources are plain, they send unless that would raise the penalty. With Markov
+    sources, a send must lower it.
     """
     system = problem.system
     if problem.has_markov_sources:
-        return _by_priorities(problem, [k.costs[:, :1] - k.costs[:, 1:] for k in system.kinds])
+        return _by_priorities(problem, [_savings_in_slot(kind.costs) for kind in system.kinds])
+    # A delivery at the age h replaces the penalty g(h + 1), or g(max_age), by g(1).
     saved = np.hstack([system.rates[:, 1:], system.rates[:, -1:]]) - system.rates[:, :1]
     scales = system.weights * system.successes
     return IndexPolicy(saved, system.penalty_of, scales, system.costs, system.channels)
+
+
+def _savings_in_slot(costs: Array) -> Array:
+    """Return how much less each sending action costs than waiting, for each state.
+
+    Two equal costs may differ by a rounding error, since each is a sum over other outcomes.
+    """
+    waiting, sending = costs[:, :1], costs[:, 1:]
+    return np.where(np.isclose(sending, waiting, rtol=_ROUNDING, atol=0), 0.0, waiting - sending)
 
 
 def round_robin(problem: Scheduling) -> Policy:
@@ -275,12 +291,18 @@ def _by_age(system: System, table: Array, scales: Array) -> IndexPolicy:
 
 
 def _by_priorities(problem: Scheduling, tables: list[Array]) -> Policy:
-    """Return the policy that has a table of priorities for each kind of source."""
+    """Return the policy with a table of priorities for each group of equal sources.
+
+    A plain source's priority becomes 0 in the states in which it is not ready.
+    """
     system = problem.system
     by_source = [tables[kind] for kind in system.kind_of]
-    for source in np.flatnonzero(_ready_columns(problem) >= 0):
-        _, ready = system.sources[source].structure.states.T
-        by_source[source] = by_source[source] * ready[:, None]
+    has_flag = _ready_columns(problem) >= 0
+    for kind in np.unique(system.kind_of[has_flag]):
+        _, ready = system.kinds[kind].structure.states.T
+        if_ready = tables[kind] * ready[:, None]
+        for source in np.flatnonzero(has_flag & (system.kind_of == kind)):
+            by_source[source] = if_ready
     return PriorityPolicy.of(system.state_space, system.channels, by_source)
 
 

@@ -122,11 +122,16 @@ def _rate_function(penalty: Penalty) -> Callable[[int], float]:
 def _explore(
     step: Step, starts: list[tuple[Any, float]], actions: int, names: tuple[str, ...]
 ) -> SourceTables:
-    """Explore one of our own functions, whose size the user controls only through keywords."""
+    """Explore a built-in `step` function, with errors that advise a change of its keywords.
+
+    The last clause of an error from `explore` tells users how to change their own function.
+    """
     try:
         return explore(step, starts, actions, names)
     except InputError as error:
         cause, _, _ = str(error).rpartition("; ")
-        if "limit" in cause or "finite" in str(error):
+        if "limit" in cause:
+            raise InputError(f"{cause}; lower max_age, or the keyword that limits it") from None
+        if "finite" in str(error):
             raise InputError(f"{cause}; lower max_age") from None
         raise

@@ -3,11 +3,11 @@
 Value iteration never builds the joint transition matrix. An array of values has an axis for each
 source, and each source's own sparse matrix takes the expectation along its axis.
 
-Its bounds meet only if every state has the same optimal average. Sources that are out of phase, or
-that have several recurrent classes, can break that, and a chain that mixes slowly takes too long.
-So if the bounds stall, the states that can be reached from the start are found. If those are few,
-multichain policy iteration solves them. Otherwise value iteration goes on, with bounds that cover
-only those states.
+The bounds of value iteration meet only if every state has the same optimal average. Sources that
+are out of phase, or that have several recurrent classes, can break that, and a chain that mixes
+slowly takes too long. So if the bounds stall, the states that can be reached from the start are
+found. If there are few, multichain policy iteration solves them. Otherwise value iteration goes on,
+with bounds that cover only the reachable states.
 """
 
 import math
@@ -23,15 +23,21 @@ from aoi_gym.interfaces.solver import report_progress
 from aoi_gym.numerics.mdp import Mdp, at_price
 from aoi_gym.scheduling import chain, value_iteration
 from aoi_gym.scheduling.markov.system import MarkovSystem
+from aoi_gym.scheduling.markov.tables import SourceTables
 
 _SWEEPS_PER_ROUND = 100
 _MAX_EXPLICIT_STATES = 100_000  # Policy iteration needs matrices, and may have to factor them.
 _MAX_EXPLICIT_TRANSITIONS = 3 * 10**7
 _SEARCHED_AT_ONCE = 2 * 10**6  # This many transitions bound the memory of the search.
+_MAX_REPEATED_ENTRIES = 2 * 10**7  # The repeated matrices of one source then take up to 240 MB.
 
-# The bounds are slow if a round shrinks their distance by less than the first factor. Finding the
-# reachable states of a large problem is costly, so that waits for the second. At the third, they
-# have stopped.
+# A dense product is quicker if a matrix's rows have more than this many entries, on average, and
+# more than this share of its entries are not zero.
+_DENSE_ROW_LENGTH, _DENSE_SHARE = 8, 0.1
+
+# These are shares of the distance between the bounds that remain after a round. Above _SLOW, the
+# reachable states are searched for. That search is costly in a large problem, which therefore waits
+# for _VERY_SLOW. Above _STOPPED, value iteration gives up.
 _SLOW, _VERY_SLOW, _STOPPED = 0.3, 0.9, 0.9999
 
 
@@ -50,20 +56,50 @@ class JointSolution:
     excess: Array | None = None
 
 
+class _Expectation:
+    """Takes the expectation of a joint array over one source's next state, under one action.
+
+    Args:
+        source: The source.
+        action: Its action.
+        earlier_states: The number of joint states of the sources that come before it.
+    """
+
+    def __init__(self, source: SourceTables, action: int, earlier_states: int) -> None:
+        matrix = source.transitions[action :: source.structure.actions]
+        size = matrix.shape[0]
+        is_dense = matrix.nnz / size > max(_DENSE_ROW_LENGTH, _DENSE_SHARE * size)
+        self._earlier_states, self._size = earlier_states, size
+        # Repeating the matrix for each of the earlier states lets it act on its axis without
+        # transposing the values. That is quicker, but takes too much memory if its rows are long.
+        self._is_repeated = (
+            not is_dense and earlier_states * source.transitions.nnz <= _MAX_REPEATED_ENTRIES
+        )
+        if self._is_repeated:
+            self._matrix = sparse.kron(sparse.eye_array(earlier_states), matrix, format="csr")
+        else:
+            self._matrix = matrix.toarray() if is_dense else matrix
+
+    def __call__(self, values: Array) -> Array:
+        """Return a new array with axes for the earlier sources, this one, and the later ones."""
+        earlier, size = self._earlier_states, self._size
+        expected: Array
+        if self._is_repeated:
+            expected = self._matrix @ values.reshape(earlier * size, -1)
+            return expected.reshape(earlier, size, -1)
+        by_state = values.reshape(earlier, size, -1).swapaxes(0, 1).reshape(size, -1)
+        expected = self._matrix @ by_state
+        return expected.reshape(size, earlier, -1).swapaxes(0, 1)
+
+
 class Bellman:
     """The action values of the joint problem, for any array of relative values."""
 
     def __init__(self, system: MarkovSystem) -> None:
         self._system = system
-        # Repeating a source's matrix for each state of the earlier sources lets it act on its axis
-        # without transposing the values.
-        self._matrices = [
+        self._expectations = [
             [
-                sparse.kron(
-                    sparse.eye_array(math.prod(system.shape[:axis])),
-                    source.transitions[action :: source.structure.actions],
-                    format="csr",
-                )
+                _Expectation(source, action, math.prod(system.shape[:axis]))
                 for action in range(source.structure.actions)
             ]
             for axis, source in enumerate(system.sources)
@@ -91,16 +127,18 @@ class Bellman:
     def _from_axis(
         self, axis: int, values: Array, code: int, channels: int
     ) -> Iterator[tuple[int, Array]]:
-        """Extend a choice of actions for the sources before `axis`, which leaves some channels."""
+        """Yield each joint action that extends a choice for the sources before `axis`.
+
+        `code` holds that choice, `values` already includes its effect, and `channels` are left.
+        """
         if axis == self._system.size:
             yield code, values
             return
         costs = self._system.sources[axis].costs
-        size, actions = costs.shape
-        for action, matrix in enumerate(self._matrices[axis][: actions if channels else 1]):
-            expected = matrix @ values.reshape(matrix.shape[1], -1)
-            by_state = expected.reshape(-1, size, expected.shape[1])
-            by_state += costs[:, action, None]
+        actions = costs.shape[1]
+        for action in range(actions if channels else 1):
+            expected = self._expectations[axis][action](values)
+            expected += costs[:, action, None]
             yield from self._from_axis(
                 axis + 1, expected.ravel(), code * actions + action, channels - (action > 0)
             )

@@ -8,24 +8,27 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Json, Mask
 from aoi_gym.common.errors import warn
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
-from aoi_gym.numerics.mdp import at_price
+from aoi_gym.numerics.mdp import Mdp, at_price
 from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.scheduling import chain
 from aoi_gym.scheduling.markov import joint
 from aoi_gym.scheduling.markov.policies import JointTablePolicy, MarkovPolicy
 from aoi_gym.scheduling.markov.relaxation import MarkovRelaxation
 from aoi_gym.scheduling.markov.system import MarkovSystem
+from aoi_gym.scheduling.markov.tables import SourceTables
 from aoi_gym.scheduling.notes import bound_note, given_up_notes, name_sources
 from aoi_gym.scheduling.optimum import SchedulingOptimum
 
 _MAX_ERROR = 1e-3  # A less accurate result of value iteration is not offered as the optimum.
 _NEVER = 1e-9  # A source that sends in a smaller share of the slots has been given up.
+_RARELY_AT_MAX_AGE = 1e-6  # Below this share of the slots, `max_age` is not why it was given up.
 
-# A source is starved if it sends less than this share as often as in the relaxed optimum, and its
-# regret is above the second share of an average source's penalty. Neglecting some costs nothing.
+# A source is starved if its send rate is below _STARVED_SHARE of its rate in the relaxed optimum,
+# and its regret is above _HARMFUL_REGRET of an average source's penalty. The second condition is
+# needed because some sources can be neglected at no cost.
 _STARVED_SHARE, _HARMFUL_REGRET = 0.05, 0.1
 
-_MAX_KEPT_VALUES = 4_000_000
+_MAX_KEPT_VALUES = 4_000_000  # The most action values that are cached, which take 32 MB.
 _TOO_LARGE = "these sources have too many joint states for the exact optimum"
 
 
@@ -44,7 +47,9 @@ def solve(system: MarkovSystem) -> "Bound":
 
 
 def _solve_jointly(bound: "Bound") -> "Bound":
+    """Return the exact optimum, or warn and return the bound if it cannot be found accurately."""
     system, relaxation = bound.system, bound.relaxation
+    # Values are kept relative to the joint state in which each source has its lowest bias.
     lowest = [at_price(policy.biases, relaxation.price).argmin() for policy in relaxation.policies]
     anchor = np.ravel_multi_index(tuple(np.array(lowest)[system.kind_of]), system.shape)
     solution = joint.solve(system, int(anchor))
@@ -57,6 +62,14 @@ def _solve_jointly(bound: "Bound") -> "Bound":
     )
     warn(bound_note(bound.why_inexact))
     return bound
+
+
+def _share_at_max_age(source: SourceTables, max_age: int | None) -> float:
+    """Return the share of slots that a plain or built-in source spends at `max_age` if it waits."""
+    is_at_max_age = source.structure.states[:, :1] == max_age  # The age is the first component.
+    counting = Mdp(source.transitions, is_at_max_age * np.ones(source.costs.shape))
+    waiting = counting.evaluate(np.zeros(len(is_at_max_age), dtype=np.intp))
+    return float(source.from_start(at_price(waiting.gains, 0.0)))
 
 
 @dataclass
@@ -83,17 +96,23 @@ class Bound(SchedulingOptimum):
             "notes": (*notes, *self.max_age_notes),
         }
 
-    @property
+    @cached_property
     def max_age_notes(self) -> list[str]:
         """A warning if the optimum gives up a source whose penalty `max_age` has cut short."""
+        system = self.system
         _, highest_rates = self.relaxation.send_rates
-        return given_up_notes(
-            self.system.is_cut_short & (highest_rates < _NEVER), self.system.max_age
-        )
+        given_up = system.is_cut_short & (highest_rates < _NEVER)
+        # Some ages fall without a send, as in the model "aoii", and may never come near `max_age`.
+        for kind in np.unique(system.kind_of[given_up]):
+            if _share_at_max_age(system.kinds[kind], system.max_age) < _RARELY_AT_MAX_AGE:
+                given_up[system.kind_of == kind] = False
+        return given_up_notes(given_up, system.max_age)
 
     def notes(self, occupancy: OccupancyMeasure) -> list[str]:
         starved = self._starved(occupancy)
-        if not starved.any() or not (starved := starved & ~self._starved_by_optimum).any():
+        if starved.any():  # Only then is it worth finding out what the optimal policy does.
+            starved &= ~self._starved_by_optimum
+        if not starved.any():
             return []
         return [f"the policy starves {name_sources(starved)}: it is served far less than is best"]
 

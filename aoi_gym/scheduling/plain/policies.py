@@ -58,8 +58,10 @@ class IndexPolicy(AgePolicy):
         self.channels = check_integer("channels", self.channels)
         self.size, self.max_age = len(self.rows), self.tables.shape[1]
         is_complete = len(self.scales) == len(self.offsets) == self.size
-        if not is_complete or max(self.rows) >= len(self.tables):
-            raise InputError("a ranking needs a row of its tables, a scale and an offset a source")
+        if not (self.size and is_complete and self.rows.max() < len(self.tables)):
+            raise InputError(
+                "each source needs a row of the policy's tables, a scale and an offset"
+            )
 
     def _indices(self, ages: Indices, ready: Mask) -> Array:
         return np.where(ready, self.scales * self.tables[self.rows, ages - 1] - self.offsets, -1)
@@ -143,7 +145,9 @@ class SchedulingNetwork(AgePolicy):
         self.layers = self._perceptron.layers
         self.features = finite_numbers("features", self.features, 3)
         self.channels = check_integer("channels", self.channels)
-        self.size, self.max_age, _ = self.features.shape
+        self.size, self.max_age, width = self.features.shape
+        if self._perceptron.inputs not in (self.size * width, self.size * (width + 1)):
+            raise InputError("the network needs an input for each feature of each source")
         self._feature_rows = self.features.reshape(self.size * self.max_age, -1).astype(np.float32)
         self._layout = ActionLayout(np.ones(self.size, dtype=np.intp), self.channels)
 
