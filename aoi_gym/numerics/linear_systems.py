@@ -43,7 +43,10 @@ class LinearSystem:
 
     @property
     def has_sparse_factors(self) -> bool:
-        """Whether Krylov iterations failed and factoring was cheap, as it may well be next time."""
+        """Whether Krylov iterations failed but factoring was cheap.
+
+        A caller should then set `prefer_factors` for any similar matrix.
+        """
         if not self._tries_krylov or self._factors is None:
             return False
         return bool(self._factors.nnz <= _SPARSE_FILL * self._matrix.nnz)

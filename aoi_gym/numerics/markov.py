@@ -19,17 +19,20 @@ from aoi_gym.numerics.linear_systems import LinearSystem, identity_minus
 
 TOLERANCE = 1e-8
 _DAMPING = 0.7  # Partial steps make a periodic chain converge too.
-_ROUNDING = 1e-12  # Relative to a state's cost, which a steep penalty makes huge in rare states.
+# A cost's relative rounding error. It matters in rare states, where a steep penalty is huge.
+_ROUNDING = 1e-12
 _STEPS_PER_ROUND = 15  # Convergence is checked once in each round.
 _MAX_FACTORED_STATES = 60_000  # The LU factors of a larger chain may not fit in memory.
 _ROUNDS_BEFORE_FACTORING = 30
 _MAX_ENTRY_ROUNDS = 4000
 _MAX_UPDATES = 3 * 10**9  # Steps times transitions, which limits the time spent on a large chain.
 
-# A large chain mixes slowly if a round shrinks the change in its distribution by less than this.
+# A large chain mixes slowly if a round changes its distribution by more than this share of what the
+# round before did. The Gauss-Seidel method is then tried once.
 _MIN_LARGE_STATES, _SLOW_SHRINKAGE = 10_000, 0.25
 
-# After so many rounds a Krylov method is tried. The first is quicker, and the second more reliable.
+# These are the Krylov methods to try after each of these numbers of rounds. The first is quicker,
+# and the second is more reliable.
 _KRYLOV_AFTER = {
     10: partial(linalg.bicgstab, maxiter=600, rtol=1e-13),
     _ROUNDS_BEFORE_FACTORING: partial(linalg.gcrotmk, maxiter=40, rtol=1e-13),
@@ -74,7 +77,11 @@ def long_run(
 def _entry_probabilities(
     transitions: sparse.csr_array, classes: Indices, tolerance: float
 ) -> tuple[Array, float]:
-    """Return the probability of ending in each closed class, and an estimate of their error."""
+    """Return the probability of ending in each closed class, and an estimate of their error.
+
+    They follow from the expected visits to the transient states. A small chain's visits are solved
+    for. In a large chain, the probability mass is moved forward until little of it is left.
+    """
     count = classes.max() + 1
     if count == 1:
         return np.ones(1), 0.0
@@ -90,7 +97,8 @@ def _entry_probabilities(
         matrix, leaks = identity_minus(transitions, transient)
         equations = LinearSystem(matrix)
         visits = equations.solve(start[:, None], transposed=True)[:, 0]
-        # What leaked away was lingering somewhere, and leaves by the exits from that place.
+        # `identity_minus` leaks a little probability from each state. Put it back in that state,
+        # scaled so that all of it reaches a closed class.
         exit_probabilities = equations.solve(leaving @ (~transient)[:, None].astype(float))
         lingering = (leaks * visits)[:, None] / exit_probabilities.clip(np.finfo(float).tiny)
         visits += equations.solve(lingering, transposed=True)[:, 0]
@@ -145,7 +153,11 @@ def _stationary(
 
 
 def _approximations(transitions: sparse.csr_array, costs: Array) -> Iterator[tuple[Array, Array]]:
-    """Yield estimates of the stationary distribution and the values, the cheapest ones first."""
+    """Yield estimates of the stationary distribution and the relative values, the cheapest first.
+
+    Rounds of power iteration come first, with other iterative methods in between. The last resort
+    is to factor the equations.
+    """
     size, forward = len(costs), transitions.T.tocsr()
     distribution: Array = np.full(size, 1 / size)
     values: Array = np.zeros(size)

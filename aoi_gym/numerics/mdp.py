@@ -26,7 +26,7 @@ from aoi_gym.numerics.markov import closed_classes
 # Two actions are tied if they differ by less than these shares of the gain and of the values.
 _GAIN_TOLERANCE = 1e-10
 _VALUE_TOLERANCE = 1e-12
-_ROUNDING = 1e-15
+_ROUNDING = 1e-15  # The relative rounding error of a value.
 _EXTRA_ITERATIONS = 100  # Policy iteration takes at most this many steps, plus one for each state.
 
 
@@ -82,7 +82,7 @@ class EvaluatedPolicy:
         gain_changes = at_price(self.gain_changes, price)
         is_worse = gain_changes > at_price(self.gain_tolerances, abs(price))
         needed = -at_price(self.value_changes, price)[is_worse] / gain_changes[is_worse]
-        multiple = 2 * needed.max(initial=0.0) + 1
+        multiple = 2 * needed.max(initial=0.0) + 1  # Any multiple above the needed ones would do.
         gains = at_price(self.gains, price)
         return at_price(self.biases, price) + multiple * (gains - gains.min())
 
@@ -211,7 +211,8 @@ def _value_at_exit(
     """From each transient state, return the expected value of the first recurrent state.
 
     `values` must be 0 in the transient states. Where the chain would linger for more than 1e14
-    steps, it leaks away instead. That share is given the mean value of the exits that do occur.
+    steps, `identity_minus` lets it leak away instead. The share that leaks is given the mean value
+    of the exits that do occur.
     """
     at_exit = moves @ values
     exit_probabilities = system.solve((moves @ recurrent.astype(float))[:, None])

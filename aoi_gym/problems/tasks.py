@@ -1,4 +1,8 @@
-"""The named tasks and suites, as data. A released task never changes, but may get a new version."""
+"""The named tasks and suites, as data.
+
+A *task* is a problem with a name, and a *suite* is a list of tasks. A released task never changes,
+but may get a new version.
+"""
 
 import re
 

@@ -24,7 +24,7 @@ MAX_EXACT_SOURCES = 21
 
 _MAX_JOINT_STATES = 2**21
 _MAX_OBSERVATIONS = 2**24
-_MAX_WORK = 5 * 10**8
+_MAX_WORK = 5 * 10**8  # Observations times decisions, which is the work of one sweep.
 
 
 def is_small(joint_states: int, patterns: int, decisions: int) -> bool:

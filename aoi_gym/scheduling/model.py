@@ -22,7 +22,7 @@ from aoi_gym.scheduling.policies import SchedulingPolicy
 TABULATED_AT_ONCE = 50_000
 """How many states a policy is asked about in one call when it is copied into a table."""
 
-_EXAMPLE_SLOTS = 60
+_EXAMPLE_SLOTS = 60  # Examples come from this many slots, or a tenth of them in a large problem.
 _ROUGH_TOLERANCE = 1e-3
 
 

@@ -34,7 +34,7 @@ class SchedulingPolicy(StoredPolicy):
 
 
 def to_runs(entries: Indices) -> tuple[Indices, Indices]:
-    """Compress a table into runs of equal entries, and return each run's start and its entry."""
+    """Run-length encode a table, and return the start and the entry of each run."""
     starts = np.flatnonzero(np.diff(entries, prepend=-1))
     return starts, entries[starts]
 
@@ -83,5 +83,5 @@ def merge_ties(priorities: Array) -> Array:
     starts_group = np.append(True, np.diff(values) > tolerance)
     groups = (np.cumsum(starts_group) - 1)[positions]
     merged = values[starts_group]
-    merged[groups[-1]] = 0.0
+    merged[groups[-1]] = 0.0  # The last group listed is that of the 0 that was appended.
     return merged[groups[:-1]].reshape(priorities.shape)

@@ -16,11 +16,12 @@ from aoi_gym.interfaces.problem import BaseProblem, is_built_in
 from aoi_gym.penalties import Penalty, make_penalty
 from aoi_gym.penalties.numeric import NumericPenalty
 from aoi_gym.scheduling import source_list
+from aoi_gym.scheduling.grouping import group_by
 from aoi_gym.scheduling.limits import MAX_AGE, MAX_SOURCES
 from aoi_gym.scheduling.markov.built_in import plain_tables
 from aoi_gym.scheduling.markov.model import MarkovModel
 from aoi_gym.scheduling.markov.source import MarkovSource
-from aoi_gym.scheduling.markov.state_space import StateSpace, group_equal
+from aoi_gym.scheduling.markov.state_space import StateSpace
 from aoi_gym.scheduling.markov.system import MarkovSystem
 from aoi_gym.scheduling.markov.tables import SourceTables
 from aoi_gym.scheduling.model import SchedulingModel
@@ -40,14 +41,14 @@ class Scheduling(BaseProblem):
     aim is the lowest long-run average of the sum of their penalties.
 
     Args:
-        sources: Up to 100,000 sources. Each entry is a `Source`, a `MarkovSource`, a mapping of
-            the keywords of `Source`, or a mapping whose key "model" names a built-in Markov
-            source. A mapping may also have a "count" of sources that are alike.
+        sources: Up to 100,000 sources. Each entry is a plain `Source`, a `MarkovSource`, a
+            mapping of the keywords of `Source`, or a mapping whose key "model" names a built-in
+            Markov source. A mapping may also have a "count" of sources that are alike.
         channels: How many sources may send in one slot.
         max_age: The age at which the ages of plain and built-in sources stop growing. It has no
             effect on a user's own `MarkovSource`. If all the sources are plain, the default is so
-            high that doubling it moves the optimum, or a large problem's bound, by less than 1e-4.
-            If plain or built-in sources are among Markov sources, it must be given.
+            high that doubling it moves the optimum, or a large problem's bound, by less than 0.01%.
+            It must be given if there is a built-in source, or a plain source among Markov sources.
 
     Attributes:
         sources: A tuple with a `Source` or a `MarkovSource` for each source.
@@ -116,9 +117,10 @@ class Scheduling(BaseProblem):
             key = id(source) if penalty is None else (id(penalty), *_plain_numbers(source))
             if key not in made:
                 try:
-                    made[key] = tables, _ = _tables_of(source, penalty, max_age)
+                    made[key] = _tables_of(source, penalty, max_age)
                 except InputError as error:
                     raise InputError(f"source {position} (counting from 0): {error}") from None
+                tables, _ = made[key]
                 if tables.digest not in digests:
                     digests.add(tables.digest)
                     outcomes += len(tables.weights)
@@ -158,7 +160,7 @@ class Scheduling(BaseProblem):
         return f"{words}: " + "; ".join(source_list.entry_in_words(*e) for e in self._entries)
 
     def known_to_agents(self) -> Json:
-        """Say what even a blind agent is told, which includes no probability.
+        """Say what every agent is told, even on the blind track. This includes no probability.
 
         Returns:
             For plain sources, their "penalties", "weights" and "costs", with "channels" and
@@ -167,7 +169,8 @@ class Scheduling(BaseProblem):
         """
         if self.has_markov_sources:
             # Equal structures become one object, which hides whether their probabilities are equal.
-            distinct, kinds = group_equal([source.structure for source in self.system.sources])
+            structures = (source.structure for source in self.system.sources)
+            distinct, kinds = group_by(lambda structure: structure.digest, structures)
             return {
                 "structures": [distinct[kind] for kind in kinds],
                 "state_space": StateSpace([structure.states for structure in distinct], kinds),
@@ -188,7 +191,7 @@ class Scheduling(BaseProblem):
 
     @cached_property
     def _distinct_penalties(self) -> list[Penalty]:
-        return list({id(p): p for p in self._penalties if p is not None}.values())
+        return group_by(id, (penalty for penalty in self._penalties if penalty is not None))[0]
 
     def _part_specs(self) -> list[Json]:
         return [penalty.spec for penalty in self._distinct_penalties]

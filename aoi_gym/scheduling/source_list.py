@@ -70,8 +70,10 @@ class _EntryReader:
             count = check_integer("count", entry.get("count", 1))
         elif isinstance(entry, MarkovSource) and entry.keywords and entry.max_age != self._max_age:
             # A built-in source from another problem takes this one's max_age, if there is one.
-            rebuilt = self._max_age and self._built_in(entry.keywords)
-            source, count = rebuilt or source_from_tables(entry.tables), 1
+            if self._max_age is None:
+                source, count = source_from_tables(entry.tables), 1
+            else:
+                source, count = self._built_in(entry.keywords), 1
         elif isinstance(entry, AnySource):
             source, count = entry, 1
         else:
@@ -157,7 +159,10 @@ def plain_penalties(sources: Sequence[AnySource]) -> list[Any]:
 
 
 def group_entries(sources: Sequence[AnySource], penalties: Sequence[Any]) -> list[tuple[Any, int]]:
-    """Count runs of equal sources. Each is given by its keywords, or as itself if it has none."""
+    """Merge neighbouring sources that are equal, and return each group's entry and its count.
+
+    An entry is a source's keywords, or the `MarkovSource` itself if it has none.
+    """
     entries = (
         spec_of(source, penalty) if isinstance(source, Source) else source.keywords or source
         for source, penalty in zip(sources, penalties, strict=True)
@@ -181,7 +186,7 @@ def entries_to_spec(entries: Sequence[tuple[Any, int]]) -> list[Json]:
 
 
 def entry_in_words(entry: Any, count: int = 1) -> str:
-    """Describe one of the entries that `group_entries` gives. Different entries differ in words."""
+    """Describe one of the entries that `group_entries` gives. Different entries look different."""
     times = f"{count:,} x " if count > 1 else ""
     if isinstance(entry, MarkovSource):
         states = f"{len(entry.states):,} states of ({', '.join(entry.names)})"

@@ -2,7 +2,7 @@
 
 Let T be the Bellman operator. For any values V, the optimal average lies between the minimum and
 the maximum of TV - V over any set of states that no action leaves. The iteration stops when those
-two bounds meet, so its error is a guarantee and not a guess.
+two bounds meet, so its error is a guarantee and not a guess. A *sweep* applies T once.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,8 @@ MIN_SWEEPS = 1000  # Even the largest problem may take this many.
 MAX_UPDATES = 4 * 10**9  # Sweeps times states, which limits the time spent on a large problem.
 
 _DAMPING = 0.7  # Reliable sources make the chain periodic, and whole steps would never converge.
-_ROUNDING = 4e-15  # Relative to a value, which a steep penalty makes huge in rare states.
+# A value's relative rounding error. It matters in rare states, where a steep penalty is huge.
+_ROUNDING = 4e-15
 _SWEEPS_PER_CHECK = 5
 
 

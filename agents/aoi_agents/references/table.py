@@ -11,7 +11,9 @@ NO_OPTIMUM = "the problem is too large for the exact optimum"
 
 
 def myopic(problem: Problem | Scheduling) -> Policy:
-    """Do what is best for this step alone, as an agent with gamma = 0 would at the optimal price.
+    """Do what is best for this step alone, as an agent with gamma = 0 would.
+
+    In a waiting problem, the step's reward counts time at the optimal price.
 
     Args:
         problem: Any problem.

@@ -1,7 +1,8 @@
 """The reference policies for the waiting model.
 
 Some of them are *water-filling* policies, which after a delay y wait until the age reaches a level
-b: the wait is b - y, clipped to between 0 and `max_wait`. This is the paper's eq. 21.
+b: the wait is b - y, clipped to between 0 and `max_wait`. This is eq. 21 of the paper, which is
+"Update or Wait: How to Keep Your Data Fresh" by Sun et al. (2017).
 """
 
 from collections.abc import Callable
@@ -119,7 +120,7 @@ def best_threshold(problem: Problem) -> Policy:
     """
     link = problem.link
     lowest = _lowest_level(link)
-    highest = lowest + link.max_wait + 10 * link.scale  # There nearly every wait is the longest.
+    highest = lowest + link.max_wait + 10 * link.scale  # Here nearly every wait is max_wait.
     return _best_of_family(link, link.fill_to, lowest, highest)
 
 

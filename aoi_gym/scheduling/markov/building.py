@@ -1,4 +1,8 @@
-"""Checks a list of outcomes, and arranges it into tables. Every kind of source comes this way."""
+"""Checks a source's outcomes and arranges them into tables, from a function, matrices or a file.
+
+As in `tables.py`, a *row* is a state with an action, and an *outcome* of a row is a next state with
+a penalty.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -43,12 +47,15 @@ def build_tables(
     """
     _check_outcomes(states, actions, outcomes)
     _check_distinct_in_float32(states, actions, outcomes)
+
+    # Sort the states, and give the outcomes the states' new numbers.
     order = np.lexsort(states.T[::-1])
     renumbered = np.argsort(order)
     old_states, row_actions = np.divmod(outcomes.rows, actions)
     rows = renumbered[old_states] * actions + row_actions
     next_states = renumbered[outcomes.next_states]
 
+    # Sort the outcomes that can happen, and keep the first of each group of equal ones.
     listed = np.lexsort((outcomes.penalties, next_states, rows))
     listed = listed[outcomes.probabilities[listed] > 0]
     keys = rows[listed], next_states[listed], outcomes.penalties[listed]

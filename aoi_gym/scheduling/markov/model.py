@@ -21,7 +21,10 @@ from aoi_gym.scheduling.policies import SchedulingPolicy
 
 
 class MarkovModel(SchedulingModel):
-    """An observation holds each source's state, and `info["penalties"]` each source's penalty."""
+    """The dynamics, the evaluator and the solver of a problem with Markov sources.
+
+    An observation holds each source's state, and `info["penalties"]` holds each source's penalty.
+    """
 
     system: MarkovSystem
 
@@ -29,7 +32,7 @@ class MarkovModel(SchedulingModel):
         super().__init__(system, system.action_layout)
         self.can_solve = system.is_small or system.channels >= system.size
         self.can_integrate = system.can_integrate
-        self.burn_in = 2 * system.depth  # A starved source may take half of this to show it.
+        self.burn_in = 2 * system.depth  # Half of this lets a starved source reach any state.
 
     @cached_property
     def _sampler(self) -> Sampler:

@@ -1,7 +1,8 @@
 """The built-in Markov sources, each as a short `step` function like one that a user would write.
 
 After the state and the action, each takes a `Slot` with the values that all the models share, and
-then its own keywords. An action other than 0 sends, and an outcome of probability 0 is ignored.
+then its own keywords. An action other than 0 sends. Each function yields (probability, next state,
+penalty) for each way in which the slot can end, and an outcome of probability 0 is ignored.
 """
 
 from collections.abc import Callable, Iterator

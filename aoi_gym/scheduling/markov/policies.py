@@ -1,7 +1,8 @@
 """Stored policies for problems with Markov sources. Their fields are the keys of a policy file.
 
-Each holds the sources' states, so that it can read an observation without the problem. As in a
-`StateSpace`, `states` has a table for each kind of source, and `kinds` gives each source's kind.
+Each policy holds the sources' states, so that it can read an observation without the problem. Equal
+sources are of one *kind*, and share their tables. The class attribute `kind` is unrelated to that:
+it is the tag by which a policy file names the class.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from aoi_gym.common.checks import check_integer
 from aoi_gym.common.errors import InputError
 from aoi_gym.numerics.perceptron import Perceptron
 from aoi_gym.scheduling.actions import ActionLayout
+from aoi_gym.scheduling.grouping import group_by
 from aoi_gym.scheduling.limits import MAX_ACTIONS
 from aoi_gym.scheduling.markov.state_space import StateSpace
 from aoi_gym.scheduling.policies import (
@@ -33,7 +35,8 @@ class MarkovPolicy(SchedulingPolicy):
     """A stored policy that reads each source's state.
 
     Attributes:
-        states: The table of states of each kind of source.
+        states: A table for each kind of source, with a row for each state and a column for each of
+            its components.
         kinds: The kind of each source.
         actions: The number of actions of each source, including waiting.
         channels: How many sources may send in one slot.
@@ -57,20 +60,22 @@ class MarkovPolicy(SchedulingPolicy):
         self.state_space = StateSpace(tables, self.kinds)
         self._layout = ActionLayout(self.actions - 1, self.channels)
 
-    def _per_source(self, name: str, tables: Any, rows: Any) -> tuple[list[Array], Indices]:
-        """Check some tables, of which source i uses tables[rows[i]], with a row for each state."""
-        tables, rows = _checked_tables(name, tables), whole_numbers("rows", rows)
-        fits = len(rows) == self.size and rows.max() < len(tables)
-        if not fits or [len(tables[row]) for row in rows] != self.state_space.sizes.tolist():
+    def _per_source(self, name: str, tables: Any, table_of: Any) -> tuple[list[Array], Indices]:
+        """Check that each source i has tables[table_of[i]], with a row for each of its states."""
+        tables, table_of = _checked_tables(name, tables), whole_numbers("rows", table_of)
+        fits = len(table_of) == self.size and table_of.max() < len(tables)
+        if not fits or [len(tables[own]) for own in table_of] != self.state_space.sizes.tolist():
             raise InputError(f"each source needs one of the {name}, with a row for each state")
-        return tables, rows
+        return tables, table_of
 
 
 @dataclass(eq=False)
 class PriorityPolicy(MarkovPolicy):
     """Gives the channels to the highest positive priorities, which it reads from tables.
 
-    Source i has the priority priorities[rows[i]][state][action - 1] for each sending action.
+    Attributes:
+        priorities: Tables with a row for each state and a column for each sending action.
+        rows: Which of the tables each source uses.
     """
 
     kind = "markov-priorities"
@@ -92,7 +97,7 @@ class PriorityPolicy(MarkovPolicy):
 
         Priorities within 1e-9 of each other, or of 0, are tied.
         """
-        tables, rows = _distinct_objects(priorities)
+        tables, rows = group_by(id, priorities)
         merged = merge_ties(np.concatenate([table.ravel() for table in tables]))
         parts = np.split(merged, np.cumsum([table.size for table in tables])[:-1])
         tables = [part.reshape(table.shape) for part, table in zip(parts, tables, strict=True)]
@@ -107,7 +112,10 @@ class PriorityPolicy(MarkovPolicy):
 class MarkovNetwork(MarkovPolicy):
     """A perceptron whose outputs are priorities, or the values of the discrete actions.
 
-    Its inputs are features[rows[i]][state] for each source i in turn.
+    Attributes:
+        layers: The layers of a `Perceptron`. Its inputs are the features of each source in turn.
+        features: Tables with a row for each state and a column for each feature.
+        rows: Which of the tables each source uses.
     """
 
     kind = "markov-network"
@@ -137,7 +145,7 @@ class MarkovNetwork(MarkovPolicy):
         features: Sequence[Array],
     ) -> Self:
         """Make the policy from each source's features, of shape (states, features)."""
-        tables, rows = _distinct_objects(features)
+        tables, rows = group_by(id, features)
         return cls(space.states, space.kinds, np.array(actions), channels, layers, tables, rows)
 
     def picks(self, observations: Any) -> Mask:
@@ -147,10 +155,14 @@ class MarkovNetwork(MarkovPolicy):
 
 @dataclass(eq=False)
 class JointTablePolicy(MarkovPolicy):
-    """A table of the joint action in every joint state, compressed into runs that share one.
+    """A run-length encoded table of all the sources' actions, for each combination of states.
 
-    A run begins at each joint state in `starts`. Its entry in `codes` has a digit for each source,
-    which is that source's action. The first source has the highest digit in both numbers.
+    Both combinations are numbered by `np.ravel_multi_index`, so the first source's digit is the
+    most significant.
+
+    Attributes:
+        starts: The number of the joint state at which each run of equal entries begins.
+        codes: The number of the joint action throughout each run.
     """
 
     kind = "markov-schedule"
@@ -186,11 +198,14 @@ class JointTablePolicy(MarkovPolicy):
 class _Columns:
     """Reads a row from each source's table, and puts those rows side by side."""
 
-    def __init__(self, tables: list[Array], rows: Indices, dtype: type) -> None:
+    def __init__(self, tables: list[Array], table_of: Indices, dtype: type) -> None:
+        # All the tables are flattened into one array. A column of the result is found in it at
+        # its source's state * stride + offset, where the stride is the width of that source's
+        # table, and the offset is where that column's entry lies in the table's first row.
         self._entries: Array = np.concatenate([table.ravel() for table in tables]).astype(dtype)
-        widths = np.array([table.shape[1] for table in tables])[rows]
-        table_starts = np.cumsum([0, *(table.size for table in tables)])[rows]
-        self._source_of = np.arange(len(rows)).repeat(widths)
+        widths = np.array([table.shape[1] for table in tables])[table_of]
+        table_starts = np.cumsum([0, *(table.size for table in tables)])[table_of]
+        self._source_of = np.arange(len(table_of)).repeat(widths)
         self._strides = widths[self._source_of]
         first_columns = np.cumsum(widths) - widths
         self._offsets = np.arange(widths.sum()) + (table_starts - first_columns)[self._source_of]
@@ -205,12 +220,3 @@ def _checked_tables(name: str, tables: Any) -> list[Array]:
     if not checked or not all(table.size for table in checked):
         raise InputError(f"{name} must be a list of tables, none of which is empty")
     return checked
-
-
-def _distinct_objects(tables: Sequence[Array]) -> tuple[list[Array], Indices]:
-    """Return the distinct objects in a list, so that a shared table is stored only once."""
-    listed = list(tables)
-    distinct = {id(table): table for table in listed}
-    number_of = {key: number for number, key in enumerate(distinct)}
-    rows = np.array([number_of[id(table)] for table in listed])
-    return [np.asarray(table, dtype=float) for table in distinct.values()], rows

@@ -6,7 +6,8 @@ optimal averages, less the price of all the channels, is a lower bound on the op
 
 That bound is a concave and piecewise linear function of the price. The policies that are optimal at
 one price give a tangent to it, whose slope is the sources' demand for channels less their supply.
-The search keeps a rising and a falling tangent, and tries the price at which they cross.
+The search keeps a rising and a falling tangent, and tries the price at which they cross. A tangent
+is stored as the pair (value at the price 0, slope), like the lines of `numerics/mdp.py`.
 """
 
 from functools import cached_property
@@ -39,7 +40,7 @@ class MarkovRelaxation:
         self._counts = np.bincount(system.kind_of)
         self.price = 0.0
         self.policies = [mdp.optimise(0.0) for mdp in self._mdps]
-        self._policies_below = self.policies
+        self._policies_below = self.policies  # They are optimal at a slightly lower price.
         self._shortfall = 0.0  # The search for the price may end this far below the best bound.
         tangent = self._tangent(self.policies)
         if self._is_rising(tangent):
@@ -55,7 +56,10 @@ class MarkovRelaxation:
 
     @cached_property
     def send_rates(self) -> tuple[Array, Array]:
-        """The share of slots in which each source sends, just above and just below the price."""
+        """The lowest and the highest share of slots in which each source sends near the price.
+
+        The optimal policies change at the best price, so there is a rate on either side of it.
+        """
         above, below = (
             self._gain_lines(policies)[self._system.kind_of, 1]
             for policies in (self.policies, self._policies_below)
@@ -123,6 +127,7 @@ class MarkovRelaxation:
             crossing = max(float((falling[0] - rising[0]) / (rising[1] - falling[1])), 0.0)
             ceiling = at_price(rising, crossing)
             # A steep penalty makes never sending so costly that the first crossings are far off.
+            # So the price grows by a limited factor, from the scale of the penalty per channel.
             limit = _MAX_GROWTH * max(self.price, rising[0] / self._system.channels)
             self.price = crossing if has_overshot or not limit else min(crossing, limit)
             pairs = zip(self._mdps, self.policies, strict=True)

@@ -17,8 +17,9 @@ _Outcome = tuple[int, list[float], float]
 class Sampler:
     """The tables of all the kinds of source, joined so that one lookup serves every source.
 
-    States, rows and outcomes are numbered across the kinds, one kind after another. A uniform
-    random number selects the first outcome of a row whose threshold is above it.
+    A *row* is a state with an action, as in `tables.py`. States, rows and outcomes are numbered
+    across the kinds, one kind after another. A uniform random number selects the first outcome of a
+    row whose threshold is above that number.
 
     Attributes:
         first_rows: For each state, its row with the action 0.
@@ -82,7 +83,11 @@ class Sampler:
 
 
 def _thresholds(tables: SourceTables) -> Array:
-    """Sum the probabilities within each row. One sum over all the rows would lose precision."""
+    """Return the cumulative probabilities within each row.
+
+    One cumulative sum over all the rows would lose precision. Instead, each pass doubles the number
+    of terms that have been summed.
+    """
     structure, thresholds = tables.structure, tables.probabilities.copy()
     lag = 1
     while (same_row := structure.rows[lag:] == structure.rows[:-lag]).any():
@@ -150,9 +155,8 @@ class BatchSimulator:
         outcomes += thresholds.take(outcomes) <= draws
         self._states = sampler.next_states.take(outcomes)
         penalties = sampler.penalties.take(outcomes)
-        totals = penalties @ np.ones(
-            penalties.shape[1]
-        )  # This is quicker than a sum of short rows.
+        # This product is quicker than a sum of short rows.
+        totals = penalties @ np.ones(penalties.shape[1])
         info = step_info(totals, np.ones(len(rows)), np.ones(len(rows)))
         info["penalties"] = penalties
         return info

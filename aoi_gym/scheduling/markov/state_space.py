@@ -36,7 +36,10 @@ class StateSpace:
         self.first_rows = np.cumsum([0, *map(len, states)])[kinds]
 
     def bounds(self) -> tuple[Array, Array]:
-        """Return the lowest and highest value of each column, which are never equal."""
+        """Return the lowest and highest value of each column.
+
+        Gymnasium's checker warns of equal bounds, so a constant column gets a higher upper bound.
+        """
         low = np.array([table.min(axis=0) for table in self._padded_tables])
         high = np.array([table.max(axis=0) for table in self._padded_tables])
         low, high = (bound[self.kinds].ravel()[self._used_columns] for bound in (low, high))
@@ -126,12 +129,3 @@ class _StateFinder:
             prefixes = keys.searchsorted(prefixes * count + ranks) if component else ranks
         numbers = self._number_of_prefix[prefixes]
         return numbers, (self._table.take(numbers, axis=0) == states).all(axis=-1)
-
-
-def group_equal(tables: Sequence[Any]) -> tuple[list[Any], Indices]:
-    """Return the distinct ones among some tables or structures, and which of those each one is."""
-    distinct: dict[str, Any] = {}
-    for table in tables:
-        distinct.setdefault(table.digest, table)
-    number_of = {digest: number for number, digest in enumerate(distinct)}
-    return list(distinct.values()), np.array([number_of[table.digest] for table in tables])

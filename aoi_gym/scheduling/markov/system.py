@@ -1,7 +1,9 @@
 """A problem with Markov sources as tables, which is the form that its solvers and simulators use.
 
-A joint state's number has a digit for each source, which is the number of that source's state. A
-*joint action* holds an action for each source, and is coded as a number in the same way.
+A *joint state* holds a state of each source. It is numbered by its flat index in an array that has
+an axis for each source, as `np.ravel_multi_index` gives it. A *joint action* holds an action for
+each source, and its *code* is a number that is made in the same way. An argument called `numbers`
+has a column for each source, which holds the position of its state in that source's table.
 """
 
 import math
@@ -16,7 +18,8 @@ from aoi_gym.common.aliases import Array, Indices, Mask, Policy
 from aoi_gym.scheduling import limits
 from aoi_gym.scheduling.actions import ActionLayout
 from aoi_gym.scheduling.chain import Slots
-from aoi_gym.scheduling.markov.state_space import StateSpace, group_equal
+from aoi_gym.scheduling.grouping import group_by
+from aoi_gym.scheduling.markov.state_space import StateSpace
 from aoi_gym.scheduling.markov.tables import SourceTables
 
 _MAX_TRANSITIONS = 5 * 10**7  # This limits the memory that the chain of one policy takes.
@@ -29,13 +32,14 @@ class MarkovSystem:
     Args:
         sources: The tables of each source, including any plain ones.
         channels: How many sources may send in one slot.
-        is_plain: Which of the sources are plain.
-        is_cut_short: Which have a penalty that would rise further, were it not for `max_age`.
+        is_plain: Which of the sources were given as a plain `Source`.
+        is_cut_short: Which sources have a penalty that would rise further without `max_age`.
         max_age: The problem's `max_age`, if it has one.
 
     Attributes:
         kinds: The distinct tables. Work on a source is done once for each kind.
         kind_of: The kind of each source.
+        actions: The number of actions of each source, including waiting.
     """
 
     def __init__(
@@ -46,8 +50,7 @@ class MarkovSystem:
         is_cut_short: Mask,
         max_age: int | None,
     ) -> None:
-        self.kinds: list[SourceTables]
-        self.kinds, self.kind_of = group_equal(sources)
+        self.kinds, self.kind_of = group_by(lambda source: source.digest, sources)
         self.sources = [self.kinds[kind] for kind in self.kind_of]
         self.size, self.channels, self.max_age = len(sources), channels, max_age
         self.is_plain, self.is_cut_short = is_plain, is_cut_short
@@ -112,6 +115,7 @@ class MarkovSystem:
             counts = np.diff(source.transitions.indptr).reshape(source.costs.shape)
             waiting.append(counts[:, 0].mean())
             sending.append(counts.max(axis=1).mean())
+        # The channels go to the sources whose number of next states a send multiplies most.
         factors = np.sort(np.divide(sending, waiting))[-self.channels :]
         return float(np.prod(waiting) * np.prod(factors))
 
@@ -152,7 +156,11 @@ class MarkovSystem:
         return np.sum([source.costs[states, own] for source, states, own in by_source], axis=0)
 
     def outcomes(self, numbers: Indices, actions: Indices) -> tuple[Indices, Indices, Array]:
-        """List every way that some slots can end: the slot's row, next joint state, probability."""
+        """List every way in which some slots can end, from rows of states and rows of actions.
+
+        Returns:
+            For each outcome, the row of its slot, the next joint state, and the probability.
+        """
         slots = np.arange(len(numbers))
         next_states, probabilities = np.zeros(len(slots), dtype=np.intp), np.ones(len(slots))
         for source, rows in zip(self.sources, (numbers * self.actions + actions).T, strict=True):
@@ -161,6 +169,7 @@ class MarkovSystem:
             firsts = matrix.indptr[rows][slots]
             counts = matrix.indptr[rows + 1][slots] - firsts
             ends = np.cumsum(counts)
+            # This joins the ranges of `counts` matrix entries that begin at `firsts`.
             entries = np.arange(ends[-1]) + (firsts + counts - ends).repeat(counts)
             slots = slots.repeat(counts)
             next_states = (next_states * matrix.shape[1]).repeat(counts) + matrix.indices[entries]

@@ -47,7 +47,7 @@ class _Tables:
 
 @dataclass(frozen=True, eq=False)
 class SourceStructure(_Tables):
-    """Everything about a source except its probabilities, which is what a blind agent may know.
+    """Everything about a source except its probabilities. Any agent may know this much.
 
     Attributes:
         names: The name of each component of a state.
@@ -76,7 +76,7 @@ class SourceStructure(_Tables):
     def find_outcomes(
         self, states: Indices, actions: Indices, next_states: Indices, penalties: Array
     ) -> Indices:
-        """Return the position of the outcome that each of some observed slots had."""
+        """Return the position of each observed slot's outcome, by a binary search of its row."""
         rows = states * self.actions + actions
         low, high = self.offsets[rows], self.offsets[rows + 1] - 1
         while (low < high).any():
@@ -95,8 +95,8 @@ class SourceTables(_Tables):
 
     Attributes:
         structure: The states and their outcomes.
-        weights: The probability of each outcome, as it was given. A row's may miss a sum of 1 by
-            a rounding error.
+        weights: The probability of each outcome, as it was given. Within a row, these may miss a
+            sum of 1 by a rounding error.
         start_probabilities: The probability of each start state.
     """
 
@@ -106,7 +106,7 @@ class SourceTables(_Tables):
 
     @cached_property
     def probabilities(self) -> Array:
-        """The probability of each outcome, scaled so that each row's sum to 1."""
+        """The probability of each outcome, scaled so that those of each row sum to 1."""
         rows = self.structure.rows
         return self.weights / np.bincount(rows, self.weights)[rows]
 

@@ -19,7 +19,7 @@ from aoi_gym.numerics.mdp import EvaluatedPolicy, Mdp
 MAX_STATES = 10_000  # Each state takes a policy evaluation, so the time grows with their square.
 
 _MIN_STEP = 1e-9  # The relative distance past a breakpoint, within which indices count as tied.
-_MARGIN = 4  # How many times its tolerance an advantage must be, for policy iteration to see it.
+_MARGIN = 4  # Policy iteration surely acts on an advantage of this many times its tolerance.
 
 
 def whittle_indices(mdp: Mdp, show_state: Callable[[int], str]) -> Array:
@@ -32,6 +32,7 @@ def whittle_indices(mdp: Mdp, show_state: Callable[[int], str]) -> Array:
 
     scale = mdp.costs[mdp.costs > 0].min(initial=mdp.costs.max() or 1.0)
     price, policy = _below_all_breakpoints(mdp, -scale)
+    # A state that never switches keeps an infinite index.
     indices = np.where(policy.actions == 1, np.inf, -np.inf)
     while True:
         roots, slopes, margins = _switches(policy)

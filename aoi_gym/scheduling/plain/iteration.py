@@ -2,7 +2,8 @@
 
 An array of values has an axis for each source's age. A send mixes the values along its source's
 axis with those of age 1, and the mixes of different sources commute. So each set of senders costs
-one more mix than a subset of it, and then all the ages grow in a single shift of the array.
+one more mix than a subset of it, and then all the ages grow in a single shift of the array. As in
+`system.py`, a *pattern* says which sources are ready.
 """
 
 from collections.abc import Iterator
@@ -45,13 +46,14 @@ def iterate(system: System, tolerance: float = value_iteration.TOLERANCE) -> Val
         )
         return _one_slot_earlier(expected)
 
+    def distance_of_bounds(values: Array) -> float:
+        return float(np.ptp(bellman(values) - values))
+
     values = penalties - penalties.flat[0]
     if (guess := guess_values(system, penalties)) is not None:
         guess -= penalties
         guess -= guess.flat[0]
-        if np.isfinite(guess).all() and np.ptp(bellman(guess) - guess) < np.ptp(
-            bellman(values) - values
-        ):
+        if np.isfinite(guess).all() and distance_of_bounds(guess) < distance_of_bounds(values):
             values = guess
 
     bracket = value_iteration.iterate(

@@ -1,8 +1,10 @@
-"""The default `max_age`, which is so high that doubling it moves the optimum by less than 1e-4.
+"""The default `max_age`, which is so high that doubling it moves the optimum by less than 0.01%.
 
 The Lagrangian bound is quick to compute, so the search first raises `max_age` until the bound has
 converged. The bound ignores that sources queue for the channels, which makes them older. So if the
-problem is small, the search then goes on until the exact optimum has converged too.
+problem is small, the search then goes on until the exact optimum has converged too. If the problem
+is or becomes too large for that, only its bound is known to have converged, and `solve` gives only
+the bound.
 """
 
 import bisect
@@ -20,19 +22,21 @@ from aoi_gym.scheduling.plain import iteration
 from aoi_gym.scheduling.plain.relaxation import Relaxation
 from aoi_gym.scheduling.plain.system import System
 
+# The tolerance is relative. The tests below use a half or a quarter of it, because each sees only
+# one step of `max_age`, and the changes of the later steps must fit within it too.
 _TOLERANCE = 1e-4
 _SOLVER_TOLERANCE = 1e-6
 _GROWTH = 1.25  # The factor between one candidate and the next.
-_FAR_AGE = 1e30
+_FAR_AGE = 1e30  # A penalty that is no higher at this age has stopped rising.
 
-# The search gives up if the optimum rises by more each time, so many times in a row.
+# The search gives up if the optimum rises by more each time, this many times in a row.
 _ACCELERATING_RISES = 3
 
 
 def choose(system: System) -> int:
     """Return the default `max_age` of some sources, or refuse them if no optimum is finite."""
     _require_finite_alone(system)
-    max_age = _first_age_with_all_penalties(system)
+    max_age = _first_age_where_all_penalties_are_positive(system)
     while not _agree(_bound(system, max_age), _bound(system, 2 * max_age), _TOLERANCE / 2):
         max_age = _next_candidate(max_age)
     if not any(rises_after(penalty, max_age) for penalty in system.penalties):
@@ -48,10 +52,11 @@ def choose(system: System) -> int:
         if _diverges(system, np.diff(optima)):
             raise InputError(
                 "no finite optimum was found: it rises ever faster with max_age, as the penalties "
-                "outpace the shared channels; lower alpha or the losses, or give max_age"
+                "outpace the shared channels; lower the penalties' alpha or the losses, or give "
+                "max_age"
             )
         max_age = _next_candidate(max_age)
-    # If no exact optimum could be computed, one more step allows for the queueing.
+    # If only the bound was checked, one more step is a margin for any queueing that it ignores.
     return max_age if optima else _next_candidate(max_age)
 
 
@@ -65,7 +70,8 @@ def rises_after(penalty: Penalty, age: int) -> bool:
 def _require_finite_alone(system: System) -> None:
     """Refuse a source whose mean penalty is infinite even if it has a channel to itself.
 
-    Its age is then geometric, so the penalty must grow more slowly than that tail decays.
+    If it delivers with the probability s in each slot, its age is geometric. A penalty that grows
+    as exp(alpha * age), where alpha is its growth rate, then needs alpha < -log(1 - s).
     """
     growth_rates = np.array([growth_rate(penalty) for penalty in system.penalties])
     deliveries = (system.successes * system.arrivals).clip(max=1 - 1e-16)
@@ -97,8 +103,8 @@ def _diverges(system: System, changes: Array) -> bool:
     return is_exponential and len(recent) == _ACCELERATING_RISES and bool((recent > 0).all())
 
 
-def _first_age_with_all_penalties(system: System) -> int:
-    """Find the first age at which every penalty is positive, such as a deadline's.
+def _first_age_where_all_penalties_are_positive(system: System) -> int:
+    """Find where the search may begin. A deadline's penalty, for example, is 0 at first.
 
     Below that age the bound stays flat, and would seem to have converged.
     """

@@ -19,7 +19,10 @@ from aoi_gym.scheduling.policies import SchedulingPolicy
 
 
 class PlainModel(SchedulingModel):
-    """An observation holds the ages, and then the readiness flags if any source is sporadic."""
+    """The dynamics, the evaluator and the solver of a problem of plain sources.
+
+    An observation holds the ages, and then the readiness flags if any source is not always ready.
+    """
 
     system: System
 

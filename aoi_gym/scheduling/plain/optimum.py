@@ -18,8 +18,8 @@ from aoi_gym.scheduling.plain.policies import AgePolicy, TabularPolicy
 from aoi_gym.scheduling.plain.relaxation import Relaxation
 from aoi_gym.scheduling.plain.system import System, ages_and_readiness
 
-# A source is overdue once its age is this many times its usual time between deliveries. It is
-# starved if it is overdue and left unpicked in more than this share of the slots when it is ready.
+# A source is overdue once its age is _OVERDUE_CYCLES times its usual time between deliveries. It is
+# starved if it is overdue and left unpicked in over _STARVED_SHARE of the slots when it is ready.
 _OVERDUE_CYCLES = 20
 _STARVED_SHARE = 0.25
 
@@ -66,7 +66,9 @@ class Bound(SchedulingOptimum):
 
     def notes(self, occupancy: OccupancyMeasure) -> list[str]:
         starved = self._starved(occupancy)
-        if not starved.any() or not (starved := starved & ~self._given_up).any():
+        if starved.any():  # Only then is it worth finding out what the optimal policy does.
+            starved &= ~self._given_up
+        if not starved.any():
             return []
         note = (
             f"the policy starves {name_sources(starved)}: far overdue and ready, yet left unpicked"
@@ -89,7 +91,7 @@ class Bound(SchedulingOptimum):
     @cached_property
     def _given_up(self) -> Mask:
         """The sources that the optimum itself starves."""
-        return self.relaxation.given_up()
+        return self.relaxation.is_given_up()
 
     def _regrets(self, observations: Array, picks: Mask) -> Array:
         ages, ready = ages_and_readiness(observations, self.system.size, self.system.max_age)

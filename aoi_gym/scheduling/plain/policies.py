@@ -1,4 +1,7 @@
-"""Stored policies for plain sources. Their fields are the keys of a policy file."""
+"""Stored policies for plain sources, whose only state is their age and whether they are ready.
+
+A policy's fields are the keys of its file, and its `kind` is the tag by which the file names it.
+"""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -68,11 +71,15 @@ class IndexPolicy(AgePolicy):
 
     def _picks(self, ages: Indices, ready: Mask) -> Mask:
         indices = self._indices(ages, ready)
-        return first_in(np.lexsort((-ages, -indices)), self.channels) & (indices >= 0)
+        ranking = np.lexsort((-ages, -indices))  # By falling index, and then by falling age.
+        return first_in(ranking, self.channels) & (indices >= 0)
 
 
 class SavingsPolicy(IndexPolicy):
-    """An index policy that sends only for a positive index, and lets the first source win a tie."""
+    """An index policy whose index is what a send saves over waiting, as `lagrangian` has it.
+
+    It sends only for a positive saving, and the first source wins a tie.
+    """
 
     kind = "savings"
 
@@ -83,11 +90,15 @@ class SavingsPolicy(IndexPolicy):
 
 @dataclass(eq=False)
 class TabularPolicy(AgePolicy):
-    """A table of the senders in every state, compressed into runs of states that share them.
+    """A run-length encoded table of the senders in every state.
 
-    A state's number has a binary digit for whether each `sporadic` source is ready, and then a
-    digit for each source's age less 1. A run begins at each of `starts`, and bit i of the run's
-    entry in `senders` picks source i.
+    From the most significant digit, a state's number has a binary digit for whether each sporadic
+    source is ready, and then each source's age less 1 as a digit in base `max_age`.
+
+    Attributes:
+        sporadic: The sources that are not always ready.
+        starts: The number of the state at which each run of equal entries begins.
+        senders: The entry of each run, whose bit i picks source i.
     """
 
     kind = "schedule"
@@ -100,7 +111,7 @@ class TabularPolicy(AgePolicy):
     senders: Indices
 
     def __post_init__(self) -> None:
-        self.size = check_integer("size", self.size, at_most=62)
+        self.size = check_integer("size", self.size, at_most=62)  # An int64 holds the senders.
         self.channels = check_integer("channels", self.channels)
         self.max_age = check_integer("max_age", self.max_age)
         self.sporadic = whole_numbers("sporadic", self.sporadic)

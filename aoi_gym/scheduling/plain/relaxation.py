@@ -2,8 +2,10 @@
 
 Relax the limit on channels so that it need hold only on average, and charge a price for each send.
 The sources are then independent, and each does best to send whenever it is ready and its age is at
-least some threshold H. Let w be its weight, p = 1 - loss and s = arrival * p, and let the penalty g
-stay level from `max_age` on. Then:
+least some threshold H. A source has a weight w and pays its own `cost` for each send. A send is
+delivered with the probability p = 1 - loss. The source is ready with the probability `arrival`, so
+from the age H on it delivers with the probability s = arrival * p in each slot. Its penalty g,
+which the code calls `rates`, stays level from `max_age` on. Then:
 
     T(h) = sum over k >= 0 of (1 - s)^k g(h + k)     the penalty from the age h until a delivery
     D(h) = T(h + 1) - T(h)
@@ -14,6 +16,12 @@ stay level from `max_age` on. Then:
 W(h) is the price at which J(h) = J(h + 1), which is Whittle's index. At any price, the sum of the
 sources' lowest J, less the price of all the channels, is a lower bound on the optimum. The
 Lagrangian bound is the highest of these.
+
+With m = min(h, H - 1), the relative value of the age h + 1 exceeds that of the age 1 by
+
+    V(h) = m J(H) - w (g(1) + ... + g(m)) + w (T(h + 1) - T(m + 1)),
+
+so a send at the age h saves p V(h) - cost, before it pays the price.
 """
 
 import numpy as np
@@ -37,15 +45,19 @@ class Relaxation:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        # Sources with the same g and s are of one kind, and share a row of the tables below.
         kinds, self._kind_of = system.kinds
-        rates, deliveries = system.rates[kinds[:, 0].astype(int)], kinds[:, 1:]  # g and s
+        rates = system.rates[kinds[:, 0].astype(int)]  # g
+        deliveries = kinds[:, 1:]  # s
         increments = np.diff(rates, append=rates[:, -1:]).clip(0)
         tail_increments = _discounted_sums(increments, 1 - deliveries)  # D
         cycle_lengths = np.arange(system.max_age) + 1 / deliveries  # L
+        # This is W without the factor w p and without the cost.
         self._unit_indices = np.cumsum(deliveries * cycle_lengths * tail_increments, axis=1)
 
-        # These two tables have a column for each age h from 0: T(h + 1), and g(1) + ... + g(h).
+        # This is T(1), from the equation T(1) = g(1) + (1 - s) (T(1) + D(1)).
         first_tail = (rates[:, :1] + (1 - deliveries) * tail_increments[:, :1]) / deliveries
+        # These two tables have a column for each age h from 0: T(h + 1), and g(1) + ... + g(h).
         self._next_tails = np.cumsum(np.hstack([first_tail, tail_increments]), axis=1)
         self._rate_sums = np.pad(np.cumsum(system.rates, axis=1), [(0, 0), (1, 0)])
 
@@ -77,14 +89,14 @@ class Relaxation:
                 f"limit of {limits.MAX_TABLE_ENTRIES:,} for the lagrangian policy; use whittle"
             )
         savings = self._savings(np.arange(1, system.max_age + 1)[:, None], firsts).T
-        ones = np.ones(system.size)
-        return SavingsPolicy(merge_ties(savings), rows.ravel(), ones, 0 * ones, system.channels)
+        scales, offsets = np.ones(system.size), np.zeros(system.size)
+        return SavingsPolicy(merge_ties(savings), rows.ravel(), scales, offsets, system.channels)
 
     def cycle_lengths(self, thresholds: Indices) -> Array:
         """Return L, the mean number of slots between two deliveries of each source."""
         return thresholds - 1 + 1 / (self._system.successes * self._system.arrivals)
 
-    def given_up(self) -> Mask:
+    def is_given_up(self) -> Mask:
         """Mark the sources that are not worth the price of a channel at any age."""
         highest = self.indices(np.full(self._system.size, self._system.max_age))
         return (highest <= 0) | (highest < self.price * (1 - 1e-9))
@@ -104,15 +116,15 @@ class Relaxation:
     def _savings(self, ages: Indices, sources: Indices | slice = slice(None)) -> Array:
         """Return what a send saves over waiting, if it is free but later sends pay the price.
 
-        A delivery saves the relative value of the age h + 1, less that of the age 1. `ages` has a
-        column for each of `sources`.
+        This is p V(h) - cost, in the module's notation. `ages` has a column for each of `sources`.
         """
         system = self._system
-        weights, kinds = system.weights[sources], self._kind_of[sources]
-        waited = np.minimum(ages, self.thresholds[sources] - 1)  # The ages so far that are below H.
+        weights, kind_of = system.weights[sources], self._kind_of[sources]
+        waited = np.minimum(ages, self.thresholds[sources] - 1)  # m
         rate_sums = self._rate_sums[system.penalty_of[sources], waited]
         while_waiting = waited * self._averages[sources] - weights * rate_sums
-        while_sending = weights * (self._next_tails[kinds, ages] - self._next_tails[kinds, waited])
+        tails = self._next_tails
+        while_sending = weights * (tails[kind_of, ages] - tails[kind_of, waited])
         return system.successes[sources] * (while_waiting + while_sending) - system.costs[sources]
 
     def _thresholds(self, price: float) -> Indices:

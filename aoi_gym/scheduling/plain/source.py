@@ -47,11 +47,10 @@ class Source:
 
     def __post_init__(self) -> None:
         try:
+            # The problem prepares a function, once for all the sources that share it.
+            penalty = self.penalty if callable(self.penalty) else checked_penalty(self.penalty)
             checked = {
-                # The problem prepares a function, once for all the sources that share it.
-                "penalty": self.penalty
-                if callable(self.penalty)
-                else checked_penalty(self.penalty),
+                "penalty": penalty,
                 "weight": check_number("weight", self.weight, at_least=0, at_most=MAX_FACTOR),
                 "loss": check_number("loss", self.loss, at_least=0, below=1),
                 "arrival": check_number("arrival", self.arrival, above=0, at_most=1),

@@ -1,8 +1,9 @@
 """A problem of plain sources as arrays, which is the form that its solvers and simulators use.
 
-A joint state is a combination of ages. Its number has a digit for each source, which is that
-source's age less 1, in base `max_age`. Readiness is drawn afresh in each slot, so it is no part of
-the joint state. A *pattern* says which sources are ready.
+A plain source is a `Source`, whose only state is its age. A *joint state* is a combination of ages.
+Its number has a digit for each source, which is that source's age less 1, in base `max_age`, and
+the first source's digit is the most significant. Whether a source is ready to send is drawn afresh
+in each slot, so it is no part of the joint state. A *pattern* says which sources are ready.
 """
 
 import math
@@ -19,6 +20,7 @@ from aoi_gym.penalties import Penalty
 from aoi_gym.scheduling import limits
 from aoi_gym.scheduling.actions import ActionLayout
 from aoi_gym.scheduling.chain import Slots
+from aoi_gym.scheduling.grouping import group_by
 from aoi_gym.scheduling.plain.source import Source
 
 
@@ -51,14 +53,10 @@ class System:
         cls, sources: Sequence[Source], penalties: Sequence[Penalty], channels: int, max_age: int
     ) -> "System":
         """Collect some sources. `penalties` has each one's penalty, as one object where shared."""
-        distinct = {id(penalty): penalty for penalty in penalties}
-        number_of = {key: number for number, key in enumerate(distinct)}
-        penalty_of = np.array([number_of[id(penalty)] for penalty in penalties])
+        distinct, penalty_of = group_by(id, penalties)
         rows = [(source.weight, 1 - source.loss, source.arrival, source.cost) for source in sources]
         weights, successes, arrivals, costs = np.array(rows).T.copy()
-        return cls(
-            [*distinct.values()], penalty_of, weights, successes, arrivals, costs, channels, max_age
-        )
+        return cls(distinct, penalty_of, weights, successes, arrivals, costs, channels, max_age)
 
     @property
     def size(self) -> int:
@@ -77,7 +75,11 @@ class System:
 
     @cached_property
     def kinds(self) -> tuple[Array, Indices]:
-        """The distinct pairs (penalty's number, success * arrival), and which each source has."""
+        """The *kinds* of source, and the kind of each source.
+
+        A kind is a row (the number of a penalty, success * arrival). The Whittle indices of sources
+        of one kind differ only by a factor and an offset.
+        """
         pairs = np.column_stack([self.penalty_of, self.successes * self.arrivals])
         distinct, kind_of = np.unique(pairs, axis=0, return_inverse=True)
         return distinct, kind_of.ravel()
@@ -167,7 +169,11 @@ class System:
         return Slots(observations, picks, origins, probabilities, costs, *self.outcomes(ages, sent))
 
     def outcomes(self, ages: Indices, sent: Mask) -> tuple[Indices, Indices, Array]:
-        """List every way that some slots can end: the slot's row, next joint state, probability."""
+        """List every way in which some slots can end, from rows of ages and of who sends.
+
+        Returns:
+            For each outcome, the row of its slot, the next joint state, and the probability.
+        """
         # Each source's grown age adds this much to the next state's number, unless it delivers.
         terms = np.minimum(ages, self.max_age - 1) * strides(self.size, self.max_age)
         rows = np.arange(len(ages))

@@ -28,7 +28,7 @@ def guess_values(system: System, penalties: Array) -> Array | None:
     if system.size != 2 or system.channels != 1 or system.max_age < _MIN_MAX_AGE:
         return None
     relaxation = Relaxation(system)
-    if relaxation.given_up().any():
+    if relaxation.is_given_up().any():
         return None
     slow = int(relaxation.cycle_lengths(relaxation.thresholds).argmax())
     passes = _Passes(system, slow, np.moveaxis(penalties, slow, 0), relaxation.bound)
@@ -40,7 +40,10 @@ def guess_values(system: System, penalties: Array) -> Array | None:
 
 
 class _Passes:
-    """The values and the times, with a row for each age of the slow source."""
+    """The values, and the expected slots until the slow source's next delivery.
+
+    Both have a row for each age of the slow source, and a column for each age of the fast one.
+    """
 
     def __init__(self, system: System, slow: int, penalties: Array, average: float) -> None:
         order = [slow, 1 - slow]
