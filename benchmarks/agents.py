@@ -6,6 +6,7 @@ from aoi_training import train
 
 PRESETS = ("ppo", "structured", "a2c", "apo", "sac", "rvi-sac", "td3", "ddpg", "robbins-monro")
 SCHEDULERS = ("structured", "index-dqn", "ppo", "apo", "a2c", "dqn", "sac", "rvi-sac", "td3")
+MARKOV_SCHEDULERS = ("structured", "index-dqn", "ppo", "apo", "a2c", "dqn")
 
 
 def training_seconds(agent: str, task: str = "LogNormal") -> float:
@@ -24,4 +25,8 @@ if __name__ == "__main__":
     for agent in SCHEDULERS:
         task = "Crowd" if agent == "dqn" else "City"  # This is the largest task that it fits.
         show(f"{agent} on {task}, seconds", training_seconds(agent, task), most=30)
+    for agent in MARKOV_SCHEDULERS:
+        task = "Bursts" if agent == "dqn" else "Medley"
+        show(f"{agent} on {task}, seconds", training_seconds(agent, task), most=30)
+    show("structured on Bursts, seconds", training_seconds("structured", "Bursts"), most=30)
     finish()

@@ -15,6 +15,7 @@ from aoi_agents.series import as_float, check_name
 from aoi_gym import InputError, Penalty
 from aoi_gym.agent_api import (
     EPISODE_STEPS,
+    ActionLayout,
     Array,
     BaseProblem,
     Json,
@@ -24,6 +25,8 @@ from aoi_gym.agent_api import (
     ScalarOrArray,
     Simulator,
     SimulatorFactory,
+    SourceStructure,
+    StateSpace,
     cached_solution,
     check_integer,
     reward,
@@ -86,6 +89,8 @@ class TrainingEnv(gym.Env[Array, Any]):
         max_age: The age at which a source's age stops growing.
         structures: With Markov sources, the states and possible outcomes of each source, without
             their probabilities. `penalties`, `weights`, `costs` and `max_age` are then absent.
+        state_space: With Markov sources, the map from observations to the numbers of their states.
+        action_layout: With Markov sources, the map from decisions to each source's action.
 
     Raises:
         InputError: If `problem` is not a problem, or another argument is invalid.
@@ -110,6 +115,9 @@ class TrainingEnv(gym.Env[Array, Any]):
     costs: Array
     channels: int
     max_age: int
+    structures: list[SourceStructure]
+    state_space: StateSpace
+    action_layout: ActionLayout
 
     def __init__(
         self,

@@ -10,10 +10,10 @@ import pytest
 import torch
 from pytest import approx
 
-from aoi_agents import Scaled, ScaledVecEnv, TrainingEnv
+from aoi_agents import TrainingEnv
 from aoi_agents.presets import TABLES
 from aoi_agents.registry import AGENTS
-from aoi_gym import InputError, Problem, Scheduling, task
+from aoi_gym import Problem, Scheduling, task
 from aoi_training import train
 
 
@@ -21,7 +21,7 @@ from aoi_training import train
     ("agent", "name", "reason"),
     [
         ("ddpg", "Pair", "is for the paper's link or a stateful link, and not for scheduling"),
-        ("index-dqn", "Battery", "is for scheduling by age alone, and not for a link with a"),
+        ("index-dqn", "Battery", "of Markov sources, and not for a link with a battery"),
         ("dqn-stock", "City", "cannot fill several channels"),
     ],
 )
@@ -45,18 +45,11 @@ def test_a_stored_preset_that_lacks_a_setting_takes_its_released_value():
 def test_the_released_values_never_change():
     """Stored runs rely on them. Update the digest only when a setting is added."""
     text = json.dumps(TABLES["released"], sort_keys=True)
-    assert hashlib.sha256(text.encode()).hexdigest()[:12] == "433d32816bba"
+    assert hashlib.sha256(text.encode()).hexdigest()[:12] == "7e1cfff960df"
 
 
-def test_markov_sources_leave_the_learners_out_but_work_for_a_users_own_agent():
-    for name in TABLES["agents"]:
-        assert AGENTS[name].why_unfit(task("Harq")).endswith("not for scheduling of Markov sources")
-    with pytest.raises(InputError, match="no scaling for scheduling of Markov sources"):
-        ScaledVecEnv("Harq")
-
+def test_a_users_own_agent_works_on_markov_sources():
     def agent(env, steps, seed):
-        with pytest.raises(InputError, match="no scaling for scheduling of Markov sources"):
-            Scaled(env)
         env.reset()
         info = env.step(0)[4]
         assert sum(info["penalties"]) == approx(info["penalty"])
