@@ -136,6 +136,9 @@ class PerSourceVecEnv(RequestVecEnv):
         a channel idle where a send would save nothing. For plain sources, the preference is first
         made non-decreasing in the age, which covers the ages that training rarely visited.
 
+        Whether a send saves anything is judged at the latest price of the environment that the
+        model trained on. So call this, or save the model, before that environment is used again.
+
         Args:
             model: A PPO, A2C or DQN model that was trained on such an environment, and perhaps
                 loaded since. For any other algorithm, pass a function from a batch of observations
@@ -193,9 +196,12 @@ class PerSourceVecEnv(RequestVecEnv):
                 )
             layer = layer.venv
         normaliser = model.get_vec_normalize_env()
-        if normaliser is None and model._last_original_obs is not None:
+        # A saved model keeps its last observations, each of which had a 1 for its source's number.
+        last = model._last_obs
+        if normaliser is None and last is not None and not np.any(last == 1, axis=1).all():
             raise InputError(
-                "the model was trained behind VecNormalize; load it with that as its `env`"
+                "the model was trained behind VecNormalize, or another wrapper that changes the "
+                "observations; load it with that wrapper as its `env`"
             )
         return normaliser
 
