@@ -280,7 +280,7 @@ def test_json_is_read_in_its_usual_shapes_and_has_limits(read, monkeypatch):
         with pytest.raises(InputError, match="limit of 20 levels"):
             read("[" * depth + "1" + "]" * depth)
     monkeypatch.setattr(records, "MAX_DOCUMENT", 2**20)
-    with pytest.raises(InputError, match="limited to 1 MB"):
+    with pytest.raises(InputError, match="limited to 1 MB; save it as JSON Lines"):
         read(json.dumps([1] * 2**19))
 
 
@@ -339,3 +339,39 @@ def test_arrival_times_that_are_out_of_order_are_not_taken_for_delays(read):
     assert read("\n".join(["sent_ms,response_ms", *arrivals])).delays.tolist() == RESPONSES * 3
     with pytest.raises(InputError, match="no column looks like a delay"):
         read("\n".join(["id,response_ms", *arrivals]))
+
+
+@pytest.mark.parametrize("lost", [0, 2, 4, 7, 8, 19])
+def test_a_lost_probe_without_a_timestamp_keeps_its_place_on_a_coarse_clock(read, lost):
+    rows = ["NA,NA" if n == lost else f"{1772000000 + n // 4},{10 + n % 3}" for n in range(20)]
+    trace = read("\n".join(["sent,rtt_ms", *rows]))
+    assert np.flatnonzero(np.isnan(trace.probes)).tolist() == [lost]
+    assert trace.send_times == approx(250 * np.arange(20), abs=250)
+    assert (np.diff(trace.send_times) > 0).all() and not trace.notes
+
+
+@pytest.mark.parametrize("newest_first", [False, True])
+@pytest.mark.parametrize(
+    ("times", "seconds"),
+    [
+        ("08:00:00 08:00:10 21:00:00 21:00:10", [0, 10, 46_800, 46_810]),
+        ("20:00:00 20:00:10 01:00:00 01:00:10", [0, 10, 18_000, 18_010]),
+    ],
+    ids=["a long pause", "midnight"],
+)
+def test_times_of_day_keep_their_order_across_a_pause(read, times, seconds, newest_first):
+    rows = [f"{time},{delay}" for time, delay in zip(times.split(), DELAYS, strict=True)]
+    trace = read("\n".join(["sent,rtt_ms", *(rows[::-1] if newest_first else rows)]))
+    assert trace.delays.tolist() == DELAYS
+    assert trace.send_times / 1000 == approx(seconds)
+
+
+def test_timestamps_that_are_dropped_for_their_size_are_noted(read):
+    trace = read("sent_ms,rtt_ms\n0,5\n1e40,9\n2e40,7\n")
+    assert trace.clock is None and "timestamps were not used" in trace.notes[0]
+
+
+def test_options_that_an_fping_list_cannot_use_are_noted(read):
+    text = "example.org : 12.5 0 - 13.1\n"
+    assert read(text).notes == ()
+    assert "--lost" in read(text, lost=0).notes[0]

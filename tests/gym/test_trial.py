@@ -150,6 +150,14 @@ def test_the_intervals_cover_and_equal_senders_are_not_told_apart_despite_a_drif
     assert "cannot tell the senders apart" in found.verdict and "run it for about" in found.verdict
 
 
+def test_a_policy_with_a_long_memory_is_given_its_whole_history():
+    policy = constant_policy(0.0)
+    policy.memory, histories = 150, []
+    policy.wait = lambda *delays: histories.append(delays) or 0.0
+    trial_on(lambda now: [20 + now / 1000], 10, wait=wait_function(policy, "ms"))
+    assert (np.diff(histories[-1]) > 0).tolist() == [True] * 149
+
+
 def test_duplicate_and_late_replies_change_nothing_and_no_sender_passes_the_rate():
     plain, _ = trial_on(lambda now: [7.0], 20, per_second=40, penalty=Power(2))
     random.seed(0)

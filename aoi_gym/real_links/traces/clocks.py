@@ -16,6 +16,8 @@ DAY = 86_400.0
 _TIME_OF_DAY = re.compile(
     r"(?:(?<=\dT)|(?<![\w:]))(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)(?![\d:])(?: ?([AP])M)?", re.I
 )
+# A longer jump in the time of day is taken for rows that are out of order around midnight.
+_MAX_PAUSE = 23 * 3600
 # The unit of a Unix timestamp, by its power of ten.
 _EPOCH_UNITS = {9: "s", 12: "ms", 15: "us", 18: "ns"}
 # Timestamps are arrivals if subtracting the delays leaves less than this share of their unevenness.
@@ -38,9 +40,19 @@ def time_of_day(text: str) -> float:
 
 
 def unwrap_midnight(seconds: Array) -> Array:
-    """Make times of day keep rising past midnight, by adding a day each time they wrap."""
+    """Make times of day continue past midnight, by adding or subtracting whole days.
+
+    Without dates, the length of a step between two rows is known only up to whole days. It is
+    taken to be the shortest possible, unless the rows show a long pause within one day, as from
+    08:00 to 21:00. The log may run forwards or backwards in time.
+    """
     known, seconds = ~np.isnan(seconds), seconds.copy()
+    steps = np.diff(seconds[known], prepend=seconds[known][:1])
+    direction = -1 if (steps < 0).sum() > (steps > 0).sum() else 1
+    is_long_pause = (direction * steps > DAY / 2) & (direction * steps < _MAX_PAUSE)
+    # np.unwrap shortens every step of over half a day, so the long pauses get their day back.
     seconds[known] = np.unwrap(seconds[known], period=DAY)
+    seconds[known] += direction * DAY * np.cumsum(is_long_pause)
     return seconds
 
 
@@ -80,7 +92,8 @@ def send_times(stamps: Array, delays: Array, on_arrival: bool | None) -> Array |
         stamps = np.where(delays < tick, stamps, sent)
     times = _interpolate_missing(stamps)
     if tick:
-        times = _spread_within_ticks(times, tick)
+        steady = _steady_times(times, tick)
+        times = _spread_within_ticks(stamps, tick) if steady is None else steady
     return times - times.min()
 
 
@@ -111,20 +124,38 @@ def _interpolate_missing(times: Array) -> Array:
     return np.where(np.isfinite(times), times, estimates)
 
 
-def _spread_within_ticks(times: Array, tick: float) -> Array:
-    """Refine coarse times to a steady pace if one fits, or else spread them over each tick."""
+def _steady_times(times: Array, tick: float) -> Array | None:
+    """Return evenly spaced times that round to these coarse ones, or None if that is doubtful."""
     indices = np.arange(len(times))
     steady = np.polyval(np.polyfit(indices, times, 1), indices)
-    _, group, sizes = np.unique(times, return_inverse=True, return_counts=True)
-    steady_fits = abs(steady - times).max() <= _MAX_TICK_ERROR * tick
-    if steady_fits and (len(sizes) > _ENOUGH_TICKS or sizes.max() == 1):
-        return steady
+    if not abs(steady - times).max() <= _MAX_TICK_ERROR * tick:
+        return None
+    # If no probes share a tick, there is nothing to spread, so the line is the only refinement.
+    ticks = len(np.unique(times))
+    return steady if ticks > _ENOUGH_TICKS or ticks == len(times) else None
+
+
+def _spread_within_ticks(stamps: Array, tick: float) -> Array:
+    """Spread the probes that share a timestamp evenly over its tick, and fill in missing times."""
+    # A probe without a timestamp belongs to a tick if the probes on both sides of it do. Any other
+    # is placed last, between its neighbours' final times, so that it keeps its place in the order.
+    known = np.flatnonzero(np.isfinite(stamps))
+    times = np.interp(np.arange(len(stamps)), known, stamps[known], left=np.nan, right=np.nan)
+    in_a_tick = np.isin(times, stamps[known])
+    times[in_a_tick] += _offsets_in_tick(times[in_a_tick], tick)
+    return _interpolate_missing(np.where(in_a_tick, times, np.nan))
+
+
+def _offsets_in_tick(stamps: Array, tick: float) -> Array:
+    """Return how long after its timestamp each probe was sent, if they were evenly spaced."""
+    _, group, sizes = np.unique(stamps, return_inverse=True, return_counts=True)
     order = np.argsort(group, kind="stable")
-    rank = np.empty(len(times))  # Each probe's position among those of its tick.
-    rank[order] = indices - (np.cumsum(sizes) - sizes).repeat(sizes)
-    # The first tick and the last are only partly in the log, so their neighbours set the pace.
+    rank = np.empty(len(stamps))  # Each probe's position among those of its tick.
+    rank[order] = np.arange(len(stamps)) - (np.cumsum(sizes) - sizes).repeat(sizes)
+    # The capacity is the number of probes that a whole tick would hold. The first tick and the
+    # last are only partly in the log, so they take the capacity of their neighbours.
     capacity = sizes.astype(float)
     if len(sizes) > 2:
         capacity[[0, -1]] = np.maximum(sizes[[0, -1]], sizes[[1, -2]])
         rank[group == 0] += capacity[0] - sizes[0]
-    return times + tick * rank / capacity[group]
+    return tick * rank / capacity[group]

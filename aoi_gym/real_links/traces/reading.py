@@ -123,7 +123,8 @@ def parse(text: str, options: ReadOptions) -> Trace:
     if not np.max(trace.delays) < 1e30:
         raise InputError(f"a delay of {np.max(trace.delays):g} is past the limit of 1e30")
     if trace.send_times is not None and not 0 < trace.send_times[-1] < 1e35:
-        trace = replace(trace, send_times=None, clock=None)
+        note = "the timestamps were not used, because they span no time or an impossibly long one"
+        trace = replace(trace, send_times=None, clock=None, notes=(*trace.notes, note))
     return replace(trace, unit=unit or trace.unit)
 
 
@@ -139,10 +140,11 @@ def _read_any_format(text: str, options: ReadOptions) -> Trace:
             else records.from_document(value)
         )
         return replace(table.read(sheet, options), format="json")
-    if _FPING_LIST.match(text.lstrip()) and (listed := _read_fping_list(text)):
-        return listed
-    lines = _split_lines(text)
     has_table_options = options.column is not None or options.where or options.ok or options.lost
+    if _FPING_LIST.match(text.lstrip()) and (listed := _read_fping_list(text)):
+        note = "--column, --where, --ok and --lost were ignored, because fping's list is no table"
+        return replace(listed, notes=(note,)) if has_table_options else listed
+    lines = _split_lines(text)
     if ping.recognises(lines) and not has_table_options:
         return ping.read(lines)
     try:

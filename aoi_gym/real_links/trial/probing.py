@@ -17,7 +17,6 @@ from aoi_gym.penalties import Penalty
 # The server counts as gone after this many ms without a reply, and this many unanswered probes.
 _MAX_SILENCE = 10_000
 _MIN_UNANSWERED = 3
-_RECENT_DELAYS = 100  # A sender's policy can look back this far.
 
 
 class Silence(Exception):
@@ -45,7 +44,7 @@ class Sender:
         name: The name under which it is reported.
         advice: The rule as an instruction to the user.
         timeout_ms: The time from one send to the next if no reply comes.
-        wait: Maps the recent delays to the wait after a reply. With None, the sender ignores
+        wait: Maps the delays so far to the wait after a reply. With None, the sender ignores
             replies and sends every `timeout_ms`.
     """
 
@@ -81,7 +80,7 @@ class Prober:
         self.delays: list[float] = []
         self.senders: list[str] = []
         self.last_heard = -math.inf
-        self._recent: list[float] = []
+        self._history: list[float] = []  # The delays of the replies that beat the next send.
 
     def now(self) -> float:
         """Return the time since the prober was created."""
@@ -113,7 +112,7 @@ class Prober:
                 self.last_heard, self._unanswered = self.now(), 0
                 self.delays[probe] = self.last_heard - self.sent[probe]
                 if probe == len(self.sent) - 1:
-                    self._recent = [*self._recent[-_RECENT_DELAYS:], self.delays[probe]]
+                    self._history.append(self.delays[probe])
                     due = self._next_send_time(sender)
 
     def probes(self, start: float = 0.0, end: float = math.inf) -> tuple[Array, Array]:
@@ -127,7 +126,7 @@ class Prober:
             return 0.0 if sender else math.inf
         interval = sender.timeout_ms
         if sender.wait and not math.isnan(self.delays[-1]):
-            interval = self.delays[-1] + sender.wait(self._recent)
+            interval = self.delays[-1] + sender.wait(self._history)
         return self.sent[-1] + max(interval, self.min_gap)
 
 

@@ -16,7 +16,7 @@ from aoi_gym.real_links.wording import describe_policy, in_ms
 from aoi_gym.waiting.fitting import Goal, Pairs, fit
 from aoi_gym.waiting.policies import Table, WaitPolicy, water_filling
 
-# Maps the recent delays, oldest first, to the next wait. Both are in ms.
+# Maps the delays so far, oldest first, to the next wait. Both are in ms.
 WaitFunction = Callable[[Sequence[float]], float]
 
 CALIBRATION = "first part"  # The sender's name, in a trial's log, for the probes of this phase.
@@ -46,7 +46,7 @@ def wait_function(policy: object, unit: str | None) -> WaitFunction:
 
     def wait(delays: Sequence[float]) -> float:
         # The first delay stands in for any history that is still missing.
-        recent = [delays[0]] * policy.memory + list(delays)
+        recent = [delays[0]] * policy.memory + list(delays[-policy.memory :])
         return scale * policy.wait(*np.divide(recent[-policy.memory :], scale))
 
     return wait
