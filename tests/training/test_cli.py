@@ -184,7 +184,7 @@ def test_trace_names_its_clock_and_other_commands_warn_of_its_pace(cli, here):
     assert "Inconclusive" in cli("trace log.txt --interval 100").stdout
     rows = (f"{100 * n},{1 + n % 2}\n" for n in range(400))
     (here / "log.csv").write_text("send_ms,rtt_ms\n" + "".join(rows))
-    assert "probes left every 100" in cli("solve --trace log.csv").stderr
+    assert "probes were sent every 100" in cli("solve --trace log.csv").stderr
 
 
 @pytest.mark.parametrize(
