@@ -229,3 +229,8 @@ def test_what_cannot_be_read_rightly_is_refused():
             envs.step(np.array(actions))
     with pytest.raises(InputError, match="only a scheduling problem"):
         PerSourceVecEnv("TwoState")
+
+
+def test_a_rollout_that_the_budget_cannot_hold_is_refused():
+    with pytest.raises(InputError, match="more than the budget of 100 steps"):
+        train("Pair", "shared-ppo", steps=100, settings={"n_steps": 101})

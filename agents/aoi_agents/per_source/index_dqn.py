@@ -24,7 +24,7 @@ from aoi_agents.training_env import Batch
 from aoi_gym import Policy
 from aoi_gym.agent_api import Array, Indices, Json, check_integer, check_number
 
-# This is one step of one source. Checkpoints store arrays of it.
+# This is one step of one source, between two rows of `Sources`. Checkpoints store arrays of it.
 _SAMPLE = np.dtype(
     [("row", "i4"), ("action", "i2"), ("penalty", "f8"), ("next_row", "i4"), ("next_ready", "?")]
 )
@@ -116,7 +116,8 @@ class IndexDQN(Learner):
         sources, layout = self._sources, self._sources.layout
         rows, ready = sources.read(batch.observations)
         savings = np.where(ready[..., None], self._savings(rows), -np.inf)
-        savings = savings[:, layout.source_of, layout.action_of - 1]  # This is an action's layout.
+        # The environment takes a column for each sending action of each source.
+        savings = savings[:, layout.source_of, layout.action_of - 1]
         if layout.channels < sources.count:
             # These are the savings of the last source that gets a channel, and of the next one.
             best = np.maximum.reduceat(savings, layout.first_columns, axis=1)

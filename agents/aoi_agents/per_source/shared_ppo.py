@@ -18,8 +18,8 @@ from stable_baselines3.common.utils import ConstantSchedule
 
 from aoi_agents.learner import Diverged, Learner
 from aoi_agents.per_source.network import SharedNetwork
-from aoi_agents.per_source.requests import RequestVecEnv
-from aoi_gym import Policy
+from aoi_agents.per_source.request_env import RequestVecEnv
+from aoi_gym import InputError, Policy
 from aoi_gym.agent_api import Array, Json, check_integer, check_number
 
 _LACKING = -30.0  # This is added to the logit of an action that a source lacks.
@@ -36,7 +36,7 @@ class _SharedPolicy(ActorCriticPolicy):
     """
 
     def __init__(self, *args: Any, envs: RequestVecEnv, settings: Json, **kwargs: Any) -> None:
-        self._envs, self._settings = envs, settings
+        self._envs, self._settings = envs, settings  # The base class calls `_build` at once.
         super().__init__(*args, **kwargs)
 
     def _build(self, lr_schedule: Any) -> None:
@@ -64,6 +64,7 @@ class _SharedPolicy(ActorCriticPolicy):
         log_probabilities = self.log_probabilities(obs)
         self.urgencies: Array = -log_probabilities[0].numpy()
         cumulative = log_probabilities[:-1].exp().cumsum(dim=0)
+        # Each action is drawn by inverting its cumulative distribution.
         actions = (cumulative < torch.rand(len(obs))).sum(dim=0)
         return actions, self.predict_values(obs), log_probabilities.gather(0, actions[None])[0]
 
@@ -77,8 +78,10 @@ class _SharedPolicy(ActorCriticPolicy):
 
 
 class _PPO(PPO):
+    """PPO for episodes that never end."""
+
     def _update_info_buffer(self, infos: Any, dones: Any = None) -> None:
-        """Skip a slow search of each sample's info for finished episodes, since none finishes."""
+        """Skip the slow search of every sample's info for finished episodes."""
 
 
 class SharedPPO(Learner):
@@ -91,6 +94,11 @@ class SharedPPO(Learner):
         n_steps = self.capped_setting("n_steps", self.steps)
         count = self.env_count(n_steps * check_integer("min_updates", settings["min_updates"]))
         self._rollout_steps = count * n_steps
+        if self._rollout_steps > self.steps:
+            raise InputError(
+                f"a rollout of n_envs={count} times n_steps={n_steps} is more than the budget of "
+                f"{self.steps:,} steps"
+            )
         envs = self._envs = RequestVecEnv(self.env, count, self.seed, settings)
 
         samples = envs.num_envs * n_steps

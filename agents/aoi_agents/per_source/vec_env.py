@@ -10,7 +10,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.vec_env import VecCheckNan, VecEnvWrapper, VecMonitor, VecNormalize
 
-from aoi_agents.per_source.requests import REQUEST_COST, RequestVecEnv
+from aoi_agents.per_source.request_env import REQUEST_COST, RequestVecEnv
 from aoi_agents.presets import released_values
 from aoi_agents.sb3.vec_env import truncation_infos
 from aoi_agents.scaling.base import MAX_FEATURE
@@ -27,8 +27,8 @@ from aoi_gym.agent_api import (
     short_repr,
 )
 
-_BASE = 64  # A source's number is shown as one-hot digits in this base, of which there are two.
-_ROWS_AT_ONCE = 50_000
+_BASE = 64  # A source's number is shown as one-hot digits in this base: one, or two if needed.
+_ROWS_AT_ONCE = 50_000  # A model is asked about this many states in one call.
 _PASS_A_FUNCTION = "pass a function from observations to the values of the actions"
 
 

@@ -129,7 +129,8 @@ class RequestVecEnv(TrainingVecEnv):
     def _observations(self) -> Array:
         return self._observe((self._rows + len(self.sources.features) * ~self._ready).ravel())
 
-    def _observe(self, rows: Indices) -> Array:
+    def _observe(self, rows: Indices) -> Any:
+        """Return the observations of some rows of `features`."""
         return rows
 
     def _observation_space(self) -> Space[Any]:
