@@ -39,10 +39,12 @@ class Caller(Protocol):
 
 
 def is_model(policy: object) -> bool:
+    """Return whether a policy has a `predict` method, as a Stable-Baselines3 model does."""
     return callable(getattr(policy, "predict", None))
 
 
 def is_module(policy: object) -> bool:
+    """Return whether a policy is a torch module, without importing torch."""
     torch = sys.modules.get("torch")
     return torch is not None and isinstance(policy, torch.nn.Module)
 

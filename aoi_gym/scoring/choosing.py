@@ -21,7 +21,7 @@ class WrapperChoice:
     """The wrappers that were chosen, and those that were not.
 
     Attributes:
-        wrappers: Those that the policy acts through, or None for the bare environment.
+        wrappers: The wrappers that the policy acts through, or None for the bare environment.
         ignored: Wrappers that were given but are not used. A warning is due if they matter.
         notes: Warnings about the choice.
     """

@@ -17,7 +17,7 @@ from aoi_gym.scoring.loop_setup import LoopSetup
 from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.waiting_links import same_decisions
 
-_SAMPLE_STEPS = 40
+_SAMPLE_STEPS = 40  # These steps supply the batches, so there must be enough for the largest.
 _BATCH_SIZES = (7, 29, 31, 37)  # Two are used, which differ from every length of an observation.
 _DRAWS = 200  # A sampler is called this often, to find the centre of its actions.
 
@@ -177,7 +177,11 @@ def _with_acting_part(
 
 
 def _centre_of_draws(setup: LoopSetup, sampler: Any, observations: Any) -> int | None:
-    """Return where a sampler such as CleanRL's `get_action` gives the median of its draws."""
+    """Find the deterministic action in the tuple of a sampler such as CleanRL's `get_action`.
+
+    The first entry is a random action. The one to find is the same in every call, and lies near
+    the median of those random actions. Its position is returned, or None if there is none.
+    """
     count, actions = len(observations), setup.actions
     draws = [sampler(observations) for _ in range(_DRAWS)]
     low, high = np.quantile([actions.read(draw, count) for draw in draws], [0.3, 0.7], axis=0)

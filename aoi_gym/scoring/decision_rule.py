@@ -36,10 +36,10 @@ from aoi_gym.scoring.waiting_links import same_decisions
 T = TypeVar("T")
 
 _MATCHED_STEPS = (4, 48)  # Observations are matched on a few steps, and if those fit, on more.
-_FILLER_ACTIONS = 97
-_ASKED_AGAIN = 2000  # At least this many questions are repeated, and for a network no more.
-_ASKED_ALONE = 32
-_FRESH_COPIES = 6
+_FILLER_ACTIONS = 97  # This many recorded actions are reused for steps that only show a state.
+_ASKED_AGAIN = 2000  # At least this many states are asked again, and for a network no more.
+_ASKED_ALONE = 32  # This many states are asked about again in a call of their own.
+_FRESH_COPIES = 6  # This many new copies of a user's code must agree with the plain loop too.
 _BLOCK = 20_000  # States are asked again this many at a time.
 
 
@@ -90,6 +90,10 @@ class DecisionRule:
         self, compute: Callable[[Policy], T], samples_only: bool = False
     ) -> tuple[T, Array] | None:
         """Compute something from the rule, and then ask the rule again about the same states.
+
+        Args:
+            compute: A function of the rule, such as its integral.
+            samples_only: Whether to ask again about only a sample of those states.
 
         Returns:
             The result and the states that it came from, or None if the rule was refuted.
@@ -174,7 +178,8 @@ def _matching_observations(
     if setup.wrappers.layers.user_code:
         problem, config = setup.wrappers.problem, setup.wrappers.config
         max_depth = MAX_DEPTH if waiting_links.can_stack_frames(problem, config) else 1
-        rules += [DecisionRule(setup, convention, record, False, d + 1) for d in range(max_depth)]
+        for depth in range(1, max_depth + 1):
+            rules.append(DecisionRule(setup, convention, record, by_methods=False, depth=depth))
 
     # Steps late in an episode are used, so that only a real memory needs a longer history.
     late = min(MAX_DEPTH - 1, record.episode_steps.max())

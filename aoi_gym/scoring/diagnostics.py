@@ -1,4 +1,11 @@
-"""Signs that what would be scored is not the policy that was trained."""
+"""Signs that what would be scored is not the policy that was trained.
+
+Most functions here return a list of warnings, which is empty if all is well. They take these:
+
+- `Wrappers` is an environment's stack of wrappers, and a `LoopSetup` is that with a policy.
+- A `LoopRecord` is a short run of the policy on a copy of its environment.
+- A `Pipeline` applies a copy of the wrappers to any states. A `DecisionRule` adds the policy to it.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -41,21 +48,32 @@ def _fits(trained: Any, given: Any, name: str) -> bool:
         return False
     if not isinstance(trained, spaces.Box):
         return bool(trained == given)
-    # A model may be tried on a problem with another max_wait, or with unbounded actions.
+    # A model may be tried on a problem with another max_wait, so only lower bounds are compared.
+    # It may also be tried where the actions are unbounded.
     is_unbounded = name == "action" and np.isinf(given.low).all()
     return np.array_equal(trained.low, given.low) or bool(is_unbounded)
 
 
 def missing_normaliser(model: Any, is_wrapped: bool) -> list[str]:
-    """Look for signs of a VecNormalize, whose last input and output a model keeps."""
+    """Look for signs that a model was trained behind a VecNormalize, which it now lacks.
+
+    A Stable-Baselines3 model keeps its last observation, both before and after that wrapper.
+
+    Raises:
+        InputError: If it is certain that the observations were normalised.
+    """
     raw, shown = (getattr(model, key, None) for key in ("_last_original_obs", "_last_obs"))
     if raw is None:
         return []
     name = type(model).__name__
+    # Only a normaliser makes an observation negative that was not.
     if not is_wrapped and np.min(np.asarray(shown)) < min(np.min(raw), 0):
         raise InputError(f"the {name} was trained behind VecNormalize; {_PASS_ITS_ENV}")
-    if hasattr(model, "rollout_buffer"):
-        return [f"the {name} had VecNormalize; unless only for rewards, {_PASS_ITS_ENV}"]
+    if hasattr(model, "rollout_buffer"):  # An on-policy model keeps `raw` only behind VecNormalize.
+        return [
+            f"the {name} had VecNormalize in training; unless that normalised only the rewards, "
+            f"{_PASS_ITS_ENV}"
+        ]
     return []
 
 
@@ -90,7 +108,8 @@ def unlike_sub_environments(setup: LoopSetup, record: LoopRecord) -> list[str]:
     """Say so if the other sub-environments' wrappers differ from the first's, which are scored."""
     if setup.example.num_envs == 1 or not setup.wrappers.names:
         return []
-    differences = differences_between_envs(setup.wrappers.replica()[0], record.actions)
+    replica, _ = setup.wrappers.replica()
+    differences = differences_between_envs(replica, record.actions)
     if setup.wrappers.layers.normalisers:  # Each has seen other steps, which is no mistake.
         differences = [name for name in differences if name != "observations"]
     if not differences:
@@ -104,12 +123,15 @@ def unlike_sub_environments(setup: LoopSetup, record: LoopRecord) -> list[str]:
 def collapsed_columns(rule: DecisionRule) -> list[str]:
     """Say so if rescaling by the bounds of the space has made an unbounded column constant."""
     wrappers = rule.setup.wrappers
-    space: Any = wrappers.problem.dynamics.spaces(wrappers.config)[0]
+    space: Any
+    space, _ = wrappers.problem.dynamics.spaces(wrappers.config)
     unbounded = np.flatnonzero((space.high > _ENORMOUS) & np.isfinite(space.high))
-    if rule.depth > 1 or not wrappers.names or not len(unbounded):
+    stacks_frames = rule.depth > 1
+    if stacks_frames or not wrappers.names or not len(unbounded):
         return []
     states = wrappers.problem.evaluator.example_observations(_FEW_STATES, rule.memory)[:_FEW_STATES]
     pipeline = rule.pipeline()
+    # The first such column may be a link's state. The rest are delays, so one of them is enough.
     for column in sorted({unbounded[0], unbounded[-1]}):
         moved = states.copy()
         moved[:, column] = np.roll(states[:, column], 1)
@@ -123,12 +145,14 @@ def collapsed_columns(rule: DecisionRule) -> list[str]:
     return []
 
 
-def without_wrappers(ignored: Wrappers, has_others: bool) -> str:
+def without_wrappers(ignored: Wrappers, uses_training_wrappers: bool) -> str:
     """Return the warning that a policy is scored without wrappers which would have acted."""
     names = "its wrappers"
     with suppress(InputError):  # They may be out of reach, in other processes.
         names = ", ".join(ignored.names)
-    how = "behind its training wrappers" if has_others else "on raw observations and raw actions"
+    how = "on raw observations and raw actions"
+    if uses_training_wrappers:
+        how = "behind its training wrappers"
     return (
         f"the policy is scored {how}, without {names}; pass through_wrappers=True if it was made "
         "for the wrapped environment, or False if it was not"
@@ -144,11 +168,14 @@ def changes_anything(wrappers: Wrappers, states: Array, actions: Array | None = 
     problem = wrappers.problem
     rows = np.resize(np.arange(len(states)), max(len(states), _MIN_STATES))
     with suppress(Exception), seeded_global_generators(0):
-        space = problem.dynamics.spaces(wrappers.config)[1]
+        _, space = problem.dynamics.spaces(wrappers.config)
         space.seed(0)
         actions = np.array([space.sample() for _ in rows]) if actions is None else actions[rows]
         states = states[rows]
-        pipeline = Pipeline(setup, needs_only_methods(setup), actions[:_FEW_STATES], float)
+        pipeline = Pipeline(
+            setup, needs_only_methods(setup), filler_actions=actions[:_FEW_STATES], dtype=float
+        )
+        # A few states are tried first, since most wrappers that change anything do so at once.
         for part in (slice(_FEW_STATES), slice(_FEW_STATES, None)):
             shown, _ = pipeline.observe([states[part]])
             if not same_observations(shown, states[part]):

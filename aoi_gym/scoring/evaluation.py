@@ -27,7 +27,10 @@ _FEW_ROLLOUTS = 4  # Fewer than this cannot show whether all runs settle alike.
 
 
 class ScoreAndSteps(NamedTuple):
-    """A score, and where the policy spends its time, unless it was integrated on a link."""
+    """A score, with the states and decisions in which the policy spends its time.
+
+    `steps` is None if the policy was integrated on a waiting problem, whose states are continuous.
+    """
 
     score: Score
     steps: OccupancyMeasure | None
@@ -87,11 +90,17 @@ def evaluate(
         >>> print(f"{score.average_penalty:.2f}, gap {score.gap:.1%}, by {score.method}")
         2.40, gap 23.3%, by integration
     """
-    if method not in _METHODS:
-        raise unknown_name_error("method", method, _METHODS)
+    always_roll_out = demands_rollout(method)
     steps = check_integer("steps", steps, at_most=10**7)
     wrapped = WrappedPolicy.of(problem, policy, through_wrappers, memory, batched)
-    return score_and_steps(wrapped, steps, seed, always_roll_out=method == "rollout").score
+    return score_and_steps(wrapped, steps, seed, always_roll_out).score
+
+
+def demands_rollout(method: str) -> bool:
+    """Check the keyword `method`, and return whether it forbids integration."""
+    if method not in _METHODS:
+        raise unknown_name_error("method", method, _METHODS)
+    return method == "rollout"
 
 
 def score_and_steps(
@@ -113,7 +122,7 @@ def _score(
     wrapped: WrappedPolicy, best: Solution, steps: int, seed: int | None, always_roll_out: bool
 ) -> ScoreAndSteps:
     if always_roll_out:
-        _ = wrapped.rules  # The search for those also notices clipped actions and unlike wrappers.
+        _ = wrapped.rules  # The search for decision rules also gives some of the warnings.
     elif found := _by_decision_rule(wrapped, best, steps, seed):
         return found
     convention = wrapped.convention

@@ -18,6 +18,7 @@ USE_A_METER = "run the policy yourself within aoi_gym.Meter"
 
 
 def _classes(**names_by_package: str) -> set[tuple[str, str]]:
+    """Return pairs of a package and a class's name, so that no library need be imported."""
     return {(key, name) for key, names in names_by_package.items() for name in names.split()}
 
 

@@ -65,7 +65,8 @@ class Meter:
         """Score the steps so far.
 
         A scheduling problem starts with every age at 1, which is far from usual. So after each
-        start, the first `max_age` steps are left out, or the first fifth if that is less. A reset
+        start, the first `max_age` steps are left out, or the first fifth if that is less. With
+        Markov sources, it is as many steps as a source needs to reach any of its states. A reset
         with a seed is such a start, and a warning says if the runs between those are too short.
 
         Returns:
@@ -119,7 +120,7 @@ class Meter:
 
 @dataclass
 class _StepLog:
-    """The steps of one base environment. Logging does as little as it can, since it is timed.
+    """The steps of one base environment. Logging does little, so as not to slow the steps.
 
     Attributes:
         num_envs: The number of sub-environments, or None for a single environment.

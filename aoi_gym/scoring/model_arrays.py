@@ -112,9 +112,9 @@ class TabularModel:
 
         def bellman(values: Array) -> Array:
             action_values = self._one_step(discount * values)
-            return (
-                action_values.min(axis=0) if shares is None else (shares.T * action_values).sum(0)
-            )
+            if shares is None:
+                return action_values.min(axis=0)
+            return (shares.T * action_values).sum(axis=0)
 
         size, penalties = len(self.start), self.penalties
         bracket = value_iteration.iterate(

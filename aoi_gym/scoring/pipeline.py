@@ -4,6 +4,8 @@ Every layer that may change something is applied to every state. Where a layer's
 that its `observation` or `action` method is all that it does, that method is called. The other
 layers run in a copy of the real stack, to which each state is shown in turn.
 
+A *decision* is an action in the checked form in which it reaches the problem.
+
 A *history* is a list of batches of raw observations at consecutive steps, with the oldest first.
 It has more than one only for wrappers that remember earlier observations, as a frame stack does.
 """
@@ -27,7 +29,7 @@ History = list[Array]
 MAX_DEPTH = 16
 """The longest history that wrappers are given."""
 
-_COMPARED_STEPS = 8
+_COMPARED_STEPS = 8  # Sub-environments are compared on this many steps, after a full history.
 
 
 class NotAFunction(Exception):
@@ -154,9 +156,8 @@ class _ShownStack:
             return next(self._fillers)
 
         count = len(self.act(history, look))
-        return np.concatenate(observations)[:count], np.concatenate(masks)[
-            :count
-        ] if masks else None
+        all_masks = np.concatenate(masks)[:count] if masks else None
+        return np.concatenate(observations)[:count], all_masks
 
     def act(self, history: History, choose: Callable[[Indices], Array]) -> Array:
         """Show each state, take the action that `choose` gives, and return the decisions."""

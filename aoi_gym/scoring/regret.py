@@ -1,9 +1,10 @@
 """The score of a rollout, from the regret of its steps.
 
 The regret A of a step is how much worse its action is than the best one, counting all that follows.
-For any policy, E[q] - price E[interval] equals the optimum's own value of that plus E[A]. Since A
-has none of the noise of what happens after the decision, few steps are enough. The confidence
-interval comes from a bootstrap over batches of consecutive steps.
+With the optimal price of time, any policy's E[penalty] - price E[interval] for a step equals the
+optimum's own value of that plus E[A]. Since A has none of the noise of what happens after the
+decision, few steps are enough. The confidence interval comes from a bootstrap over batches of
+consecutive steps.
 
 A bootstrap knows only what the steps met, and a short rollout tends to miss what costs most: a rare
 delay, or an empty battery. So on a link we fit a simple policy to the steps, as a control variate.
@@ -25,7 +26,8 @@ from aoi_gym.scoring import notes, waiting_links
 from aoi_gym.scoring.score import Score, gaps_of
 
 _BATCHES = 12  # They are few and long, so that they stay independent where the state moves slowly.
-_MARGIN = 0.15  # Of the control variate's correction, since the fitted policy is not the real one.
+# The fitted policy is not the real one, so its correction is taken to be uncertain by this share.
+_MARGIN = 0.15
 _MAX_REGRET = 1e290  # Sums of regrets must not overflow.
 _EXTRA_WAITS = 17  # The regret at the rate cap is interpolated between this many extra waits.
 
@@ -47,8 +49,10 @@ def by_regret(
     gap, (low, high) = float(gaps[0]), _interval(gaps, resamples.count)
     unexplained = means.step_regrets
     can_correct = best.average_penalty and means.intervals.min() >= problem.min_interval
-    fitted = waiting_links.control_variate(problem, steps) if math.isfinite(high) else None
-    if fitted and can_correct:
+    fitted = None
+    if can_correct and math.isfinite(high):
+        fitted = waiting_links.control_variate(problem, steps)
+    if fitted:
         of_fitted = resamples.measure(fitted(resamples.observations))
         unexplained = (means.step_regrets - of_fitted.step_regrets).clip(0)
         smallest, largest = _corrections(
@@ -75,7 +79,7 @@ def by_regret(
 
 @dataclass(frozen=True)
 class _Means:
-    """What some decisions come to.
+    """The regrets and the intervals of some decisions, with their means in each resample.
 
     Attributes:
         regrets: The mean regret in each resample, of which the first is the sample itself.
@@ -149,9 +153,8 @@ def _corrections(
         return 0.0, math.inf
     low, high = bootstrap.interval(corrected, _BATCHES) - means.averages[0]
     margin = _MARGIN * abs(corrected[0] - means.averages[0])
-    return float((low - margin) / best.average_penalty), float(
-        (high + margin) / best.average_penalty
-    )
+    optimum = best.average_penalty
+    return float((low - margin) / optimum), float((high + margin) / optimum)
 
 
 def _interval(gaps: Array, batches: int) -> tuple[float, float]:

@@ -77,7 +77,7 @@ def as_data(wrapped: WrappedPolicy) -> StoredPolicy | None:
     copied = evaluator.score(evaluator.as_decision_rule(table)).ratio
     if abs(copied - value.ratio) > _TOLERANCE * value.ratio:
         warn(
-            f"the policy is too rough for a table: its copy scores {copied:.5g}, not "
+            f"a table cannot follow this policy closely: its copy scores {copied:.5g}, not "
             f"{value.ratio:.5g}",
             AccuracyWarning,
         )

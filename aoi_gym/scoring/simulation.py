@@ -33,10 +33,11 @@ class Simulation:
         confidence_interval: The 95% interval of that, from the means of 30 batches. It is too
             narrow under heavy-tailed delays.
         mean_interval: The mean time between two sends, or 1 for the slot of a scheduling problem.
-        peak_age: The mean age just before a delivery.
+        peak_age: The mean age just before a delivery. It is NaN if there are Markov sources.
         times: For one source, the times of the corners of the age's sawtooth. For several, the
             time of each slot.
-        ages: The age at each of those times. With several sources it has a column for each.
+        ages: The age at each of those times. With several sources it has a column for each, which
+            is NaN for a Markov source that has no component named "age".
 
     Example:
         >>> run = aoi_gym.simulate(aoi_gym.Problem("constant:value=2"), lambda delays: 1.0, 100)

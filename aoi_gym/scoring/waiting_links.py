@@ -1,6 +1,7 @@
 """What scoring does only for the waiting model: rate caps, longer memories and a control variate.
 
-Each function takes a problem of either model, and does nothing for a scheduling problem.
+A *link* is the simulated path of a waiting problem's one source. The functions here take a problem
+of either model, so that their callers need not tell the two apart.
 """
 
 import math
@@ -15,9 +16,11 @@ from aoi_gym.interfaces.evaluator import Evaluator, OccupancyMeasure
 from aoi_gym.interfaces.problem import BaseProblem
 from aoi_gym.waiting.links.link import Link
 
-_WAIT_TOLERANCE = 1e-4  # This is above the rounding of a float32 network, in typical intervals.
-_MAX_DELAY = 1e12  # In typical intervals. Integrals reach delays that would overflow a network.
-_CAP_SLACK = 1e-6
+# These two are in units of a link's typical interval, which is `Link.scale`.
+_WAIT_TOLERANCE = 1e-4  # This is above the rounding of a float32 network.
+_MAX_DELAY = 1e12  # Integrals reach longer delays, which would overflow a network.
+
+_CAP_SLACK = 1e-6  # A mean interval may miss the rate cap by this share.
 
 
 def link_of(problem: BaseProblem) -> Link | None:

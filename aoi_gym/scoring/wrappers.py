@@ -1,4 +1,4 @@
-"""The wrappers between a policy and its problem, and which of them a policy acts through."""
+"""The wrappers between a policy and its problem, and copies of them that can be run."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -70,6 +70,7 @@ class Wrappers:
 
     @property
     def has_blank_normaliser(self) -> bool:
+        """Whether a normaliser has seen so few observations that it cannot be the trained one."""
         counts = (getattr(statistics, "count", np.inf) for statistics in self.layers.normalisers)
         return any(count < _MIN_OBSERVATIONS for count in counts)
 
@@ -131,7 +132,7 @@ def has_units(layer: Any) -> bool:
 
 
 def training_wrappers(model: Any, problem: BaseProblem) -> Wrappers | None:
-    """Return those of the environment that a Stable-Baselines3 model still holds, if any."""
+    """Return the wrappers of the environment that a Stable-Baselines3 model holds, if any."""
     env = model.get_env() if hasattr(type(model), "get_env") else None
     return None if env is None else Wrappers(env, problem)
 

@@ -31,6 +31,8 @@ from aoi_gym import (
     simulate,
     solve,
 )
+from aoi_gym.interfaces.evaluator import OccupancyMeasure
+from aoi_gym.scoring.notes import about_max_age
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -398,9 +400,8 @@ def test_a_default_max_age_that_flatters_a_policy_is_named_with_one_that_is_larg
     default = Scheduling(sources)
     given = Scheduling(sources, max_age=default.max_age)
 
-    def seldom(
-        ages,
-    ):  # Each source is delivered with probability 0.14, so its mean age is 1 / 0.14.
+    def seldom(ages):
+        """Each source is delivered with probability 0.14, so its mean age is 1 / 0.14."""
         return min(np.random.randint(5), 2)
 
     assert evaluate(given, seldom, steps=4000).notes == ()
@@ -411,6 +412,22 @@ def test_a_default_max_age_that_flatters_a_policy_is_named_with_one_that_is_larg
     lowered = float(note.partition("by about ")[2].partition("%")[0]) / 100
     assert lowered == approx(0.86**default.max_age, abs=0.04)
     assert evaluate(default, solve(default).policy).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("penalty", "sends", "expected"),
+    [
+        ("linear", 0.002, "by at least 99%"),
+        ("linear", 0.0, "no max_age is large enough"),
+        ("exp:alpha=0.01", 0.002, "no max_age is large enough"),
+    ],
+)
+def test_only_an_infinite_average_is_said_to_have_no_max_age(penalty, sends, expected):
+    problem = Scheduling([Source(penalty)])
+    oldest = np.full((2, 1), problem.max_age)
+    steps = OccupancyMeasure(oldest, np.array([[True], [False]]), np.array([sends, 1 - sends]))
+    (note,) = about_max_age(problem, steps, average=problem.max_age)
+    assert expected in note
 
 
 def test_that_note_reaches_a_sweeps_results(tmp_path):

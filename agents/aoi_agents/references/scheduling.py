@@ -258,13 +258,8 @@ class _RoundRobin:
 def _readiness_reader(problem: Scheduling) -> Callable[[Array], Mask]:
     """Return a function from observations to which sources are ready. A Markov one always is."""
     if problem.has_markov_sources:
-        return partial(_read_flags, _ready_columns(problem))
+        return partial(_read_flags, problem.system.ready_columns)
     return partial(_read_plain_flags, len(problem.sources), problem.max_age)
-
-
-def _ready_columns(problem: Scheduling) -> Indices:
-    """Return the column of each source's readiness flag, or -1 if it has none."""
-    return np.where(problem.system.is_plain, problem.system.columns_named("ready"), -1)
 
 
 def _read_flags(columns: Indices, observations: Array) -> Mask:
@@ -297,7 +292,7 @@ def _by_priorities(problem: Scheduling, tables: list[Array]) -> Policy:
     """
     system = problem.system
     by_source = [tables[kind] for kind in system.kind_of]
-    has_flag = _ready_columns(problem) >= 0
+    has_flag = system.ready_columns >= 0
     for kind in np.unique(system.kind_of[has_flag]):
         _, ready = system.kinds[kind].structure.states.T
         if_ready = tables[kind] * ready[:, None]

@@ -66,6 +66,11 @@ class MarkovSystem:
         return np.where(own < 0, -1, self.state_space.first_columns + own)
 
     @cached_property
+    def ready_columns(self) -> Indices:
+        """Each plain source's column for whether it is ready, or -1 for a source that has none."""
+        return np.where(self.is_plain, self.columns_named("ready"), -1)
+
+    @cached_property
     def depth(self) -> int:
         """The most slots that any source needs to reach one of its states from its start."""
         depths = []

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from aoi_gym.common.checks import check_integer
-from aoi_gym.common.errors import InputError, unknown_name_error
+from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.problem import BaseProblem
 from aoi_gym.problems.resolving import ProblemLike
 from aoi_gym.scheduling.notes import name_sources
@@ -15,14 +15,13 @@ from aoi_gym.scheduling.problem import Scheduling
 from aoi_gym.scoring import notes
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.convention import declared_convention
-from aoi_gym.scoring.evaluation import STEPS, score_and_steps
+from aoi_gym.scoring.evaluation import STEPS, demands_rollout, score_and_steps
 from aoi_gym.scoring.metrics import sampling
 from aoi_gym.scoring.metrics.metric import metrics_of, parse_metric
 from aoi_gym.scoring.metrics.totals import GAP, PEAK_AGE, PENALTY, Quantity, Totals
 from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
-_METHODS = ("auto", "rollout")
 _MAX_MARGIN = 0.05  # A 95% interval with a larger relative half-width gets a warning.
 
 
@@ -87,14 +86,12 @@ def measure(
         >>> rates.round(3).tolist()
         [0.667, 0.333]
     """
-    if method not in _METHODS:
-        raise unknown_name_error("method", method, _METHODS)
+    always_roll_out = demands_rollout(method)
     if steps is not None:
         steps = check_integer("steps", steps, at_least=100, at_most=10**7)
     parsed = parse_metric(metric)
     wrapped = WrappedPolicy.of(problem, policy, through_wrappers, memory, batched)
     parsed.require_meaning(wrapped.problem)
-    always_roll_out = method == "rollout"
 
     splits = per_source and isinstance(wrapped.problem, Scheduling)
     if parsed.name == GAP and splits:

@@ -28,8 +28,6 @@ from aoi_gym.scoring.metrics.totals import (
 )
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
-_MATERIAL = 0.01  # A smaller share of a metric is not worth a note.
-_LEFT_OVER = 0.001  # A max_age is large enough if it cuts off less than this share.
 _MIN_COST = 1e-4  # This is added to a cost, so that a tiny share needs no relative accuracy.
 _NOTED_VALUES = 10**6  # A rollout's notes come from about this many of its observed values.
 
@@ -66,7 +64,7 @@ class SourceMetrics(ModelMetrics):
         assert value.occupancy
         found = self._notes(value.occupancy, quantity, per_source)
         averages = [average for _, average in value.recurrent_classes]
-        if np.ptp(averages) > _MATERIAL * value.ratio:
+        if np.ptp(averages) > notes.MATERIAL * value.ratio:
             found.append(
                 "runs of this policy settle in different recurrent classes, in which this metric "
                 "differs; it is averaged over them, by their probabilities from the start state"
@@ -172,13 +170,14 @@ class SourceMetrics(ModelMetrics):
         # Entries and exits are equal in the long run, but a rollout may have seen just one kind.
         entries = steps.shares @ ((ages == max_age - 1) * (1 - deliveries))
         exits = (entries + steps.shares @ ((ages == max_age) * deliveries)) / 2
-        start = f"ages stop at the default max_age={max_age}, which suits the optimum but "
         if quantity.name == AGE and (is_starved := (at_max_age > 0) & (exits == 0)).any():
-            return [
-                f"{start}hides that this policy never delivers from {name_sources(is_starved)}, "
-                "whose age grows without limit; give the max_age that you mean"
-            ]
+            effect = (
+                f"hides that this policy never delivers from {name_sources(is_starved)}, whose age "
+                "grows without limit; give the max_age that you mean"
+            )
+            return [notes.default_max_age_note(max_age, effect)]
 
+        # `stays` is the probability that a slot at max_age has no delivery.
         reaching = exits > 0
         stays, missing = np.zeros((2, len(exits)))
         stays[reaching] = (1 - exits[reaching] / at_max_age[reaching].clip(1e-300)).clip(0)
@@ -190,14 +189,13 @@ class SourceMetrics(ModelMetrics):
             lowered = float((missing[reaching] / true_sums[reaching]).max(initial=0.0))
         else:
             lowered = missing.sum() / (true_sums.sum() or 1.0)
-        if lowered <= _MATERIAL:
+        if lowered <= notes.MATERIAL:
             return []
-        enough = max_age + math.ceil(math.log(_LEFT_OVER / lowered) / math.log(stays.max()))
+        enough = max_age + math.ceil(math.log(notes.LEFT_OVER / lowered) / math.log(stays.max()))
         what = "mean age" if quantity.name == AGE else "peak age"
         whose = "a source's" if per_source else "this policy's"
-        return [
-            f"{start}lowers {whose} {what} by about {lowered:.0%}; max_age={enough} is large enough"
-        ]
+        effect = f"lowers {whose} {what} by about {lowered:.0%}; max_age={enough} is large enough"
+        return [notes.default_max_age_note(max_age, effect)]
 
 
 def _steps(batch: Trajectory) -> tuple[Array, Array]:

@@ -13,7 +13,6 @@ from itertools import pairwise
 import numpy as np
 
 from aoi_gym.common.aliases import Policy
-from aoi_gym.interfaces.dynamics import Dynamics
 from aoi_gym.interfaces.trajectory import Trajectory
 from aoi_gym.scoring import calling, rollout
 from aoi_gym.scoring.convention import Convention
@@ -30,15 +29,11 @@ PILOT_STEPS = 20_000
 
 _MAX_PLAIN_STEPS = 200_000
 _MAX_SIDE_BY_SIDE_STEPS = 4_000_000
-_MAX_VALUES = 2 * 10**7  # This limits the values in all the observations that are kept.
-_MAX_BURN_IN_VALUES = 10**8
 _MIN_BATCHES = 20
-_MODEL_ENVS = 8  # A model answers this many observations as quickly as one.
 _MAX_ENVS = 512
 _MIN_LENGTH = 2000  # Each environment takes at least this many steps, if there are so many.
-_BURN_IN_SHARE = 0.25  # Of each environment's steps, where no burn-in is known.
+_BURN_IN_SHARE = 0.25  # A burn-in is at least this share of a run, or of a pilot run's length.
 _MAX_DISAGREEMENT = 2.0  # Two runs agree if they are within this many times their margins.
-_KEPT_INFO = ("penalty", "interval", "elapsed", "lost")
 
 
 def sample(
@@ -76,10 +71,8 @@ def plain_loop(wrapped: WrappedPolicy, steps: int, convention: Convention | None
     """Run the plain loop on copies of the policy and its wrappers."""
     setup = wrapped.setup
     convention = convention or wrapped.convention
-    count = setup.example.num_envs
-    if count == 1 and calling.is_model(setup.policy) and not setup.reads_env:
-        count = _MODEL_ENVS
-    length = math.ceil(_limited(wrapped, steps) / count)
+    count = rollout.count_envs(setup)
+    length = math.ceil(rollout.limited_steps(wrapped, steps) / count)
     burn_in, padding = _burn_in(wrapped, length, count), setup.wrappers.padding
     return _cut(rollout.trajectories(setup, convention, count, burn_in, length, padding))
 
@@ -114,7 +107,9 @@ def _try_side_by_side(
 
 
 def _agree(first: Totals, second: Totals) -> bool:
-    # Among many sources, some are further apart than their margins just by chance.
+    """Return whether two rollouts give the same means, as far as their margins can tell."""
+    # Among many sources, some are further apart than their margins just by chance. So the limit
+    # grows with their number, and is doubled for a thousand of them.
     allowed = _MAX_DISAGREEMENT * (1 + math.log10(len(first.means)) / 3)
     tolerances = allowed * np.hypot(first.margins, second.margins)
     return not (abs(first.means - second.means) > tolerances + 1e-9 * abs(first.means)).any()
@@ -122,39 +117,20 @@ def _agree(first: Totals, second: Totals) -> bool:
 
 def _side_by_side(wrapped: WrappedPolicy, steps: int) -> Batches:
     """Run the policy's decision rule, or else a copy of its function, in many environments."""
-    dynamics, setup, steps = wrapped.problem.dynamics, wrapped.setup, _limited(wrapped, steps)
+    dynamics, setup = wrapped.problem.dynamics, wrapped.setup
+    steps = rollout.limited_steps(wrapped, steps)
     count = min(max(steps // max(_MIN_LENGTH, 2 * dynamics.burn_in), 1), _MAX_ENVS)
     length = math.ceil(steps / count)
 
     def run(policy: Policy, memory: int) -> Batches:
         burn_in = _burn_in(wrapped, length, count)
-        return _cut(_in_one_batch(dynamics, policy, memory, count, burn_in, length))
+        return _cut(rollout.in_one_batch(dynamics, policy, memory, count, burn_in, length))
 
     if wrapped.has_quick_rule:
         batches = wrapped.use_rule(lambda rule: run(rule, wrapped.memory))
         return batches or plain_loop(wrapped, min(steps, _MAX_PLAIN_STEPS))
     caller = wrapped.convention.caller(setup, setup.policy_copy(), batched=True)
     return run(wrapped.problem.evaluator.as_decision_rule(caller), setup.wrappers.config.memory)
-
-
-def _in_one_batch(
-    dynamics: Dynamics, policy: Policy, memory: int, count: int, burn_in: int, steps: int
-) -> list[Trajectory]:
-    simulator = dynamics.start(np.random.default_rng(np.random.randint(2**31)), count, memory)
-    for _ in range(burn_in):
-        simulator.step(policy(simulator.observations()))
-    observations, decisions, infos = [simulator.observations()], [], []
-    for _ in range(steps):
-        decisions.append(policy(observations[-1]))
-        info = simulator.step(decisions[-1])
-        infos.append({key: info[key] for key in _KEPT_INFO if key in info})
-        observations.append(simulator.observations())
-    info = {key: np.stack([step[key] for step in infos], axis=1) for key in infos[0]}
-    by_env = zip(np.stack(observations, axis=1), np.stack(decisions, axis=1), strict=True)
-    return [
-        Trajectory(seen, decided, {key: values[index] for key, values in info.items()})
-        for index, (seen, decided) in enumerate(by_env)
-    ]
 
 
 def _cut(paths: list[Trajectory]) -> Batches:
@@ -174,11 +150,7 @@ def count_steps(batches: Batches) -> int:
     return sum(len(batch.decisions) for batch in batches)
 
 
-def _limited(wrapped: WrappedPolicy, steps: int) -> int:
-    return min(steps, max(_MAX_VALUES // wrapped.width, _MIN_BATCHES))
-
-
 def _burn_in(wrapped: WrappedPolicy, length: int, count: int) -> int:
     """Return how many steps each of `count` environments takes before `length` are counted."""
     burn_in = max(wrapped.problem.dynamics.burn_in, int(_BURN_IN_SHARE * min(length, PILOT_STEPS)))
-    return min(burn_in, _MAX_BURN_IN_VALUES // (wrapped.width * count))
+    return rollout.limited_burn_in(wrapped, burn_in, count)

@@ -86,7 +86,7 @@ class SlotValues:
         picked = system.action_layout.source_actions(picks) > 0
         if not self._problem.has_markov_sources:
             return picked & ages_and_readiness(observations, system.size, system.max_age)[1]
-        flags = np.where(self.is_plain, system.columns_named("ready"), -1)
+        flags = system.ready_columns
         return picked & ((observations[:, flags] > 0) | (flags < 0))
 
     def _penalties(self, observations: Array, picks: Mask) -> Array:
