@@ -65,11 +65,14 @@ def problem_from_arguments(
         return problem_class.from_keywords("the environment", defaults | keywords)
     if isinstance(problem, str | os.PathLike):
         problem = resolve_problem(problem)
-    if keywords or not isinstance(problem, problem_class):
+    name = problem_class.__name__
+    if not isinstance(problem, problem_class):
         raise InputError(
-            f"give this environment either a {problem_class.__name__} or its keywords, not both; a "
-            "Problem goes to aoi_gym/UpdateOrWait-v0, and a Scheduling to aoi_gym/Scheduling-v0"
+            f"this environment takes a {name}, not a {type(problem).__name__}; a Problem goes to "
+            "aoi_gym/UpdateOrWait-v0, and a Scheduling to aoi_gym/Scheduling-v0"
         )
+    if keywords:
+        raise InputError(f"give this environment either a {name} or its keywords, not both")
     return problem
 
 

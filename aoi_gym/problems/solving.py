@@ -82,6 +82,9 @@ class Solution:
         Returns:
             The regret of each action, in units of penalty times time. If the solution is not
             `exact`, the regrets of any policy average to its distance from the bound.
+
+        Raises:
+            InputError: If there is not one action for each observation.
         """
         return self._optimum.regrets(observations, waits)
 

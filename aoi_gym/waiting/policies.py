@@ -45,9 +45,10 @@ class WaitPolicy(StoredPolicy):
         batch = np.asarray(observations, dtype=float)
         columns = len(self.state) + self.memory
         if batch.ndim != 2 or batch.shape[1] < columns:
+            delays = "delay" if self.memory == 1 else f"the last {self.memory} delays, oldest first"
             raise InputError(
                 f"observations must have shape (n, {columns}), not {batch.shape}; "
-                f"for a single step call .wait({', '.join([*self.state, 'delay'])})"
+                f"for a single step call .wait({', '.join([*self.state, delays])})"
             )
         if batch.shape[1] > columns:
             batch = np.hstack([batch[:, : len(self.state)], batch[:, -self.memory :]])

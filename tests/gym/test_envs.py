@@ -327,3 +327,10 @@ def test_listeners_hear_of_the_resets_that_start_a_new_state():
     for seed in (None, None, 0, [None, 1]):
         envs.reset(seed=seed)
     assert masks == [None, None, [False, True]]
+
+
+def test_a_problem_of_the_other_kind_is_not_blamed_on_keywords():
+    with pytest.raises(InputError, match="takes a Problem, not a Scheduling"):
+        gym.make(ANY, problem="Pair")
+    with pytest.raises(InputError, match="either a Problem or its keywords, not both"):
+        gym.make(ANY, problem="TwoState", max_wait=3)

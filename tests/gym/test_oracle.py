@@ -9,7 +9,7 @@ import pytest
 from pytest import approx
 from scipy import integrate, optimize, stats
 
-from aoi_gym import AccuracyWarning, Chain, DelayProcess, Problem, evaluate, solve, task
+from aoi_gym import AccuracyWarning, Chain, DelayProcess, InputError, Problem, evaluate, solve, task
 from aoi_gym.problems import solving as solver
 
 OPTIMA = json.loads((Path(__file__).parents[1] / "data/optima.json").read_text())
@@ -179,3 +179,12 @@ def test_a_missed_tolerance_gives_a_warning(monkeypatch):
     monkeypatch.setattr(solver, "TOLERANCE", 1e-13)
     with pytest.warns(AccuracyWarning, match="accurate to only"):
         assert not solve("LogNormal").converged
+
+
+@pytest.mark.parametrize("shape", [(3,), (3, 1)])
+def test_regrets_take_waits_as_a_policy_or_a_vector_environment_shapes_them(shape):
+    # With a constant delay of 1 the price is 1.5, so a wait z has the regret (z^2 + z) / 2.
+    best, waits = solve(Problem("constant:value=1")), np.reshape([0, 1, 2], shape)
+    assert best.regrets(np.ones((3, 1)), waits) == approx([0, 1, 3])
+    with pytest.raises(InputError, match="4 observations but 3 waits"):
+        best.regrets(np.ones((4, 1)), waits)

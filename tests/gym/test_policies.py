@@ -70,3 +70,8 @@ def test_a_network_with_a_malformed_layer_is_refused(weight, bias, message):
     second = {"weight": weight, "bias": bias, "activation": "tanh"}
     with pytest.raises(InputError, match=message):
         Network([first, second], None, 1.0)
+
+
+def test_a_policy_with_a_memory_says_how_many_delays_it_needs():
+    with pytest.raises(InputError, match=r"\.wait\(the last 2 delays, oldest first\)"):
+        solve("Periodic").policy.wait(0)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Json
+from aoi_gym.common.errors import InputError
 from aoi_gym.interfaces.evaluator import OccupancyMeasure
 from aoi_gym.interfaces.solver import Optimum
 from aoi_gym.waiting.links.link import Link
@@ -63,7 +64,9 @@ class LinkOptimum(Optimum):
         }
 
     def regrets(self, observations: Array, actions: Array) -> Array:
-        observations, waits = np.asarray(observations, float), np.asarray(actions, float)
+        observations, waits = np.asarray(observations, float), np.asarray(actions, float).ravel()
+        if len(observations) != len(waits):
+            raise InputError(f"there are {len(observations)} observations but {len(waits)} waits")
         regrets = np.zeros(len(waits))
         for start in range(0, len(waits), _CHUNK_SIZE):
             rows = np.arange(start, min(start + _CHUNK_SIZE, len(waits)))
