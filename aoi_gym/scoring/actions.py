@@ -46,6 +46,8 @@ class ActionFormat:
 
     def read(self, answer: Any, count: int) -> Array:
         """Return the actions for `count` observations. Of a tuple, the first part is taken."""
+        if answer is None:
+            raise InputError("the policy returned None; it must return an action")
         actions = self._reshaped(_as_array(next(_parts(answer), answer)), count)
         if isinstance(self.space, spaces.Discrete | spaces.MultiDiscrete):
             return self._best_of_values(actions)

@@ -1,6 +1,7 @@
 """Calling a policy of any kind, from a batch of observations to a batch of actions."""
 
 import inspect
+import os
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -9,6 +10,7 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Json, Mask
 from aoi_gym.common.errors import InputError
+from aoi_gym.problems.solving import Solution
 from aoi_gym.scoring.actions import ActionFormat
 
 _WHAT_TO_PASS = {
@@ -185,6 +187,14 @@ def _as_shown(observations: Array) -> Array:
 def cannot_call(policy: Any, error: Exception | None = None) -> Exception:
     """Return the error to raise: a function's own, or for an object, what to pass in its place."""
     name = type(policy).__name__
+    if isinstance(policy, str | os.PathLike):
+        return InputError(
+            "a policy is a function, and not a name or a path; for a file pass "
+            "aoi_gym.load_policy(path), and for a reference pass, for example, "
+            "aoi_agents.whittle(problem)"
+        )
+    if isinstance(policy, Solution):
+        return InputError("a policy is a function, and not a Solution; pass its `policy`")
     packages = (kind.__module__.partition(".")[0] for kind in type(policy).__mro__)
     example = next((_WHAT_TO_PASS[one] for one in packages if one in _WHAT_TO_PASS), None)
     if is_module(policy) and isinstance(error, NotImplementedError) and not example:

@@ -107,6 +107,7 @@ class Wrappers:
 
     def replica(self, policy: Any = None) -> tuple[Replica, Any]:
         """Return a copy of the stack that has been reset, and the policy's copy."""
+        self._require_same_observations()
         stack = self.copy(policy)
         try:
             return Replica(stack.env, stack.recorders, self.key), stack.policy
@@ -117,6 +118,18 @@ class Wrappers:
             raise InputError(
                 f"a copy of this environment fails ({cause}); {USE_A_METER}"
             ) from error
+
+    def _require_same_observations(self) -> None:
+        """Refuse a model's training environment if it was made for a problem of another size."""
+        needed, _ = self.problem.dynamics.spaces(self.config)
+        base = self.layers.chain[-1]
+        base = vars(base).get("env", base)  # A `ScaledVecEnv` has the raw spaces only within it.
+        own = getattr(base, "single_observation_space", base.observation_space)
+        if own.shape != needed.shape:
+            raise InputError(
+                "the policy was trained on a problem whose observations have the shape "
+                f"{own.shape}, but this problem's have the shape {needed.shape}"
+            )
 
     def _require_base(self) -> None:
         if not self.layers.reaches_base:

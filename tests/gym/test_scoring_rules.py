@@ -510,3 +510,16 @@ def test_sources_of_any_state_are_scored_saved_and_simulated(tmp_path):
     save_policy(policy, tmp_path / "policy.json", env)
     run = simulate(env, load_policy(tmp_path / "policy.json"), 2000)
     assert run.average_penalty == approx(best.average_penalty, rel=0.1)
+
+
+def test_what_is_not_a_policy_gets_an_error_that_says_what_to_pass():
+    cases = {"load_policy": "p.json", "its `policy`": solve("Pair"), "None": lambda ages: None}
+    for message, policy in cases.items():
+        with pytest.raises(InputError, match=message):
+            evaluate("Pair", policy)
+
+
+def test_a_model_that_was_trained_on_a_problem_of_another_size_is_refused():
+    model = PPO("MlpPolicy", VecNormalize(make_vec_env("aoi_gym/Trio-v0")), device="cpu")
+    with pytest.raises(InputError, match=r"shape \(3,\), but this problem's have the shape \(2,\)"):
+        evaluate("Pair", model)

@@ -314,3 +314,15 @@ CHANNEL = {"model": "markov-channel", "losses": [0, 1]}
 def test_a_bad_entry_names_the_source_and_the_key(sources, max_age, message):
     with pytest.raises(InputError, match=message):
         Scheduling(sources, max_age=max_age)
+
+
+def test_a_step_that_draws_its_outcome_is_refused():
+    rng = np.random.default_rng(0)
+
+    def step(age, action):
+        yield 1.0, 1 if action and rng.random() < 0.9 else min(age + 1, 6), age
+
+    with pytest.raises(InputError, match=r"with action 1, step gave different outcomes"):
+        MarkovSource(step, start=1)
+    shuffled = MarkovSource(lambda *_: rng.permutation([(0.5, 0, 1), (0.5, 1, 2)]).tolist(), 0)
+    assert len(shuffled.states) == 2

@@ -85,7 +85,10 @@ def checked_actions(actions: Any) -> int:
     try:
         return check_integer("actions", actions, at_least=2, at_most=limits.MAX_ACTIONS)
     except InputError as error:
-        raise InputError(f"{error}; action 0 waits, and any other takes a channel") from None
+        raise InputError(
+            f"{error}; it is how many actions there are, where action 0 waits, and any other takes "
+            "a channel"
+        ) from None
 
 
 def checked_names(names: Any, components: int) -> tuple[str, ...]:

@@ -127,7 +127,7 @@ def _explore(
     The last clause of an error from `explore` tells users how to change their own function.
     """
     try:
-        return explore(step, starts, actions, names)
+        return explore(step, starts, actions, names, may_draw=False)
     except InputError as error:
         cause, _, _ = str(error).rpartition("; ")
         if "limit" in cause:

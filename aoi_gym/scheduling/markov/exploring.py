@@ -2,6 +2,7 @@
 
 import numbers
 from array import array
+from bisect import bisect_left
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -21,51 +22,57 @@ from aoi_gym.scheduling.markov.tables import SourceTables
 Step = Callable[[Any, int], Iterable[tuple[float, Any, float]]]
 """A function from a state and an action to outcomes, each (probability, next state, penalty)."""
 
+# To notice a `step` that draws its outcome at random, it is called again this many times, or until
+# it has yielded this many outcomes.
+_REPEATED_CALLS, _REPEATED_OUTCOMES = 200, 100_000
+
 
 class _Unusable(Exception):
     """Something that `step` yielded is invalid. It is reported with the state and the action."""
 
 
-def explore(step: Step, starts: list[tuple[Any, float]], actions: Any, names: Any) -> SourceTables:
-    """Search breadth first from some (start state, probability) pairs, and return the tables."""
+def explore(
+    step: Step, starts: list[tuple[Any, float]], actions: Any, names: Any, may_draw: bool = True
+) -> SourceTables:
+    """Search breadth first from some (start state, probability) pairs, and return the tables.
+
+    If `may_draw` is set, some calls are repeated, to check that `step` is not random.
+    """
     if not callable(step):
         raise InputError(f"step must be a function of (state, action), not {short_repr(step)}")
     actions = checked_actions(actions)
-    explorer = _Explorer()
+    explorer = _Explorer(step, actions)
     try:
         start_probabilities = {explorer.number(state): share for state, share in starts if share}
     except _Unusable as complaint:
         raise InputError(f"start: {complaint}") from None
     names = checked_names(names, len(explorer.components[0]))
 
-    for number, state in enumerate(explorer.states):  # The list grows during the loop.
+    for number, _ in enumerate(explorer.states):  # The list grows during the loop.
         for action in range(actions):
-            where = "in the state {} with action {}"
-            try:
-                explorer.record(number * actions + action, step(state, action))
-            except _Unusable as complaint:
-                raise InputError(
-                    f"{where.format(short_repr(state), action)}, {complaint}"
-                ) from None
-            except Exception as error:  # The user's function may raise anything.
-                raised = f"step raised {type(error).__name__}: {error}"
-                raise InputError(f"{where.format(short_repr(state), action)}, {raised}") from error
+            explorer.call_step(number * actions + action)
         if explorer.is_past_limit:
             raise InputError(explorer.describe_growth(names))
 
     states = np.array(explorer.components, dtype=float)
-    return build_tables(states, actions, start_probabilities, explorer.outcomes(), names)
+    tables = build_tables(states, actions, start_probabilities, explorer.outcomes(), names)
+    if may_draw:
+        explorer.require_repeatable()
+    return tables
 
 
 class _Explorer:
     """The states and the outcomes that have been found so far.
+
+    A *row* is a state with an action, and has the number state * actions + action.
 
     Attributes:
         states: The states in the order in which they were found, in the form that `step` takes.
         components: The same states, each as a tuple.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, step: Step, actions: int) -> None:
+        self._step, self._actions = step, actions
         self.states: list[Any] = []
         self.components: list[tuple[Any, ...]] = []
         self._numbers: dict[Any, int] = {}
@@ -81,8 +88,42 @@ class _Explorer:
             or self._has_huge_state
         )
 
-    def record(self, row: int, outcomes: Any) -> None:
-        """Add the outcomes of one state and action."""
+    def call_step(self, row: int) -> None:
+        """Add the outcomes of one row."""
+        number, action = divmod(row, self._actions)
+        try:
+            self._record(row, self._step(self.states[number], action))
+        except _Unusable as complaint:
+            raise self._error(row, str(complaint)) from None
+        except Exception as error:  # The user's function may raise anything.
+            raise self._error(row, f"step raised {type(error).__name__}: {error}") from error
+
+    def require_repeatable(self) -> None:
+        """Call `step` again on a sample of rows, and refuse it if it yields other outcomes."""
+        explored, row_count = len(self._rows), len(self.states) * self._actions
+        for row in np.random.default_rng(0).integers(row_count, size=_REPEATED_CALLS).tolist():
+            first, last = (bisect_left(self._rows, one, hi=explored) for one in (row, row + 1))
+            before = len(self._rows)
+            self.call_step(row)
+            if self._sorted(slice(first, last)) != self._sorted(slice(before, None)):
+                raise self._error(
+                    row,
+                    "step gave different outcomes in two calls; yield every outcome with its "
+                    "probability, instead of drawing one",
+                )
+            if len(self._rows) - explored > _REPEATED_OUTCOMES:
+                return
+
+    def _sorted(self, part: slice) -> list[tuple[int, float, float]]:
+        columns = self._next_states[part], self._probabilities[part], self._penalties[part]
+        return sorted(zip(*columns, strict=True))
+
+    def _error(self, row: int, complaint: str) -> InputError:
+        number, action = divmod(row, self._actions)
+        state = short_repr(self.states[number])
+        return InputError(f"in the state {state} with action {action}, {complaint}")
+
+    def _record(self, row: int, outcomes: Any) -> None:
         if not isinstance(outcomes, Iterable):
             raise _Unusable(
                 f"step returned {short_repr(outcomes)}; it must yield (probability, next state, "

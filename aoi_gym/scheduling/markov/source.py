@@ -14,8 +14,9 @@ from aoi_gym.scheduling.markov.tables import SourceStructure, SourceTables
 class MarkovSource:
     """A source with a state of your own, for a `Scheduling` problem.
 
-    The constructor calls `step` once for each reachable state and each action, and keeps only
-    tables of the outcomes. A problem can therefore be saved and loaded without any code.
+    The constructor calls `step` for each reachable state and each action, and keeps only tables of
+    the outcomes. A problem can therefore be saved and loaded without any code. `step` must list
+    every outcome, and not draw one at random. Up to 200 calls are repeated to check this.
 
     Args:
         step: A function of a state and an action that yields (probability, next state, penalty)
@@ -28,8 +29,9 @@ class MarkovSource:
             `simulate` look for one named "age".
 
     Raises:
-        InputError: If `step` raises an exception or yields something invalid, if two states are
-            the same in float32, or if there are over 250,000 states or 4,000,000 outcomes.
+        InputError: If `step` raises an exception, yields something invalid or is seen to be random,
+            if two states are the same in float32, or if there are over 250,000 states or 4,000,000
+            outcomes.
 
     Example:
         >>> def step(age, action):
