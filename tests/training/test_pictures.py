@@ -52,11 +52,23 @@ def test_failed_runs_count_against_a_learning_curve(published):
     assert curve.get_ydata() == approx(style.MAX_GAP)  # Six of its ten runs failed.
 
 
+def test_a_short_run_stays_visible_beside_long_ones(published):
+    short = {"agent": "mine", "steps": 500, "curve_steps": [0, 50, 500], "curve_gaps": [1, 1, 0.1]}
+    runs = [run for run in published.runs if (run.task, run.agent) == ("Stair", "ppo")]
+    runs.append(replace(runs[0], **short))
+    looks = style.looks(["ppo", "mine"])
+    axes = comparison.picture("Stair", published.tasks["Stair"], runs, looks).axes[1]
+    start, end = axes.transData.transform([(50, 1), (500, 1)])[:, 0]
+    assert start > axes.bbox.x0 and end - start > axes.bbox.width / 4
+    assert picture_of(published, "Stair", ["ppo"]).axes[1].get_xscale() == "linear"
+
+
 def test_users_agents_differ_in_marker_and_colour_from_each_other_and_from_structured():
     looks = style.looks(f"mine {n}" for n in range(7)).values()
     assert len({look["marker"] for look in looks}) == len({look["color"] for look in looks}) == 7
     colours = np.array([to_rgb(look["color"]) for look in looks])
     assert np.linalg.norm(colours - to_rgb(style.GREEN), axis=1).min() > 0.4
+    assert (colours @ [0.3, 0.59, 0.11]).max() < 0.55  # None is pale when it is printed in grey.
 
 
 def test_a_lone_markov_source_is_mapped_over_the_names_of_its_components():
@@ -76,6 +88,14 @@ def test_a_lone_markov_source_is_mapped_over_the_names_of_its_components():
     assert optimal.images[0].get_array()[1, 1] == 2
     assert np.count_nonzero(optimal.collections[0].get_sizes()) == 2  # It alternates two states.
     assert "takes action 2" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_a_map_says_which_value_a_component_without_an_axis_has():
+    problem = Scheduling([{"model": "harvesting", "battery": 1, "harvest": 0.3}, {}], max_age=4)
+    with pytest.warns(UserWarning, match="starves"):
+        axes = plot_policies(problem, lambda state: 1).axes[0]
+    assert axes.get_xlabel() == "age of source 0\n(commonest charge at each age)"
+    assert axes.get_ylabel() == "age of source 1"
 
 
 def test_a_mix_of_sources_is_drawn_by_each_ones_own_component():

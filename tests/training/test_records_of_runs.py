@@ -237,8 +237,9 @@ def test_rerun_imports_only_what_the_user_names_and_restores_the_settings(cli, h
         ["the agent's source has changed: mine.py"],
     )
     write_module(MINE.replace("level -", "0 *"))
-    shown = cli("rerun run --agent mine:fill", status=1).stdout
-    assert re.search(r"new gap +23\.289", shown)  # This is zero-wait's 2.4 / 1.94664 - 1.
+    done = cli("rerun run --agent mine:fill", status=1)
+    assert "step 0\n" not in done.stderr
+    assert re.search(r"new gap +23\.289", done.stdout)  # This is zero-wait's 2.4 / 1.94664 - 1.
     assert contents("run") == before
 
 

@@ -4,6 +4,7 @@ import csv
 import math
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from pytest import approx
@@ -140,6 +141,14 @@ def test_a_terminal_table_keeps_tracks_apart_and_counts_the_warnings_that_it_omi
     tables.by_task(Results(runs, {"TwoState": record_of(task("TwoState"))}))
     shown = capsys.readouterr().out
     assert re.search(r"TwoState +10\.0%\? +30\.0%", shown) and "and 2 more warnings" in shown
+
+
+def test_the_command_counts_a_users_runs_apart_from_the_published(cli, published, monkeypatch):
+    ours = [replace(one, agent="mine", published=False) for one in seeds_of(published, "td3", 3)]
+    Results(ours, {"Stair": published.tasks["Stair"]}).save("mine.json")
+    monkeypatch.setattr("aoi_training.report", lambda *_, **__: Path("report.html"))
+    printed = cli("report mine.json --baselines").stdout
+    assert f"3 of yours, and {len(published.runs):,} published" in printed
 
 
 def test_a_users_runs_come_first_among_the_baselines_on_their_tasks(cli, here, published, drawn):

@@ -98,7 +98,8 @@ def test_the_command_prints_and_saves_a_study_and_resumes_it(cli, here):
 
     next(here.rglob("result.json")).unlink()  # A kill leaves a run without its result.
     again = cli(command)
-    assert "1 runs to do; 1 are kept" in again.stderr
+    assert "1 run to do; 1 is kept" in again.stderr
+    assert "optimum is the policy with the lowest penalty; others may beat it" in again.stdout
     assert "loss=1 is ill-posed: source 0 (counting from 0): loss must be" in again.stdout
 
 
@@ -175,6 +176,17 @@ def test_the_figure_has_a_gap_labels_and_marks_for_a_broken_rate_cap(trained):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("$f$", "Average penalty")
     assert [text.get_text() for text in texts] == ["$Z=0$", "optimum", "breaks the rate cap"]
     assert texts[0].get_parse_math()
+
+
+def test_a_legend_does_not_call_a_curve_the_optimum_of_a_metric_that_it_does_not_minimise(trained):
+    study = compare("TwoState", ["zero-wait"], vary={"delay.rho": [0.4]}, metric="peak-age")
+    assert means(study, "zero-wait") < means(study, "optimum")
+    assert study.figure.legends[0].get_texts()[1].get_text() == "penalty-optimal"
+
+
+def test_a_table_of_references_has_no_empty_columns_for_seeds(cli, trained):
+    printed = cli("compare TwoState --agents zero-wait --seeds 1").stdout
+    assert "23.3%" in printed and "seeds" not in printed
 
 
 def test_eight_agents_differ_in_both_marker_and_line():

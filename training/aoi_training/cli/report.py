@@ -52,4 +52,7 @@ def report(
     }
     if as_json:
         return output.document(written)
+    published = sum(run.published for run in results.runs)
+    if 0 < published < len(results.runs):
+        written["runs"] = f"{len(results.runs) - published:,} of yours, and {published:,} published"
     output.facts(written.items())

@@ -142,4 +142,6 @@ def rerun(
 
 
 def _step_line(used: int, gap_name: str, gap: float | None) -> str:
-    return f"step {used:,}" if gap is None else f"step {used:,}: {gap_name} {percent(gap)}"
+    if gap is None:
+        return f"step {used:,}" if used else ""
+    return f"step {used:,}: {gap_name} {percent(gap)}"

@@ -4,13 +4,13 @@ from aoi_gym.experiment_api import parse_metric
 from aoi_training.cli import output
 from aoi_training.results.stats import MIN_SEEDS
 from aoi_training.results.summary import percent
-from aoi_training.studies.curves import BOUND, OPTIMUM, CurvePoint
+from aoi_training.studies.curves import BOUND, MINIMISED, OPTIMUM, CurvePoint
 from aoi_training.studies.study import ILL_POSED, Study, points_of
 from aoi_training.studies.variation import show
 
 _VALUE_DIGITS = 6
 _FOOTNOTES = {
-    "[": "[ ] is a 95% interval, over a learner's seeds or of a reference's rollout",
+    "[": "[ ] is a 95% interval, from a learner's seeds or from simulating a reference policy",
     "(": f"( ) is the range over the seeds, since an interval needs {MIN_SEEDS} of them",
     "*": "* breaks the rate cap, and so may seem to beat the optimum",
     "?": "? came with a warning, shown above",
@@ -26,7 +26,8 @@ def show_table(study: Study) -> None:
     agents = sorted(present, key=lambda agent: (agent == BOUND, agent == OPTIMUM))
     rows = [[cells.get((value, agent), "") for agent in agents] for value in values]
 
-    output.say(parse_metric(study.metric).label)
+    metric = parse_metric(study.metric)
+    output.say(metric.label)
     if study.key is None:
         output.table(["agent", study.metric], zip(agents, rows[0], strict=True))
     else:
@@ -35,6 +36,8 @@ def show_table(study: Study) -> None:
     for mark, footnote in _FOOTNOTES.items():
         if any(mark in cell for cell in cells.values()):
             output.say(footnote)
+    if OPTIMUM in agents and metric.name not in MINIMISED:
+        output.say(f"{OPTIMUM} is the policy with the lowest penalty; others may beat it here")
     too_large = [shown for value, shown in values.items() if (value, OPTIMUM) not in cells]
     if too_large:
         where = f"At {study.key}={', '.join(too_large)} the" if study.key else "The"

@@ -74,8 +74,8 @@ def sweep_progress(subject: str) -> Iterator[sweep.Progress]:
         def progress(done: int, total: int, run: Result | None) -> None:
             if run is None:
                 stop_solving_notes()
-                kept = f"; {done} are kept from before" if done else ""
-                update(done, total, f"{total - done} runs to do{kept}")
+                kept = f"; {done:,} {'is' if done == 1 else 'are'} kept from before" if done else ""
+                update(done, total, f"{summary.counted(total - done, 'run')} to do{kept}")
                 return
             outcome = f"{run.gap_name} {summary.percent(run.gap)}"
             outcome = f"FAILED, {run.error}" if run.error else outcome

@@ -16,7 +16,7 @@ from aoi_training.results.summary import TaskSummary, percent
 _MAX_NOTES = 10  # The stored results have all the warnings.
 _MARKS = {
     "*": "breaks the rate cap; its gap is measured after adding enough wait to meet the cap",
-    "~": "is estimated by simulation: the policy is random or keeps state, or the problem is large",
+    "~": "comes from a simulation: the policy is random or has a memory, or the problem is large",
     "^": "is a gap to a lower bound on the optimum, and not to the optimum itself",
     "?": "came with a warning, shown below",
     "!": "is unranked: it saw more of the environment than its budget of steps allows",
@@ -69,7 +69,8 @@ def by_agent(results: Results) -> None:
         row["seconds"] = _number(summary.median_of(runs, "seconds"), ".1f")
         rows.append(row)
     output.say()
-    output.table(list(rows[0]), [list(row.values()) for row in rows], words=2)
+    columns = [title for title in rows[0] if any(row[title] for row in rows)]
+    output.table(columns, [[row[title] for title in columns] for row in rows], words=2)
     _footnotes(results)
 
 

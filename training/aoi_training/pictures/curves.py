@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.agent_api import Array, Json
@@ -12,11 +13,13 @@ from aoi_training.results.records import Result
 
 _MAX_POINTS = 200  # A curve is thinned to this many.
 _WHISKERS = 4  # Each curve has this many.
+_UNEQUAL_BUDGETS = 10  # At this ratio, the shorter run's curve would vanish on a linear axis.
 
 
 def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
     """Draw each agent's median gap over its seeds. A reference policy is a horizontal line."""
     style.gap_axis(axes)
+    _steps_axis(axes, runs, [step for run in runs for step in run.curve_steps])
     lowest, highest = 0.01, 0.1  # The axis shows at least these gaps.
     agents = [
         (looks[label], group)
@@ -31,12 +34,11 @@ def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
         # Failed runs are drawn at `MAX_GAP`, and should not stretch the axis that far.
         highest = median.max(initial=highest, where=median < 0.99 * style.MAX_GAP)
         if group[0].track == REFERENCE:
-            ends = [0, max(run.steps for run in runs)]
+            ends = [axes.get_xlim()[0], max(run.steps for run in runs)]
             style.plot(axes, ends, [median[0]] * 2, look, markersize=5, markevery=[1])
         else:
             offset = (position + 1) / len(agents)
             _draw_curve(axes, steps, band, look, whiskers.spread_of(group), offset)
-    _steps_axis(axes, runs)
     axes.set(ylim=(lowest / 1.5, 2 * highest), ylabel=runs[0].gap_name)
 
 
@@ -46,6 +48,7 @@ def draw_logged(
     """Draw each agent's median of a logged value over its seeds, and the optimal value if any."""
     if optimal is not None:
         axes.axhline(optimal, **OPTIMAL)
+    _steps_axis(axes, runs, [step for run in runs for step in logged_points(run, name)[:, 0]])
     agents = summary.series(run for run in runs if len(logged_points(run, name)))
     for position, ((label, *_), group) in enumerate(agents.items()):
         series = [logged_points(run, name).T for run in group]
@@ -53,7 +56,6 @@ def draw_logged(
         band = np.array(stats.median_band([np.interp(steps, *points) for points in series]))
         offset = (position + 1) / len(agents)
         _draw_curve(axes, steps, band, looks[label], whiskers.spread_of(group), offset)
-    _steps_axis(axes, runs)
     axes.set_ylabel(style.text(name, 24))
 
 
@@ -83,12 +85,23 @@ def _draw_curve(
     own `offset` between 0 and 1, which keeps its whiskers clear of the others'.
     """
     median, low, high = band
-    targets = steps[-1] * (np.arange(_WHISKERS) + offset) / _WHISKERS
-    marked = np.unique(abs(steps[:, None] - targets).argmin(axis=0))
+    is_logarithmic = axes.get_xscale() == "log"
+    places = np.log(steps.clip(min=axes.get_xlim()[0])) if is_logarithmic else steps
+    start = places[0] if is_logarithmic else 0
+    targets = start + (places[-1] - start) * (np.arange(_WHISKERS) + offset) / _WHISKERS
+    marked = np.unique(abs(places[:, None] - targets).argmin(axis=0))
     whiskers.draw(axes, steps[marked], low[marked], high[marked], look, spread)
     style.plot(axes, steps, median, look, linewidth=1.3, markersize=4, markevery=marked.tolist())
 
 
-def _steps_axis(axes: Axes, runs: list[Result]) -> None:
-    style.count_axis(axes)
-    axes.set(xlim=(0, 1.03 * max(1, *(run.steps for run in runs))), xlabel="training steps")
+def _steps_axis(axes: Axes, runs: list[Result], steps: list[float]) -> None:
+    """Set up the axis for points at `steps`. It is logarithmic if the budgets differ widely."""
+    budgets = [run.steps for run in runs if run.steps] or [1]
+    if max(budgets) >= _UNEQUAL_BUDGETS * min(budgets):
+        style.log_axis(axes, "x", EngFormatter(sep=""))
+        first = min(step for step in [*steps, *budgets] if step > 0)
+        axes.set_xlim(first / 1.2, 1.2 * max(budgets))
+    else:
+        style.count_axis(axes)
+        axes.set_xlim(0, 1.03 * max(budgets))
+    axes.set_xlabel("training steps")

@@ -159,7 +159,10 @@ def _label_axis(axis: Axis, values: Array, name: str) -> Any:
     distinct, cells = np.unique(values, return_inverse=True)
     ticks = range(0, len(distinct), math.ceil(len(distinct) / _MAX_TICKS))
     axis.set_ticks(ticks, [f"{distinct[tick]:.4g}" for tick in ticks])
-    axis.set_label_text(style.text(name, 44))
+    # A remark in brackets, about the components that have no axis, gets a line of its own.
+    title, bracket, remark = name.partition(" (")
+    lines = [title, f"({remark}"] if bracket else [title]
+    axis.set_label_text("\n".join(style.text(line, 44) for line in lines), linespacing=1)
     return cells
 
 

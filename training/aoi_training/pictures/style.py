@@ -74,8 +74,8 @@ _BUILT_IN_LOOKS = {
     "oracle": ("#000000", "-", "_"),
 }
 # Users' agents get hollow markers, and colours that are far from those above.
-_USER_COLOURS = ("#E4007C", "#6B3E0A", "#8F5BFF", "#C00000", "#1F3BFF", "#FF8A80", "#1B3A4B")
-_USER_MARKERS = ("o", "s", "^", "D", "v", "*", "p")
+_USER_COLOURS = ("#E4007C", "#6B3E0A", "#8F5BFF", "#C00000", "#1F3BFF", "#B000C8", "#1B3A4B")
+_USER_MARKERS = ("o", "s", "^", "D", "v", "<", "p")
 _USER_LINES = ("-", "--", "-.", (0, (4, 1, 1, 1, 1, 1)))
 _PUBLISHED = " [published]"
 

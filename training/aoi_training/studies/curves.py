@@ -25,6 +25,9 @@ from aoi_training.sweeps.sweep import StoredRun
 OPTIMUM, BOUND = "optimum", "bound"
 COLUMNS = ("value", "agent", "mean", "low", "high")
 
+MINIMISED = ("penalty", "gap")
+"""The metrics that the optimal policy minimises. Other policies may beat it on any other."""
+
 _Interval = tuple[float, float, float]
 """A mean, and the low and high ends of its 95% interval."""
 
@@ -65,7 +68,7 @@ def optimum_point(problem: BaseProblem, metric: Metric) -> CurvePoint | None:
     """Return the optimal policy's metric, or the bound, or None if the metric has no bound."""
     solution = cached_solution(problem)
     point = CurvePoint(OPTIMUM if solution.exact else BOUND)
-    if metric.name in ("penalty", "gap"):
+    if metric.name in MINIMISED:
         mean = solution.average_penalty if metric.name == "penalty" else 0.0
         return replace(point, mean=mean, low=mean, high=mean)
     if not solution.exact:
@@ -114,7 +117,7 @@ def _measured(
 def _of_run(run: StoredRun, metric: Metric) -> _Interval:
     """Read one run's metric."""
     result, job = run.results.runs[0], run.job
-    if metric.name in ("penalty", "gap"):
+    if metric.name in MINIMISED:
         return _score_of(result, as_gap=metric.name == "gap")
     if result.metrics:
         return read_metric(result.metrics, metric)

@@ -14,7 +14,7 @@ from matplotlib.transforms import Bbox
 from aoi_gym.agent_api import Array, Json, Mask
 from aoi_gym.experiment_api import Metric
 from aoi_training.pictures import journal, style, whiskers
-from aoi_training.studies.curves import BOUND, OPTIMUM, CurvePoint
+from aoi_training.studies.curves import BOUND, MINIMISED, OPTIMUM, CurvePoint
 from aoi_training.studies.looks import BEST_LOOKS, BROKEN_CAP, looks_of
 from aoi_training.studies.planning import Plan
 from aoi_training.studies.variation import AGENT_PREFIX, STEPS_KEY, is_number, show
@@ -57,7 +57,7 @@ def draw(plan: Plan, metric: Metric, points: list[CurvePoint], layout: journal.L
     curves = {name: curve for name, curve in curves.items() if any(curve)}
     looks = looks_of([name for name in curves if name not in BEST_LOOKS])
 
-    legend = _legend(list(curves), drawn, looks, layout)
+    legend = _legend(list(curves), drawn, metric, looks, layout)
     figure, (axes,) = layout.panels(1, _HEIGHTS[layout.columns], legend)
     for name, curve in curves.items():
         if name not in BEST_LOOKS:
@@ -103,10 +103,15 @@ def _metric_in_words(metric: Metric, curves: Json) -> str:
 
 
 def _legend(
-    names: list[str], points: list[CurvePoint], looks: style.Looks, layout: journal.Layout
+    names: list[str],
+    points: list[CurvePoint],
+    metric: Metric,
+    looks: style.Looks,
+    layout: journal.Layout,
 ) -> Json:
     """Return the legend's entries: the agents, the optimum, and then the meaning of any marks."""
-    layout = replace(layout, labels=_BEST_NAMES | dict(layout.labels))
+    best_names = _BEST_NAMES if metric.name in MINIMISED else {OPTIMUM: "penalty-optimal"}
+    layout = replace(layout, labels=best_names | dict(layout.labels))
     ordered = sorted(names, key=lambda name: (name == BOUND, name == OPTIMUM))
     legend = {layout.short_name(name): looks[name] for name in ordered}
     legend |= whiskers.legend(point.spread for point in points if point.low != point.high)

@@ -90,7 +90,8 @@ def _decision_map(
             structure.names[n] + ("" if is_lone else f" of source {source}") for n in components
         ]
         if hidden := [name for n, name in enumerate(structure.names) if n not in components]:
-            axes[-1] += f" (usual {', '.join(hidden)})"
+            where = "in each cell" if is_lone else f"at each {structure.names[components[0]]}"
+            axes[-1] += f" (commonest {', '.join(hidden)} {where})"
 
     observations = space.observations(np.array(list(itertools.product(*shown_states))))
     cells = observations[:, axis_columns]
