@@ -28,7 +28,10 @@ class _Group:
 
 
 class SubEnvironments:
-    """`count` sub-environments, any of which can be reset or stepped without the others."""
+    """`count` sub-environments, any of which can be reset without the others.
+
+    `memory` is the number of past delays in an observation.
+    """
 
     def __init__(
         self, dynamics: Dynamics, start_simulator: SimulatorFactory, count: int, memory: int
@@ -107,7 +110,10 @@ class SubEnvironments:
         return observations
 
     def step(self, decisions: Array, stepping: Mask | None) -> Json:
-        """Step the selected sub-environments (all, if None). The others get an empty info."""
+        """Step the selected sub-environments (all, if None). The others get an empty info.
+
+        A group steps as a whole, so `stepping` must select all of its members or none.
+        """
         if stepping is None and len(self._groups) == 1 and not self._alone:
             return self._groups[0].simulator.step(decisions)
         info = self.empty_infos()

@@ -1,9 +1,14 @@
 """Copies of policies and wrappers that share no changing state with the originals.
 
-`copy.deepcopy` does not copy functions, so a closure would keep its counter or its generator.
-Pickling by value copies them, and since the copy stays in this process, whatever has no state to
-disturb can be handed over as it is: classes, modules, library functions and problems. Unlike
-cloudpickle, this never rebuilds a user's class, and functions that share a variable still do.
+Scoring runs a copy of the user's policy, so as not to disturb the original. `copy.deepcopy` is not
+enough, because it does not copy functions: a closure would share its counter or its random
+generator with its copy. So a value is pickled and at once unpickled, by a pickler that also writes
+each function's closure and the globals that it uses. If two functions share a variable, their
+copies share one copy of it.
+
+The pickle never leaves this process, so objects that have no state to disturb are *kept*: the
+pickle holds only their position in a list, and the copy refers to the original object. These are
+classes, modules, library functions and problems. Unlike cloudpickle, this never rebuilds a class.
 """
 
 import copy
@@ -47,7 +52,7 @@ def copy_of(value: Any, substitutes: Substitutes | None = None, reseed: bool = F
 
 
 def can_copy(value: Any) -> bool:
-    """Return whether `copy_of` gives a separate object."""
+    """Return whether `copy_of` gives a separate object, or one that it deliberately keeps."""
     with suppress(Exception):
         return copy_of(value) is not value or fingerprint(value) is not None
     return False
@@ -77,17 +82,25 @@ class _ByReference:
 
 
 class _Pickler(pickle.Pickler):
-    """Pickles a value into `file`, and lists in `kept` the objects that it refers to by number."""
+    """Pickles a value into `file`, and lists in `kept` the objects that are not to be copied."""
 
     def __init__(self, value: Any, substitutes: Substitutes, reseed: bool = False) -> None:
         self.file = io.BytesIO()
         self.kept: list[Any] = []
         self._substitutes, self._reseed = substitutes, reseed
-        self._namespaces: dict[int, Json] = {}  # Each copy fills its own, in `_new_function`.
+        # This stays empty. It is pickled with each of the user's functions, so that unpickling
+        # gives them one dictionary, in which `_new_function` stores the copied globals by module.
+        self._namespaces: dict[int, Json] = {}
         super().__init__(self.file, pickle.HIGHEST_PROTOCOL)
         self.dump(value)
 
     def reducer_override(self, value: Any) -> Any:
+        """Say how to rebuild a value, or return NotImplemented to pickle it as usual.
+
+        The result is a tuple as from `__reduce__`: a constructor and its arguments. The long form
+        adds a state, two unused iterators, and a function that sets the state on the new object.
+        Setting the state afterwards lets a function or a closure's cell refer to itself.
+        """
         kind = type(value)
         if id(value) in self._substitutes:
             return self._keep(self._substitutes[id(value)])
@@ -145,15 +158,16 @@ class _Unpickler(pickle.Unpickler):
 
 
 def _kept_object(index: int) -> None:
-    """Stand in a pickle for the look-up of a kept object, which `_Unpickler` supplies."""
+    """Do nothing. A pickle names this function, and `_Unpickler` swaps in a look-up in `kept`."""
 
 
 def _is_shared(value: Any) -> bool:
     """Return whether a copy should refer to this object itself."""
     kind = type(value)
-    if kind is object or issubclass(kind, _UNCHANGING):
+    if kind is object or issubclass(kind, _UNCHANGING):  # A bare `object()` is a sentinel.
         return True
     attributes = getattr(value, "__dict__", ())
+    # This finds our own environments, and those that hold worker processes, like `SubprocVecEnv`.
     is_environment = hasattr(kind, "clone_with_simulator") or "processes" in attributes
     is_compiled = "__wrapped__" in attributes  # Such as a cached or jitted function.
     return is_environment or is_compiled

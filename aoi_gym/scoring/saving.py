@@ -28,7 +28,8 @@ def save_policy(
     policy's by more than 0.1%.
 
     Args:
-        policy: Any policy that `evaluate` can integrate, or one that is already a table.
+        policy: A deterministic, stateless policy that `evaluate` can score exactly, or one that is
+            already a table.
         path: The file to write, which `load_policy` reads.
         problem: The problem or the environment to tabulate the policy on. The default is a
             Stable-Baselines3 model's own environment.
@@ -61,7 +62,7 @@ def save_policy(
 
 
 def as_data(wrapped: WrappedPolicy) -> StoredPolicy | None:
-    """Return a policy as a table, or None if it cannot be integrated."""
+    """Return a policy as a table, or None if it cannot be scored exactly, by integration."""
     if wrapped.is_stored:
         return wrapped.setup.policy
     with seeded_global_generators(0):
@@ -72,8 +73,11 @@ def as_data(wrapped: WrappedPolicy) -> StoredPolicy | None:
             return None
         try:
             table = evaluator.tabulate(wrapped.rule_function())
-        except NotAFunction:  # A table also holds states that the policy never reaches.
+        except NotAFunction:
+            # The wrappers passed as a function of the states that the policy reaches, but a table
+            # needs all the other states too.
             return None
+    # A `ratio` is an average penalty: a step's mean penalty over its mean duration.
     copied = evaluator.score(evaluator.as_decision_rule(table)).ratio
     if abs(copied - value.ratio) > _TOLERANCE * value.ratio:
         warn(

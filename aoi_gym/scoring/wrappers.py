@@ -1,4 +1,13 @@
-"""The wrappers between a policy and its problem, and copies of them that can be run."""
+"""The wrappers between a policy and its problem, and copies of them that can be run.
+
+A policy is scored through the wrappers that it was trained with, but the user's own environment
+must not be disturbed. So its *layers* (the wrappers and the innermost environment, see `layers.py`)
+are copied. In the copy, the innermost simulator is a `Recorder`, which logs every step that reaches
+the problem. A `Replica` steps such a copy in the same way whatever its library.
+
+`Scaled` and `ScaledVecEnv` are the rescaling wrappers of `aoi_agents`. Their *units* are the
+constants by which they rescale, as JSON text, and a model stores those that it was trained in.
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,7 +24,7 @@ from aoi_gym.scoring import workers
 from aoi_gym.scoring.layers import USE_A_METER, Layers, is_remote
 from aoi_gym.scoring.replica import Recorder, Replica
 
-_MIN_OBSERVATIONS = 30  # A normaliser that has seen fewer counts as blank.
+_MIN_OBSERVATIONS = 30  # A normaliser, such as `VecNormalize`, that has seen fewer is untrained.
 
 
 class StackCopy(NamedTuple):
@@ -91,7 +100,10 @@ class Wrappers:
         return padding if padding < (self.episode_steps or np.inf) else 0
 
     def copy(self, policy: Any = None) -> StackCopy:
-        """Copy the stack onto new recorders, together with a policy that may refer to it."""
+        """Copy the layers, with a new `Recorder` as the simulator of each innermost environment.
+
+        The policy is copied with them, so that any reference it has to a layer leads to the copy.
+        """
         self._require_base()
         recorders: list[Recorder] = []
 
@@ -140,7 +152,7 @@ class Wrappers:
 
 
 def has_units(layer: Any) -> bool:
-    """Return whether a layer is `Scaled` or `ScaledVecEnv`, whose units travel with a model."""
+    """Return whether a layer is `Scaled` or `ScaledVecEnv`, which this package cannot import."""
     return hasattr(type(layer), "with_units")
 
 
@@ -151,6 +163,9 @@ def training_wrappers(model: Any, problem: BaseProblem) -> Wrappers | None:
 
 
 def is_part_of(given: Wrappers, training: Wrappers) -> bool:
-    """Return whether the given wrappers are only some of a model's own, or a fresh copy of them."""
+    """Return whether the given wrappers lack something that a model's training wrappers have.
+
+    They do if they are only some of those wrappers, or if they have an untrained normaliser.
+    """
     is_inner = any(layer is given.env for layer in training.layers.all)
     return is_inner or set(given.names) < set(training.names) or given.has_blank_normaliser

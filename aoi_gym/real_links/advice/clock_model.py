@@ -1,9 +1,9 @@
 """Propose waiting policies for a log with send times, by solving a small empirical model of it.
 
 The model is a semi-Markov decision process. Its state is the bin of the last delay, and its action
-is the age at which to send the next update. The send times tell which later probe left at that
-moment, and so which delay the update would have had. Every probe therefore gives a sample of the
-cost, the duration and the next state for every action at once.
+is the age at which to send the next update. The send times tell which later probe (a packet of the
+log) left at that moment, and so which delay the update would have had. Every probe therefore gives
+a sample of the cost, the duration and the next state for every action at once.
 
 A step's cost is the penalty integrated over it. The aim is the lowest ratio of mean cost to mean
 duration. `numerics.pricing` finds it by minimising cost - price * duration at a series of prices.
@@ -33,8 +33,8 @@ def candidate_policies(
 ) -> Iterator[tuple[Table, int]]:
     """Yield the model's best policy, and its number of bins, for each count in `bins`.
 
-    Counts that the log has too few probes for are passed over. `timeout` is the time after which
-    the sender repeats a lost update.
+    A count is skipped if it would leave too few probes in each bin. `timeout` is the time after
+    which the sender repeats a lost update.
     """
     arrived = np.flatnonzero(~np.isnan(delays))
     if len(arrived) < _MIN_PROBES or not delays[arrived].any():
@@ -135,7 +135,8 @@ class _EmpiricalProcess:
     def solve(self, ages: Array, min_interval: float) -> Array:
         """Return the best age to send at in each state, by searching for the optimal price."""
         zero_wait = self.score(np.zeros(len(self.costs), dtype=np.intp), 0.0)
-        blend = pricing.search(self.best_response, zero_wait.ratio, min_interval, 1e-4)
+        blend = pricing.search(self.best_response, zero_wait.ratio, min_interval, tolerance=1e-4)
+        # To meet a minimum interval exactly, the best policies at two prices may be interpolated.
         return blend.mix(lambda price: ages[self.best_actions(price)])
 
     def best_actions(self, price: float) -> Indices:

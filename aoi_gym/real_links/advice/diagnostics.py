@@ -29,8 +29,8 @@ STRONG_CORRELATION = 0.6
 # Below this correlation, the delays count as nearly independent.
 SOME_CORRELATION = 0.3
 
-_PAUSE_IN_GAPS = 50  # A gap of this many times the pace is a pause in the logging.
-_MAX_SEQUENCE_DELAYS = 100_000  # A second backtest uses only this many delays, to bound the work.
+_PAUSE_IN_PACES = 50  # A gap of this many times the pace is a pause in the logging.
+_MAX_SEQUENCE_DELAYS = 100_000  # The backtest in `unsuitable_pace` uses at most this many delays.
 
 
 class Inconclusive(NamedTuple):
@@ -59,6 +59,7 @@ def awaited_replies(trace: Trace) -> bool:
     """Return whether the send times show that each probe waited for the previous reply."""
     if trace.send_times is None or trace.probes is None:
         return False
+    # Unlike `trace.delays`, `trace.probes` has an entry for each send time, with NaN for a loss.
     gaps, round_trips = np.diff(trace.send_times), trace.probes[:-1]
     total = np.nansum(round_trips)
     # Probes were sent back to back if the gaps match the round trips to within a quarter.
@@ -79,8 +80,10 @@ def ambiguous_stalls(trace: Trace, policy: Table, goal: Goal) -> Inconclusive | 
     if not awaited_replies(trace):
         return None
     delays = trace.delays
-    # Placing each probe at its arrival gives an update the delay of the probe that is in flight.
-    # The small offset keeps an update that is sent at an arrival from getting that same probe.
+    # The first replay stands for slow packets, and the second for slow periods, which gives an
+    # update the delay of the next probe on its clock. So each probe is timed at its arrival, and an
+    # update gets the delay of the probe that was in flight when it was sent. The small offset keeps
+    # an update that is sent just at an arrival from getting the probe that has arrived.
     ends = np.cumsum(delays) - 1e-6 * delays.mean()
     replays: list[Replay] = [
         SequenceReplay(Pairs.of(delays), goal),
@@ -141,7 +144,10 @@ class Stall:
 
 
 def dominant_stall(log: Replay, costs: Array) -> Stall | None:
-    """Find a stall that causes over half of `costs`, and covers at most a quarter of the log."""
+    """Find a stall that causes over half of `costs`, and covers at most a quarter of the log.
+
+    `costs` holds the penalty that zero-wait accumulates at each probe.
+    """
     delays = np.nan_to_num(log.delays, nan=np.inf, posinf=np.inf)
     # A step's penalty comes from the delays on both sides of it.
     nearby_max = np.maximum(delays, np.maximum(np.roll(delays, 1), np.roll(delays, -1)))
@@ -164,7 +170,7 @@ def dominant_stall(log: Replay, costs: Array) -> Stall | None:
 def pause_warnings(times: Array, pace: float) -> list[str]:
     """Warn if pauses in the logging fill more than a tenth of the log's time."""
     gaps = np.diff(times)
-    share = gaps[gaps > _PAUSE_IN_GAPS * pace].sum() / gaps.sum()
+    share = gaps[gaps > _PAUSE_IN_PACES * pace].sum() / gaps.sum()
     if share <= 0.1:
         return []
     return [

@@ -43,9 +43,9 @@ def require_one_series(
 ) -> None:
     """Raise an InputError if a column shows that the rows belong to several series.
 
-    Two different hosts are always two series. Under a title such as "sensor", the values must also
-    repeat, since they could be the names of single probes. Under any other title, they must
-    alternate and have clearly different delays. `key` is the normalised title.
+    Two different hosts are always two series. Under a title such as "sensor", two values count only
+    if both repeat, since unique values may just identify the probes. Under any other title, they
+    must alternate and have clearly different delays. `key` is the normalised title.
     """
     counts = Counter(value.lower() for value in column if not cells.is_missing(value))
     if len(counts) < 2:

@@ -70,7 +70,8 @@ def differences(
         )
     stamp_unit = units[0] or units[1]
     is_clock = bool(kinds & {"zoned", "local", "daily"})
-    # The delays are in the unit that the user asked for, or else the titles', or else in ms.
+    # The delays are in the unit that the user asked for, or else in that of the titles, or else in
+    # ms. If the timestamps' own unit is unknown too, they are left as they are.
     target = unit or (None if is_clock else stated[0] or stated[1]) or (stamp_unit and "ms")
     scale = Decimal(repr(factor(stamp_unit, target))) if stamp_unit and target else Decimal(1)
 
@@ -98,9 +99,11 @@ def differences(
 def _timestamp_unit(times: list[Decimal | None], kinds: set[str], stated: str | None) -> str | None:
     """Infer a column's unit from its cells, or else its title, or else the size of a Unix time.
 
-    `kinds` is as `cells.parse_timestamps` returns it.
+    `kinds` holds the kinds of the cells. Those of clock times, which have been converted to
+    seconds, are "zoned", "local" and "daily". The kind of a number is its unit, or "" without one.
     """
     if kinds & {"zoned", "local", "daily"}:
         return "s"
     first = next(filter(None, times), Decimal(0))
-    return max(kinds, default="") or stated or clocks.epoch_unit(float(first))
+    unit_in_cells = max(kinds, default="")  # Any unit's name sorts after "".
+    return unit_in_cells or stated or clocks.epoch_unit(float(first))

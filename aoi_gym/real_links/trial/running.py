@@ -57,8 +57,8 @@ def trial(
     time in ms since the sending of the newest probe whose reply has arrived.
 
     Ctrl-C, or ten seconds without a reply, ends the trial early with the results so far. If the
-    server stops answering for good, the time after its last reply is left out. An outage that ends
-    again stays in the results. `Trial.notes` reports both.
+    server stops answering for good, the time after its last reply is left out. An outage from which
+    it recovers stays in the results. `Trial.notes` reports both.
 
     Args:
         address: The server, as "HOST:PORT" or "[IPV6]:PORT". `echo` starts one.
@@ -187,4 +187,5 @@ def _await_first_reply(prober: Prober) -> None:
                 f"nothing answered within {_FIRST_REPLY_TIMEOUT / 1000:g} s; start aoi-gym echo "
                 "at the other end, and check the address, the port and any firewall"
             )
+        # The sender's timeout spaces the probes. The short duration only notices a reply sooner.
         prober.run(Sender(CALIBRATION, "", timeout_ms=200, wait=None), duration=20)

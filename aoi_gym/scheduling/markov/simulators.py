@@ -28,8 +28,9 @@ class Sampler:
             That of a row's last outcome is above 1, so that rounding cannot lead past it.
         next_states: The next state of each outcome.
         penalties: The penalty of each outcome.
-        search_steps: The powers of 2 above 1 by which a binary search of a row advances.
-        senders: The source and the action of each column of a decision.
+        search_steps: The strides of a binary search within a row, such as 8, 4, 2. The last
+            stride, of 1, is taken separately.
+        senders: The (source, action) that each entry of the simulators' `picks` stands for.
         listed_rows: The rows that single simulators have needed so far, as Python lists.
     """
 
@@ -79,6 +80,7 @@ class Sampler:
             if len(starts) > 1:
                 starts = rng.choice(starts, (count, len(sources)), p=kind.start_probabilities)
             states[:, sources] = starts
+        # This offset is the first state of each source's kind, and not a row in this class's sense.
         return states + system.state_space.first_rows
 
 
@@ -124,7 +126,7 @@ class SingleSimulator:
             observation += components
             penalties.append(penalty)
         self._first_rows, self._observation = first_rows, observation
-        info = step_info(sum(penalties), 1.0, 1.0)
+        info = step_info(sum(penalties), interval=1.0, elapsed=1.0)
         info["penalties"] = np.array(penalties)
         return info
 

@@ -47,7 +47,7 @@ class Source:
 
     def __post_init__(self) -> None:
         try:
-            # The problem prepares a function, once for all the sources that share it.
+            # A function is left for the problem to convert, once for all the sources that share it.
             penalty = self.penalty if callable(self.penalty) else checked_penalty(self.penalty)
             checked = {
                 "penalty": penalty,

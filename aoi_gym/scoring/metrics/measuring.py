@@ -1,4 +1,4 @@
-"""Measuring one metric of any policy: exactly where its score is exact, and else by a rollout."""
+"""Measuring one metric of any policy, by integration if possible and otherwise by a rollout."""
 
 from contextlib import suppress
 from typing import Any
@@ -51,7 +51,7 @@ def measure(
     - Any of the `names` of a Markov source gives the mean of that component of its state.
     - "penalty" and "gap" are those of `evaluate`.
 
-    The result is exact wherever the policy's score is. Otherwise it comes from a rollout that aims
+    The result is exact whenever that of `evaluate` is. Otherwise it comes from a rollout that aims
     at a 95% interval of 0.3% either way, and gives an `AccuracyWarning` if that is over 5%. There
     is also a warning if a default `max_age` lowers the result by more than 1%, if `max_age` hides
     all ages above the limit, if a source never delivers, or if the policy breaks a rate cap.
@@ -140,7 +140,8 @@ class _Measurement:
         if not wrapped.setup.can_copy:
             return self._of_original(steps, always_roll_out)
         if always_roll_out:
-            # The policy may change after many calls, so only the plain loop is to be trusted.
+            # The policy may change after many calls, so it is called once for each step, as in the
+            # user's own loop.
             return self._of_rollout(sampling.sample(wrapped, self._watched, steps, plain_only=True))
         return self._exact() or self._of_rollout(sampling.sample(wrapped, self._watched, steps))
 
@@ -149,10 +150,11 @@ class _Measurement:
         wrapped, steps = self._wrapped, steps or STEPS
         plain = declared_convention(wrapped.setup, wrapped.batched)
         batches = sampling.plain_loop(wrapped, steps, plain)
-        with suppress(Exception):  # It may not survive more calls, and the rollout stands alone.
+        with suppress(Exception):  # If further calls make the policy fail, this rollout is used.
             if not always_roll_out and (exact := self._exact()):
                 return exact
-            # A function of batches may have misread the shape (n,), so then it is run again.
+            # That rollout passed single observations. If the policy turns out to expect batches, it
+            # may have taken each one for a batch, so the rollout is repeated.
             if wrapped.convention.takes_batches and not plain.takes_batches:
                 batches = sampling.plain_loop(wrapped, steps)
         wrapped.finish_checks(batches[0].observations)

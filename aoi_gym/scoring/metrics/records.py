@@ -3,9 +3,11 @@
 A run of a study stores this if its policy cannot be stored or integrated. It is a JSON object:
 
 - "means" maps each metric's name to its mean and the half-width of its 95% interval.
-- "tail" has those two for "violation" at each of some "limits", and a `Tail`'s "complete_below".
-- "notes" maps each metric's name to its warnings. Those of "violation" are for limits from
-  "max_age" up.
+- "tail" describes the metric "violation", the share of time with an age above a limit. It has some
+  "limits", the "means" and half-widths ("margins") at each, and the "complete_below" of a `Tail`.
+- "notes" maps each metric's name to its warnings.
+- "max_age" is the age at which the problem's ages stop growing, or null. The warnings of
+  "violation" apply only to limits that are at least this large.
 """
 
 import math
@@ -31,8 +33,8 @@ _DIGITS = 7
 def record_metrics(problem: BaseProblem, policy: Any, *, batched: bool | None = None) -> Json:
     """Roll out what an agent returned, and summarise every metric that has a meaning.
 
-    The rollout aims at the accuracy of `measure` for the penalty and the mean age. `batched` is
-    as it is there. This gives no warnings, but stores them for `read_metric`.
+    The rollout aims at the accuracy of `measure` for the penalty and the mean age, and `batched`
+    means the same as for `measure`. Warnings are stored, and `read_metric` gives them later.
     """
     model = metrics_of(problem)
     names = [name for name in model.names() if not model.why_meaningless(name)]

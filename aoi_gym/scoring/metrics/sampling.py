@@ -1,8 +1,15 @@
-"""Rollouts that are long enough to measure a policy which cannot be integrated.
+"""Rollouts that are long enough to measure a policy whose metrics cannot be computed exactly.
 
-A score needs few steps, because it sums regrets. A metric has no such help, and may need millions.
-So a short pilot run estimates how many, and a second run takes them. If the policy takes batches,
-that run steps many environments side by side, which is about a hundred times quicker.
+`evaluate` needs few steps, because it compares each action with the optimal one, which removes most
+of the noise. A metric such as the mean age is a plain average, and may need millions of steps. So a
+short pilot run estimates how many, and a second run takes them. There are two ways to run:
+
+- The *plain loop* is the one that a user would write. It calls the policy once for each step,
+  through copies of its wrappers, and works for any policy.
+- A run *side by side* asks the policy about many environments in one call, and is about a hundred
+  times quicker. It is valid only if the policy treats each row as an environment of its own.
+
+Either way, the steps are then cut into `Batches`, whose spread gives the confidence interval.
 """
 
 import math
@@ -20,7 +27,7 @@ from aoi_gym.scoring.metrics.totals import Totals
 from aoi_gym.scoring.wrapped_policy import WrappedPolicy
 
 Batches = list[Trajectory]
-"""A rollout, cut into stretches that are long enough to be nearly independent."""
+"""A rollout, cut into nearly independent stretches, as in the method of batch means."""
 
 TARGET_MARGIN = 0.003
 """A rollout aims at a 95% interval whose half-width is this share of the mean."""
@@ -46,7 +53,7 @@ def sample(
 
     Args:
         wrapped: The policy.
-        watched: A function from a rollout to the totals that are to be accurate.
+        watched: A function from a rollout to the totals whose margins of error decide its length.
         steps: The number of steps. By default there are enough for `TARGET_MARGIN`, within limits.
         plain_only: Whether to run nothing but the plain loop.
     """
@@ -78,11 +85,16 @@ def plain_loop(wrapped: WrappedPolicy, steps: int, convention: Convention | None
 
 
 def _runs_side_by_side(wrapped: WrappedPolicy) -> bool:
-    """Return whether each row of a batch is known to be treated as an environment of its own."""
+    """Return whether the policy is known to treat each row as an environment of its own.
+
+    That is so if it has been reduced to a vectorised function of the state (a quick rule), or if
+    the user has promised it by passing `batched=True`.
+    """
     return wrapped.has_quick_rule or (wrapped.batched is True and _is_bare_function(wrapped))
 
 
 def _is_bare_function(wrapped: WrappedPolicy) -> bool:
+    """Return whether the policy can be copied, is not a library's model, and has no wrappers."""
     setup = wrapped.setup
     return setup.can_copy and not (wrapped.is_wrapped or calling.is_model(setup.policy))
 
@@ -93,9 +105,10 @@ def _try_side_by_side(
     watched: Callable[[Batches], list[Totals]],
     pilot: list[Totals],
 ) -> Batches | None:
-    """Run a random or stateful function side by side, unless the plain loop's totals refute that.
+    """Try to run a random or stateful function side by side, and return None if that fails.
 
-    Such a function may share its state or its random draws among the rows of a batch.
+    Such a function may share its state or its random draws among the rows of its input. So the run
+    is accepted only if it agrees with `pilot`, which holds the totals from the plain loop.
     """
     if not (_is_bare_function(wrapped) and wrapped.convention.takes_batches):
         return None

@@ -102,7 +102,7 @@ class ModelMetrics(ABC):
     def integrate(
         self, wrapped: WrappedPolicy, quantity: Quantity, per_source: bool
     ) -> tuple[Totals, list[str]] | None:
-        """Return exact totals and their notes, or None if the policy is no decision rule."""
+        """Return exact totals and their notes, or None if the policy needs a rollout."""
 
     @abstractmethod
     def totals(self, batches: Sequence[Trajectory], quantity: Quantity) -> Totals:

@@ -25,9 +25,10 @@ _MAX_ENTRIES = 250_000
 def find_kinks(policy: Policy, delay: DelayProcess, scale: float) -> Array:
     """Find the delays near which a policy of the delay alone jumps or bends sharply.
 
-    They are returned as normal scores, which `delay.quantiles` turns into delays. A table or an
-    integral that has points there does not miss a narrow feature of the policy. `scale` is a
-    typical time between two sends, against which a feature's height is judged.
+    They are returned as normal scores (0 for the median delay, 1.96 for the 97.5% quantile), which
+    `delay.quantiles` turns into delays. A table or an integral that has points there does not miss
+    a narrow feature of the policy. `scale` is a typical time between two sends, against which a
+    feature's height is judged.
     """
     if delay.discrete:
         return np.zeros(0)
@@ -54,7 +55,7 @@ class Tabulator:
 
     def over_delays(self) -> WaitPolicy:
         """Tabulate the policy of a link that has no state."""
-        if self.delay.order > 1:
+        if self.delay.order > 1:  # An observation holds several delays, so all are listed.
             observations, _ = self.delay.states()
             return Lookup(observations, self.policy(observations))
         delays, waits = self._refine_delays(None)
@@ -81,7 +82,7 @@ class Tabulator:
         return np.unique(states if self.delay.discrete else np.append(states, 0.0))
 
     def _refine_levels(self, levels: Array) -> Array:
-        """Extend the levels about 700 times further, and add more where the policy bends."""
+        """Add levels up to about 700 times the highest one, and more where the policy bends."""
         levels = np.append(levels, levels[-1] * 1.1 ** np.arange(1, 70))
         delays = self._initial_delays()
         few_delays = delays[:: len(delays) // 16 + 1]
