@@ -43,8 +43,9 @@ class StepBudget:
 
     Attributes:
         steps: The steps taken so far. Those of other processes are added by `settle`.
-        free_delays: The delays that resets and new batches have shown without costing a step.
-        idle_starts: The environments that were started, and have not yet taken a step.
+        free_delays: How many delays the first observations after resets have shown. They cost no
+            step, so an agent could otherwise learn from them outside its budget.
+        idle_starts: How many environments were started, and have not yet taken a step.
     """
 
     def __init__(

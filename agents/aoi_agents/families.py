@@ -3,6 +3,9 @@
 Each agent in `presets.toml` lists the families that it `fits`, and each scaling names the one that
 it is for. A problem may belong to several families, or to none. An agent is left out of any problem
 that belongs to none of its families, so a new kind of problem is never mistaken for an old one.
+
+The *paper's link* is the basic problem, of one sender that chooses how long to wait after each
+random delay. A *stateful* link adds a state, such as a battery, through which a wait matters later.
 """
 
 from collections.abc import Callable, Iterable

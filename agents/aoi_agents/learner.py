@@ -26,8 +26,8 @@ class Learner(ABC):
     """A built-in agent, which trains in stages so that a run can score and save it between them.
 
     A run calls `learn` at fixed shares of the budget, whether or not it scores the policy there. A
-    learner may therefore depend on where the pauses fall, and `structured` does: it plans again at
-    them. The constructor must take no steps, since `restore` may follow it.
+    learner may therefore depend on where these pauses fall, as the agent `structured` does, which
+    plans again at them. The constructor must take no steps, since `restore` may follow it.
 
     This class is an interface for contributors, and may change between releases.
 

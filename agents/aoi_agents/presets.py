@@ -1,4 +1,8 @@
-"""The reader of `presets.toml`, whose opening comment describes its layout."""
+"""The reader of `presets.toml`, whose opening comment describes its layout.
+
+A *preset* is an agent's default settings for one kind of problem. The *released* values are the
+frozen defaults beneath it, which also apply to a stored run that is older than one of its settings.
+"""
 
 import tomllib
 from importlib.resources import files

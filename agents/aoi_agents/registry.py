@@ -35,7 +35,8 @@ class AgentSpec:
         name: The name under which its runs are stored.
         source: A function, or the "module:class" of a `Learner`.
         about: A line that describes it.
-        track: The track that it runs on, unless the user picks another.
+        track: The track that it runs on, unless the user picks another. On "blind" the price in the
+            reward is learned, and on "priced" the solver supplies it. See also `REFERENCE`.
         preset: Its settings before the user's changes.
         overrides: The settings that the user gave.
         space: The ranges of settings that `tune` searches by default.
@@ -101,7 +102,7 @@ class LearnerSpec(AgentSpec):
     Attributes:
         learners: The "module:class" of its learner for each family of problems that it fits.
         presets: Its presets by name, of which `on` selects one.
-        released: The released values that underlie each preset.
+        released: The frozen defaults that underlie each preset, which `presets.py` explains.
         needs_one_channel: Whether it can take only a discrete action.
     """
 

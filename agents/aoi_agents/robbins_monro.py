@@ -23,9 +23,7 @@ class _Estimates:
     """The learner's state, whose field names a checkpoint stores."""
 
     level: float = 0.0  # This is b.
-    mean_interval: float = (
-        0.0  # Dividing by it makes the step size independent of the unit of time.
-    )
+    mean_interval: float = 0.0  # Dividing by it frees the step size from the unit of time.
     debt: float = 0.0  # This is the length of the virtual queue.
     mean_level: float = 0.0  # This averages the levels used, with step t weighted by about t^2.
 

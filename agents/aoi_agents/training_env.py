@@ -59,16 +59,17 @@ class TrainingEnv(gym.Env[Array, Any]):
     problem, and its attributes are all that an agent may know in advance.
 
     Its batches and copies share the budget, even in processes that the agent starts, although there
-    `steps_left` does not see the steps of other processes. A run is left unranked if its copies
-    together overdraw the budget. So is one that starts environments, by `reset` or `batch`, and
-    never steps them, if they number more than 100 and more than a tenth of the budget.
+    `steps_left` does not see the steps of other processes. A run is left out of the rankings if its
+    copies together overdraw the budget. A first observation costs no step, so a run is also left
+    out if it starts many environments, by `reset` or `batch`, and never steps them. Many means more
+    than 100, and more than a tenth of the budget.
 
     Args:
         problem: The problem to simulate.
         steps: The budget.
         seed: The seed from which every random stream is derived, so that no two runs share one.
-        track: With "blind" the price is learned from the steps so far. With "priced" it is the
-            optimal price from the solver.
+        track: Where the price comes from, which the reward pays for each unit of time. With "blind"
+            it is learned from the steps so far. With "priced" it is the solver's optimal price.
         ledger: The run's record of steps, which the training harness passes. The harness then
             checks the total afterwards, and each copy is stopped only by its own steps.
         priorities: Whether a scheduling action is a row of priorities even with one channel.

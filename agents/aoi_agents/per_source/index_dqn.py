@@ -24,7 +24,8 @@ from aoi_agents.training_env import Batch
 from aoi_gym import Policy
 from aoi_gym.agent_api import Array, Indices, Json, check_integer, check_number
 
-# This is one step of one source, between two rows of `Sources`. Checkpoints store arrays of it.
+# This is one step of one source. A row is the number of a state, in the table of all the sources'
+# states that `sources.py` describes. Checkpoints store arrays of this type.
 _SAMPLE = np.dtype(
     [("row", "i4"), ("action", "i2"), ("penalty", "f8"), ("next_row", "i4"), ("next_ready", "?")]
 )
@@ -145,9 +146,12 @@ class IndexDQN(Learner):
         start_rows = self._sources.start_rows[sources]
         outputs = self._network(np.stack([samples["row"], samples["next_row"], start_rows]))
 
+        # The network's outputs are in each source's own unit, which is the rough size of its
+        # values. Output 0 is `idle`, and the others are the savings.
         units = self._sources.units[sources]
         _, next_values, start_values = outputs.detach().numpy() * units[:, None]
         next_saving = self._own_savings(next_values, sources).max(axis=1)
+        # The next state's value is `idle`, less what its best send saves beyond the price.
         next_gain = samples["next_ready"] * np.maximum(next_saving - self._channel_price, 0)
         costs = samples["penalty"] + (next_values[:, 0] - next_gain) - start_values[:, 0]
         targets = torch.tensor(costs / units, dtype=torch.float32)

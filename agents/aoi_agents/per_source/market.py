@@ -18,7 +18,7 @@ import numpy as np
 from aoi_agents.per_source.sources import Sources
 from aoi_gym.agent_api import Array, Json, Mask, check_number
 
-_FIRST_PRICE = 1 / 3  # The price starts at this share of the sources' mean unit of value.
+_FIRST_PRICE = 1 / 3  # The price starts at this share of the mean of `Sources.units`.
 _MAX_RATE = 0.1  # However large a batch is, one step moves a running value by at most this share.
 _MIN_DEVIATION = 1e-6  # The deviation never falls below this share of its first value.
 _STORED = ("price", "deviation", "mean_penalties", "mean_requests", "updates")
@@ -68,7 +68,7 @@ class Market:
         steps = len(penalties)
         self.updates += 1
         rate = min(steps / self._mean_steps, _MAX_RATE)
-        mean_rate = max(rate, 1 / self.updates)  # At first these are plain means.
+        mean_rate = max(rate, 1 / self.updates)  # At first, all steps so far weigh the same.
         self.mean_penalties += mean_rate * (penalties.mean(axis=0) - self.mean_penalties)
         self.mean_requests += mean_rate * (requests.mean(axis=0) - self.mean_requests)
         excess = penalties - self.mean_penalties

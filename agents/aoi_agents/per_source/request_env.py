@@ -13,7 +13,7 @@ from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError
 from aoi_gym.agent_api import Array, Indices, Json, Mask, SchedulingPolicy, first_in
 
-_MIN_ENTROPY = 0.01  # An actor that was trained with less of a bonus is treated as if it had this.
+_MIN_ENTROPY = 0.01  # A lower entropy coefficient is taken to be this, since it is a divisor.
 
 REQUEST_COST = "aoi_request_cost"
 """The attribute of the action space that says by how much a request lowers a reward.
@@ -39,8 +39,8 @@ class RequestVecEnv(TrainingVecEnv):
         features: A row for each state of each source. If plain sources may be unready, the rows
             are listed a second time for that case, and the last column tells the two apart.
         source_of: The source of each row.
-        urgency: A function from observations to a number for each, by which the highest requests
-            are granted. Without one, they are drawn by lot.
+        urgency: A function that gives a number for each observation. The requests with the highest
+            numbers are granted. If it is None, they are drawn by lot.
     """
 
     def __init__(self, env: TrainingEnv, count: int, seed: int, settings: Json) -> None:
@@ -100,9 +100,10 @@ class RequestVecEnv(TrainingVecEnv):
     def policy_of_logits(self, logits: Array, entropy: float, cost: float) -> SchedulingPolicy:
         """Rank the sources by an actor's log-odds of a request.
 
-        A request is as likely as not where a send saves just the price. But a spare channel is
-        free, so the policy sends whenever that saves anything. With an entropy bonus the log-odds
-        tend to (saving - cost) / entropy, which shows where the saving is zero.
+        With an entropy bonus, the log-odds tend to (saving - cost) / entropy, where the saving is
+        the future penalty that a send avoids. In the real problem a spare channel is free, so a
+        source should send whenever its saving is positive. Adding cost / entropy to the log-odds
+        gives priorities that are positive in just those states.
 
         Args:
             logits: The logit of each action, in each row of `sources`.

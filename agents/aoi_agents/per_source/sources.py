@@ -1,7 +1,8 @@
-"""What a blind agent knows of each source, in one form for plain and for Markov sources.
+"""What an agent may know in advance of each source, in one form for plain and Markov sources.
 
 The states of all the sources are listed in one table, source after source, and a state is known by
-its *row* there. Equal sources have rows of their own, since their probabilities may differ.
+its *row* there. Sources that look alike have rows of their own, since their probabilities may
+differ. A *round* is the time in which every source can have a channel once.
 """
 
 from abc import ABC, abstractmethod
@@ -34,7 +35,7 @@ from aoi_gym.agent_api import (
 )
 
 _MAX_FEATURE = 10  # Standardised features are clipped to this size.
-_MIN_LOG_UNIT = -5  # So is the logarithm of a source's unit, from below.
+_MIN_LOG_UNIT = -5  # This is the lowest value of the feature log(a source's unit / the mean unit).
 _COMMON_COLUMNS = 2  # A profile's urgency and relief mean the same for every Markov source.
 _MAX_GROUPS = 8  # Any further groups of Markov sources reuse the columns of earlier ones.
 _OVERDUE_FACTOR = 3  # After two rounds, a linear penalty is about this many times its usual size.
@@ -132,7 +133,7 @@ class PlainSources(Sources):
 
 
 class MarkovSources(Sources):
-    """Sources with any states and actions. Their penalties are counted from their lowest."""
+    """Sources with any states and actions. A source's lowest penalty counts as zero."""
 
     def __init__(self, env: TrainingEnv, settings: Json) -> None:
         self._state_space = env.state_space
@@ -177,6 +178,7 @@ def sources_of(env: TrainingEnv, settings: Json) -> Sources:
 
 
 def _positive(units: Array) -> Array:
+    """Keep the units away from zero, since values are divided by them."""
     return np.maximum(units, 1e-6 * units.max()) if units.any() else np.ones(len(units))
 
 

@@ -196,7 +196,8 @@ class PerSourceVecEnv(RequestVecEnv):
                 )
             layer = layer.venv
         normaliser = model.get_vec_normalize_env()
-        # A saved model keeps its last observations, each of which had a 1 for its source's number.
+        # A saved model keeps its last observations. Each raw one has a 1 in its one-hot part, so
+        # one without a 1 must have been changed by a wrapper.
         last = model._last_obs
         if normaliser is None and last is not None and not np.any(last == 1, axis=1).all():
             raise InputError(

@@ -4,8 +4,8 @@ A continuous output beyond the edge of the action space is clipped or squashed t
 action as its neighbours. A logit far from the others makes its action certain or impossible, and
 then even the entropy bonus has no gradient. In both cases nothing would lead the actor back.
 
-The loss therefore gains half the mean square of the excess over an edge. A hook adds its gradient,
-so that the algorithms' own code stays as it is.
+So a term is added to the loss: half the square of how far each output lies beyond an edge, averaged
+over the minibatch. A hook adds its gradient, so that the algorithms' own code stays as it is.
 """
 
 from typing import Any

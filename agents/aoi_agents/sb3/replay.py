@@ -1,4 +1,8 @@
-"""A replay buffer whose rewards follow the learned price."""
+"""A replay buffer whose rewards follow the learned price.
+
+A step's reward is price * interval - penalty, before scaling. The price is learned during the run,
+so a reward that was stored early would later be out of date.
+"""
 
 from typing import Any
 

@@ -26,7 +26,7 @@ ALGORITHMS: dict[str, Any] = {
 MAX_BUFFER_SIZE = 10**8
 MAX_BATCH_SIZE = 10**6
 
-# A user may not set these keywords. The learner sets the first, and APO and RVI-SAC the second.
+# A user may not give these keywords. The learner fixes the first set, APO and RVI-SAC the second.
 _RESERVED = {"policy", "env", "seed", "device", "verbose", "tensorboard_log", "_init_setup_model"}
 _RESERVED_BY_SUBCLASS = {"args", "kwargs", "gamma", "rollout_buffer_class", "rollout_buffer_kwargs"}
 _BUFFER_ARRAYS = (
@@ -44,12 +44,16 @@ torch.optim.Adam([torch.zeros(1, requires_grad=True)])
 
 
 class StockLearner(Learner):
-    """The setting `algorithm` on one unscaled environment. Other settings go to its constructor."""
+    """A learner that runs the algorithm named by the setting `algorithm` on one raw environment.
+
+    The other settings are passed to the algorithm's constructor.
+    """
 
     def prepare(self) -> None:
         self._algorithm = ALGORITHMS[self.settings["algorithm"]]
         self._is_off_policy = issubclass(self._algorithm, OffPolicyAlgorithm)
-        self._model: Any = None  # It is built later, since a subclass takes steps to build it.
+        # The model is built later, because `TunedLearner` spends steps of the budget to build it.
+        self._model: Any = None
         self._is_resumed = False
         self._epsilon_schedule: Callable[[float], float] | None = None  # Only DQN has one.
 

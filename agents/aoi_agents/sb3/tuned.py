@@ -1,7 +1,9 @@
 """A Stable-Baselines3 algorithm as the presets run it.
 
 It trains on many scaled environments at once. Its learning rate falls linearly to zero, and its
-exploration falls geometrically from the setting `explore` to `final_explore`.
+exploration falls geometrically from the setting `explore` to `final_explore`. That quantity is the
+entropy coefficient of SAC and of a discrete actor, the epsilon of DQN, and otherwise the standard
+deviation of the action noise. `scaling/` describes how the environments are scaled.
 """
 
 import math
@@ -35,7 +37,7 @@ MAX_WEIGHTS = 4_500_000  # With more, the policy's file would be too large.
 # These adapt a preset to other budgets than the one that it was tuned and published on.
 _TUNED_BUDGET = 100_000
 _MAX_BUDGET_FACTOR = 30
-_BATCH_STEPS_PER_ENV = 24  # With a small budget, n environments take at least 24 n steps each.
+_SMALL_BUDGET_DIVISOR = 24  # However small the budget, sqrt(budget / 24) environments are allowed.
 
 # These keywords would have no effect, since the learner sets the exploration and the buffer itself.
 _OVERRIDDEN = {
@@ -46,7 +48,18 @@ _OVERRIDDEN = {
 
 
 class TunedLearner(StockLearner):
-    """The learner of `ppo`, `sac` and the other presets of Stable-Baselines3's algorithms."""
+    """The learner of `ppo`, `sac` and the other presets of Stable-Baselines3's algorithms.
+
+    The settings come from `presets.toml`. The learner adapts some to the budget, but never those
+    that the user gave, whose keys are in `given`. These settings are not Stable-Baselines3's:
+
+    - `min_updates`: `n_envs` is lowered so that the budget lasts for this many steps of the VecEnv.
+    - `squashed_edge`, `logit_edge`: The size beyond which an actor's outputs are pulled back, for
+      an actor that applies tanh and for a discrete one. See `edges.py`.
+    - `start`: The mean action of an untrained on-policy actor whose actions are continuous.
+    - `priority_noise`: A constant noise for such an actor, in place of the falling one. The presets
+      have it for scheduling, where a continuous action gives each source a priority.
+    """
 
     _scaling: Scaling
     _resumed_env_count: int | None = None
@@ -68,6 +81,7 @@ class TunedLearner(StockLearner):
             Distribution.set_default_validate_args(was_validating)
 
     def state(self) -> Json:
+        # Checkpoints store the scaling under the key "shaping", which was its earlier name.
         return super().state() | {"shaping": self._scaling.to_fields()}
 
     def restore(self, state: Json) -> None:
@@ -95,6 +109,8 @@ class TunedLearner(StockLearner):
         batch = self.env.batch(self._resumed_env_count or self._choose_env_count())
         if not self._is_resumed:
             self._scaling = self._measure_scaling(batch)
+        # A reward has a term for the price of time, which is learned as the run goes on. An
+        # off-policy algorithm stores rewards without it, and its buffer adds the current one.
         envs = BatchVecEnv(self.env, batch, self._scaling, priced=not self._is_off_policy)
 
         keywords: Json = {"policy_kwargs": self._policy_keywords()}
@@ -107,7 +123,7 @@ class TunedLearner(StockLearner):
 
         for module in model.policy.modules():
             for group in getattr(getattr(module, "optimizer", None), "param_groups", []):
-                group["fused"] = True  # This is torch's fastest implementation of Adam.
+                group["fused"] = True  # This speeds up Adam, and RMSprop ignores it.
         if isinstance(model.action_space, Box):
             keep_in_range(model.policy, settings["squashed_edge"])
         elif logit_edge and not self._is_off_policy:
@@ -120,17 +136,17 @@ class TunedLearner(StockLearner):
     def _choose_env_count(self) -> int:
         """Use fewer environments on a small budget, so that there are still many updates."""
         min_updates = check_integer("min_updates", self.settings["min_updates"])
-        cap = max(math.isqrt(self.steps // _BATCH_STEPS_PER_ENV), self.steps // min_updates, 1)
+        cap = max(math.isqrt(self.steps // _SMALL_BUDGET_DIVISOR), self.steps // min_updates, 1)
         count = self.capped_setting("n_envs", cap) * self._budget_factor()
         if "n_envs" in self.given and 2 * count > self.steps:
             raise self._too_large_error("n_envs", f"the budget of {self.steps:,} steps")
         return count
 
     def _budget_factor(self) -> int:
-        """Return how many times larger a large budget makes each on-policy update.
+        """Return the factor by which an on-policy run grows its `n_envs` and its minibatches.
 
-        More updates of the same size would leave the policy just as noisy, so they grow with the
-        square root of the budget. The final exploration shrinks by the same factor.
+        More updates of the same size would leave the policy just as noisy, so their size grows with
+        the square root of the budget. The final exploration shrinks by the same factor.
         """
         if self._is_off_policy or "n_envs" in self.given:
             return 1
@@ -139,7 +155,9 @@ class TunedLearner(StockLearner):
     def _measure_scaling(self, batch: Batch) -> Scaling:
         scaling = measure_scaling(self.env, batch, self.steps, self.settings)
         if isinstance(scaling, WaitScaling) and "pull" not in self.given:
-            # The pull biases the shortest waits a little, which only a long run would notice.
+            # `pull` weighs a cost that keeps actions from drifting far into the range that means no
+            # wait. It lengthens the shortest waits a little, which only a long run is accurate
+            # enough to notice, so it fades quickly as the budget grows.
             return replace(scaling, pull=scaling.pull / self._budget_factor() ** 3)
         return scaling
 
@@ -165,7 +183,11 @@ class TunedLearner(StockLearner):
         return keywords
 
     def _on_policy_keywords(self, n_envs: int) -> Json:
-        """Adjust a preset's minibatch size, so that it divides a rollout evenly."""
+        """Raise a preset's minibatch size, so that it divides a rollout evenly.
+
+        The number of minibatches falls to its greatest common divisor with the rollout's length,
+        which may be 1.
+        """
         if "batch_size" not in self.settings or "batch_size" in self.given:
             return {}
         rollout = n_envs * check_integer("n_steps", self.settings["n_steps"])
@@ -183,7 +205,7 @@ class TunedLearner(StockLearner):
         if isinstance(model, sb3.SAC):
             model.ent_coef_tensor = torch.tensor(explore)
         elif isinstance(model, sb3.DQN):
-            self._epsilon_schedule = lambda _: explore
+            self._epsilon_schedule = lambda _: explore  # `_learn_one_rollout` gives it to DQN.
         elif self._is_off_policy:
             model.action_noise = _BatchNoise(explore, (model.n_envs, *model.action_space.shape))
         elif isinstance(model.action_space, Box):
@@ -193,7 +215,10 @@ class TunedLearner(StockLearner):
 
 
 class _BatchNoise(VectorizedActionNoise):
-    """Gaussian noise that is drawn for all environments at once, and not in a loop over them."""
+    """Gaussian noise that is drawn for all environments at once, and not in a loop over them.
+
+    It cannot be reset for a single environment, so it needs a VecEnv whose episodes never end.
+    """
 
     def __init__(self, deviation: float, shape: tuple[int, ...]) -> None:
         super().__init__(NormalActionNoise(np.zeros(shape), np.full(shape, deviation)), 1)

@@ -190,7 +190,8 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
         self._problem_shape = describe_shape(env)
         scaling = None if units is None else read_units(units, self._problem_shape)
         batch = env.batch(n_envs)
-        # Measuring also gives the price a first value, so it is skipped only to save a budget.
+        # Measuring also gives the learned price a first value. So even if units are given, it is
+        # skipped only in an agent's run, where the steps would count against the budget.
         if scaling is None or self.problem is not None:
             measured = measure_scaling(env, batch, env.steps_left, {"priorities": priorities})
             scaling = scaling or measured

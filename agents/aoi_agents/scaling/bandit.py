@@ -1,8 +1,13 @@
-"""The scaling for the paper's link, which is a contextual bandit once the price is given.
+"""The scaling for the paper's link: one sender with random delays, and no battery or losses.
 
-A wait changes nothing after its own step. The reward may therefore be shifted by any term that does
-not depend on the wait, and multiplied by any positive function of the observation, without changing
-the best wait for any observation. This scaling does both.
+A wait changes nothing after its own step there, so at a given price of time the problem is a
+contextual bandit. The reward may therefore be shifted by any term that does not depend on the wait,
+and multiplied by any positive function of the observation, without changing the best wait for any
+observation. This scaling does both. It also subtracts `no_wait_cost`, a regulariser that is zero
+for every action that gives a positive wait.
+
+In a step's `info`, "interval" is the last delay plus the wait, and "elapsed" is the wait plus the
+next delay.
 """
 
 from dataclasses import dataclass
@@ -32,6 +37,7 @@ class BanditScaling(WaitScaling):
         for step in range(1, max(steps // batch.count, 1) + 1):
             observed.append(batch.observations[:, -1])
             sum_of_means += float(observed[-1].mean())
+            # The wait is the cap's interval less the mean delay so far. A negative one is clipped.
             _, info = batch.step(np.full(batch.count, min_interval - sum_of_means / step))
             penalty += info["penalty"].sum()
             time += info["interval"].sum()
@@ -41,8 +47,8 @@ class BanditScaling(WaitScaling):
         scale = float(delays.mean()) or env.max_wait / 10  # Every delay may have been zero.
         logs = np.log1p(delays / scale)
         min_spread = check_number("min_spread", settings["min_spread"], above=0)
-        intervals = check_number("min_range", settings["min_range"], above=0)
-        min_range = max(scale, intervals * min_interval)
+        range_in_intervals = check_number("min_range", settings["min_range"], above=0)
+        min_range = max(scale, range_in_intervals * min_interval)
         return cls(
             scale=scale,
             centre=float(logs.mean()),
@@ -56,14 +62,15 @@ class BanditScaling(WaitScaling):
 
         Most of a step's penalty, and of its noise, comes from the next delay. The baseline cancels
         that part, and does so better the nearer it is to the wait. So it is the learner's own wait
-        without noise where that is known, and otherwise a wait until the middle of the range.
+        without noise where that is known, and otherwise a wait until an age of `longest_wait` / 2.
         """
         penalty, waits = known["penalty"], self.raw_actions(step.actions)
         last_delays = (step.info["interval"] - waits).clip(0)
-        no_wait_cost = self.no_wait_cost(step.actions)
+        regulariser = self.no_wait_cost(step.actions)
         if step.greedy_policy:
             baseline = self.raw_actions(step.greedy_policy(self.features(step.before)))
-            no_wait_cost *= self.pull_scale  # These rewards have little noise, so less is enough.
+            # This baseline leaves little noise, so a weaker regulariser is enough.
+            regulariser *= self.pull_scale
         else:
             baseline = (self.longest_wait / 2 - last_delays).clip(0)
 
@@ -73,14 +80,15 @@ class BanditScaling(WaitScaling):
         # After a long delay the rewards are large and noisy, so they are scaled down more.
         highest_rate = penalty.rate(last_delays + self.longest_wait)
         weights = 1 / self.longest_wait / (self.unit + highest_rate)
-        return (price * extra_waits - extra_penalty) * weights - no_wait_cost
+        return (price * extra_waits - extra_penalty) * weights - regulariser
 
     def recomputed_rewards(
         self, env: TrainingEnv, before: Array, actions: Array, after: Array, greedy_policy: Policy
     ) -> Array:
         """Recover the two delays by inverting `features`, and score the step again."""
         features = np.stack([before, after]).astype(float)
-        before, after = self.scale * np.expm1(features * self.spread + self.centre).clip(0)
+        raw_before, raw_after = self.scale * np.expm1(features * self.spread + self.centre).clip(0)
         waits = self.raw_actions(actions)
-        info = {"interval": before[:, -1] + waits, "elapsed": waits + after[:, -1]}
-        return self.rewards(env.known, Step(before, actions, after, info, greedy_policy), env.price)
+        info = {"interval": raw_before[:, -1] + waits, "elapsed": waits + raw_after[:, -1]}
+        step = Step(raw_before, actions, raw_after, info, greedy_policy)
+        return self.rewards(env.known, step, env.price)

@@ -1,4 +1,9 @@
-"""The interface that each family of problems implements to get a scaling."""
+"""The interface of a scaling, which each family of problems implements.
+
+A scaling does the work of `VecNormalize` and `RescaleAction`, but its constants (its *units*) are
+measured once, at the start of a run. A raw reward is price * interval - penalty, where the *price*
+is what the agent earns for each unit of time.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
@@ -12,7 +17,10 @@ from aoi_gym import Policy
 from aoi_gym.agent_api import Array, Json, StoredPolicy
 
 MAX_FEATURE = 1e4
-"""The bound of a scaled observation space. Saved models require that it never changes."""
+"""The bound of a scaled observation space.
+
+It must never change, because Stable-Baselines3 compares the spaces when it loads a saved model.
+"""
 
 
 @dataclass(frozen=True)
@@ -45,7 +53,10 @@ class Scaling(ABC):
     """The family of problems that it is for."""
 
     released: ClassVar[tuple[str, ...]]
-    """The `released` groups of `presets.toml` that hold the defaults of its settings."""
+    """The names of the tables `[released.NAME]` in `presets.toml` that hold its default settings.
+
+    Those defaults never change, so they also serve for whatever an earlier release stored.
+    """
 
     can_recompute_rewards: ClassVar[bool] = False
     """Whether it implements `recomputed_rewards`."""
@@ -60,7 +71,7 @@ class Scaling(ABC):
 
     @classmethod
     def from_fields(cls, stored: Json) -> Self:
-        """Rebuild a stored scaling. A field that it lacks takes that setting's released value."""
+        """Rebuild a stored scaling. A field that it lacks takes its default from `released`."""
         values = released_values(*cls.released) | stored
         return cls(**{field.name: values[field.name] for field in fields(cls)})  # type: ignore[arg-type]
 
@@ -78,7 +89,10 @@ class Scaling(ABC):
     def unscaled_network(
         cls, env: TrainingEnv, layers: list[Json], is_squashed: bool
     ) -> StoredPolicy:
-        """Build the policy of layers that were trained on the raw environment."""
+        """Build the policy of layers that were trained on the raw environment.
+
+        `is_squashed` says that they end in tanh, whose range is stretched to the action space.
+        """
 
     @abstractmethod
     def network(self, env: TrainingEnv, layers: list[Json]) -> StoredPolicy:
@@ -98,9 +112,11 @@ class Scaling(ABC):
 
     @abstractmethod
     def rewards(self, known: Json, step: Step, price: float) -> Array:
-        """Compute a step's scaled rewards, which must be linear in the price.
+        """Compute a step's scaled rewards.
 
-        `known` is `TrainingEnv.known`, which holds what an agent may know of the problem.
+        They must be linear in the price, so that a replay buffer can bring them up to date when the
+        price changes. `known` is `TrainingEnv.known`, which holds what an agent may know of the
+        problem.
         """
 
     def recomputed_rewards(

@@ -53,8 +53,8 @@ class MarkovScaling(Scaling):
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
         """Measure a typical penalty while serving the sources that a send would relieve most.
 
-        The part of the penalty that no policy can avoid is left out, so that adding a constant to
-        a source's penalties changes no reward.
+        Each source's lowest penalty (its floor) is left out, so that adding a constant to a
+        source's penalties changes no reward.
         """
         profiles = source_profiles(env, settings | {"thresholds": _threshold_limit(env, settings)})
         tables = [profile.features.round(_DECIMALS) for profile in dict.fromkeys(profiles)]
@@ -133,6 +133,7 @@ def _threshold_limit(env: TrainingEnv, settings: Json) -> int:
     """Give each component fewer thresholds if there are many sources, or very many states."""
     space = env.state_space
     in_all = check_integer("total_thresholds", settings["total_thresholds"], at_least=0)
+    # The thresholds may fill a quarter of the entries that the tables of features may have.
     room_in_tables = _MAX_TABLE_ENTRIES // (4 * sum(table.size for table in space.states))
     wanted = check_integer("thresholds", settings["thresholds"], at_least=0)
     return min(wanted, in_all // space.width, room_in_tables)

@@ -1,8 +1,9 @@
-"""The scaling for scheduling plain sources.
+"""The scaling for scheduling plain sources, whose only state is their age.
 
-A network sees two features of each age: its logarithm, and its *urgency*, which is a discounted
-mean of the penalty over the next slots. Urgency shows that a deadline is near, which a network
-would otherwise have to learn. A *round* is the time in which every source can send once.
+A network sees two standardised features of each age: log(age), and log(1 + urgency / a typical
+urgency). The *urgency* is a discounted mean of the penalty over the next slots. It shows that a
+deadline is near, which a network would otherwise have to learn. A *round* is the time in which
+every source can send once.
 """
 
 from dataclasses import dataclass
@@ -28,10 +29,11 @@ class SchedulingScaling(Scaling):
         table: The features, with the shape (sources, ages, features).
         unit: The divisor of the rewards.
         priorities: Whether an action is a priority for each source, and not a discrete choice.
+            A discrete action picks one source or none, so it is used only with one channel.
     """
 
     family = "plain-sources"
-    released = ("scaling", "age-features", "scheduling-scaling")
+    released = ("scaling", "age-features", "scheduling-scaling")  # Its defaults in presets.toml.
 
     table: Array
     unit: float
@@ -45,6 +47,7 @@ class SchedulingScaling(Scaling):
             _, info = batch.step(oldest_first(env, batch.observations))
             penalties.append(info["penalty"])
         later_half = penalties[len(penalties) // 2 :]  # At the start, all ages are low.
+        # The mean is zero if the penalties start only at a deadline that no age reached.
         typical = float(np.mean(later_half)) or env.weights.mean() or 1.0
         reward_scale = check_number("reward_scale", settings["reward_scale"], above=0)
         priorities = settings.get("priorities") or isinstance(env.action_space, Box)
@@ -114,7 +117,7 @@ def penalty_rates(env: TrainingEnv) -> Array:
 
 
 def urgencies(env: TrainingEnv, settings: Json) -> Array:
-    """Tabulate the mean penalty of the next ages, discounted by the setting `lookahead`."""
+    """Tabulate the discounted mean penalty of the next ages. `lookahead` is the discount factor."""
     discount = check_number("lookahead", settings["lookahead"], at_least=0, below=1)
     rates = penalty_rates(env)
     means = rates.copy()
@@ -126,15 +129,15 @@ def urgencies(env: TrainingEnv, settings: Json) -> Array:
 def age_features(env: TrainingEnv, settings: Json) -> Array:
     """Tabulate both features, with the shape (sources, ages, 2).
 
-    Each source's are standardised over its usual ages, which reach to about `usual_rounds` rounds.
+    A source's features are standardised over its usual ages, from 1 to about `usual_rounds` rounds.
     """
     rounds = check_number("usual_rounds", settings["usual_rounds"], above=0, at_most=10**6)
     min_spread = check_number("min_spread", settings["min_spread"], above=0)
-    usual_ages = int(rounds * round_length(env)) + 2
+    usual_count = int(rounds * round_length(env)) + 2  # A spread needs at least two ages.
     urgency = urgencies(env, settings)
-    typical_urgency = np.maximum(urgency[:, :usual_ages].mean(axis=1, keepdims=True), 1e-300)
+    typical_urgency = np.maximum(urgency[:, :usual_count].mean(axis=1, keepdims=True), 1e-300)
     log_ages = np.broadcast_to(np.log(np.arange(1, env.max_age + 1)), urgency.shape)
     table = np.stack([log_ages, np.log1p(urgency / typical_urgency)], axis=2)
-    centre = table[:, :usual_ages].mean(axis=1, keepdims=True)
-    spread = table[:, :usual_ages].std(axis=1, keepdims=True)
+    centre = table[:, :usual_count].mean(axis=1, keepdims=True)
+    spread = table[:, :usual_count].std(axis=1, keepdims=True)
     return (table - centre) / np.maximum(spread, min_spread)

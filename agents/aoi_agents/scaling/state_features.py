@@ -1,16 +1,16 @@
 """What a network sees of a Markov source's state, whatever the units of its states and penalties.
 
-The features use only what a blind agent may know: the possible outcomes, and their penalties. Where
-they need probabilities, they take all the outcomes of a state and an action to be equally likely.
+The features use only what an agent may know in advance: the possible outcomes, and their penalties.
+Where they need probabilities, they take the outcomes of a state and an action to be equally likely.
 
 - *Urgency* is the discounted mean of the next penalties if the source only waits. It shows that a
-  deadline is near, in whichever component of the state that is written.
+  deadline is near, whichever component of the state counts towards it.
 - *Relief* is how far the best send lowers the urgency. It is zero if a battery is empty, and small
   if a packet is stale.
 - Each component of the state gives its rank among that component's values, on a logarithmic scale
   that starts at the first state. A constant component gives nothing.
 - Each component also gives a few *thresholds*, which are 1 above some value and 0 elsewhere. With
-  them a network can treat each common value on its own, as it must if that is only a row's number.
+  them a network can treat each common value on its own, as it must if the values are mere labels.
 
 The features are standardised over the *usual* states, which are those that the source would visit
 if it took its share of the channels at random times.

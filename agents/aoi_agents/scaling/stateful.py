@@ -23,7 +23,8 @@ class StatefulScaling(WaitScaling):
     """The scaling for any stateful link. It has no control variate, but its subclasses do.
 
     Attributes:
-        offset: The measured means of the control variate, which are added back to the reward.
+        offset: The measured means of the control variate's penalty and interval, which are added
+            back so that the mean reward stays the same.
     """
 
     family = "stateful"
@@ -33,7 +34,7 @@ class StatefulScaling(WaitScaling):
 
     @classmethod
     def measure(cls, env: TrainingEnv, batch: Batch, steps: int, settings: Json) -> Self:
-        """Measure the units under zero-wait."""
+        """Measure the units under zero-wait, the policy that never waits."""
         waits, taken, means = np.zeros(batch.count), [], np.zeros(4)
         batch_steps = max(steps // batch.count, 1)
         for _ in range(batch_steps):
@@ -66,7 +67,8 @@ class StatefulScaling(WaitScaling):
     ) -> tuple[Array, float, float]:
         """Estimate typical observations, and zero-wait's long-run mean penalty and interval.
 
-        The arguments are the first steps and their means, which by default are taken as they are.
+        `steps` are the first steps, and `penalty` and `interval` are their means. This version
+        takes them to be typical of the long run.
         """
         return np.concatenate([step.before for step in steps]), penalty, interval
 

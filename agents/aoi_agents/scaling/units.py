@@ -51,7 +51,7 @@ def scaling_class(env: TrainingEnv) -> type[Scaling]:
 
 
 def measure_scaling(env: TrainingEnv, batch: Batch, budget: int, settings: Json) -> Scaling:
-    """Measure a scaling on a small share of the budget. Missing settings take released values."""
+    """Measure a scaling on a small share of the budget. Missing settings take their defaults."""
     scaling = scaling_class(env)
     settings = released_values(*scaling.released) | settings
     share = check_number("measuring_share", settings["measuring_share"], above=0, at_most=0.5)

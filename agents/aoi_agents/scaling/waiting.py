@@ -27,7 +27,7 @@ class WaitScaling(Scaling):
         longest_wait: The wait at the action 1.
         zero_action: The action at and below which the wait is zero.
         unit: A typical penalty per unit of time.
-        pull: The weight of `no_wait_cost`.
+        pull: The weight of the regulariser `no_wait_cost`, which pulls actions up to `zero_action`.
         pull_scale: A factor on that cost, which each subclass applies in its `rewards`.
     """
 
@@ -48,10 +48,10 @@ class WaitScaling(Scaling):
     ) -> Json:
         """Choose the range of waits, and return the fields that describe the actions.
 
-        An optimal wait ends when the expected penalty rate reaches the price (eq. 17), and unless a
-        rate cap binds, the price is at most any policy's average penalty. So the range reaches the
-        age at which the penalty rate equals the measured `average_penalty`, or `min_range` if that
-        is more. `scale` is a typical time, which sets the precision.
+        An optimal wait ends when the expected penalty rate reaches the price of time (the paper's
+        eq. 17). Unless a rate cap binds, that price is at most any policy's average penalty. So the
+        range reaches the age at which the penalty rate equals the measured `average_penalty`, or
+        `min_range` if that is more. `scale` is a typical time, which sets the precision.
         """
         (age,) = waits_at_price(
             lambda ages, _: env.penalty.rate(ages),
@@ -76,7 +76,10 @@ class WaitScaling(Scaling):
         return self.longest_wait * (above_zero / (1 - self.zero_action)).clip(0, 1)
 
     def no_wait_cost(self, actions: Array) -> Array:
-        """Charge for actions far below `zero_action`, from where no gradient would lead back."""
+        """Return a regulariser, which grows as an action falls below `zero_action`.
+
+        All those actions mean no wait, so without it no gradient would lead back to a positive one.
+        """
         return self.pull * (self.zero_action - actions[:, 0]).clip(0) ** 2
 
     def spaces(self, env: Any) -> tuple[Space[Any], Space[Any]]:

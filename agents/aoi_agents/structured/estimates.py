@@ -78,6 +78,7 @@ def harvest_rate(steps: Transitions, env: TrainingEnv) -> float:
         log_probabilities = np.log(-np.expm1(-rate * windows_with_arrival))
         return rate * time_without_arrival - stall_count * log_rate - log_probabilities.sum()
 
+    # The search is over the logarithm of the rate, in a wide range around one arrival per step.
     one_per_step = -np.log(steps.elapsed.mean() or env.max_wait)
     bounds = (one_per_step - 5, one_per_step + 12)
     return np.exp(optimize.minimize_scalar(negative_log_likelihood, bounds=bounds).x)
@@ -110,6 +111,7 @@ def fading(steps: Transitions, env: TrainingEnv, settings: Json) -> Json:
         return {"delay": Chain([low], [[1]])}
     was_slow = steps.before[:, -1] > (low + high) / 2
     is_slow = steps.delays > (low + high) / 2
+    # Each row holds the time between two sends, the state at the first, and whether it changed.
     rows = np.column_stack([steps.before[:, -1] + steps.waits, was_slow, was_slow != is_slow])
     distinct_rows, counts = np.unique(rows, axis=0, return_counts=True)
     intervals, was_slow, switched = distinct_rows.T

@@ -31,6 +31,7 @@ def with_prior(structure: SourceStructure, counts: Array) -> Array:
     # Only the rows that were visited bear on the likelihood, and they are often few.
     visits = np.bincount(rows, counts)
     seen, visited = np.flatnonzero(counts), np.flatnonzero(visits)
+    # These are Dirichlet-multinomial log-likelihoods, by pooling, strength and set of alike rows.
     likelihoods = np.zeros((len(poolings), len(_STRENGTHS), alike.max() + 1))
     for pooling, level in np.ndindex(likelihoods.shape[:2]):
         strength, total = _STRENGTHS[level], likelihoods[pooling, level]
@@ -44,7 +45,10 @@ def with_prior(structure: SourceStructure, counts: Array) -> Array:
 
 
 def _pooled_means(structure: SourceStructure, counts: Array, pools: Indices) -> Array:
-    """Return each outcome's frequency in its pool's other rows, with one even slot added."""
+    """Return each outcome's frequency in its pool's other rows.
+
+    One extra count is spread evenly over a row's outcomes, so that no frequency is zero.
+    """
     rows = structure.rows
     positions = np.arange(len(rows)) - structure.offsets[rows]
     shared = _number_pairs(pools[rows], positions)

@@ -24,7 +24,7 @@ from aoi_gym.agent_api import (
 
 
 class _HistoryLearner(Learner):
-    """A learner that stores a row for each step, and fits a new policy to them at each pause."""
+    """A learner that stores a row for each step, and fits a policy at the end of `learn`."""
 
     def prepare(self) -> None:
         self._env_count = self.env_count(MIN_BATCH_STEPS)
@@ -68,7 +68,7 @@ class _HistoryLearner(Learner):
 
 
 class PairFitter(_HistoryLearner):
-    """The learner for the paper's link, which fits waits to pairs of consecutive delays.
+    """The learner for the paper's link, with no state. It fits waits to pairs of successive delays.
 
     Waits do not change the delays there. So each pair shows what every wait would have cost, and
     no exploration is needed.
@@ -102,7 +102,7 @@ class _LinkPlanner(_HistoryLearner):
         return np.column_stack([before, after, waits, info["elapsed"]])
 
     def _fit(self, rows: Array) -> None:
-        """Plan again if the history has grown enough since the last plan, or the run is over."""
+        """Plan again if the history has grown by the factor `link_growth`, or the run is over."""
         env = self.env
         is_last = env.steps_left < self._env_count
         if len(rows) < self.settings["link_growth"] * self._planned_at and not is_last:

@@ -59,7 +59,7 @@ def compare(
         order: The agents that come first in a study.
         labels: Text for a study's figure to show in place of an agent's name, "optimum", "bound",
             the key or the metric's name.
-        math: Whether to typeset what labels have between dollar signs.
+        math: Whether to typeset text between dollar signs in `labels` as mathematics.
         **options: Any other keywords of `bench`.
 
     Returns:

@@ -38,8 +38,8 @@ class CurvePoint:
 
     Attributes:
         agent: The agent's name, or "optimum" or "bound".
-        value: The value of the study's key.
-        mean: The metric, as a mean over a learner's seeds. It is None where the curve has a gap.
+        value: The value of the parameter that the study varies.
+        mean: The metric, as a mean over a learner's seeds. It is None if the point is missing.
         low: The low end of the spread.
         high: Its high end.
         spread: Whether those are the ends of a 95% interval or of the range over too few seeds.
@@ -144,12 +144,14 @@ def _of_policy(problem: BaseProblem, policy: Any, metric: Metric) -> _Interval:
 def _score_of(result: Result, as_gap: bool) -> _Interval:
     """Return a run's penalty or gap, from its score or its summary, whichever is more accurate.
 
-    A reference has no seeds to average over, and the summary's rollout is much longer than the
-    score's. But the score sums regrets, which have less noise if the policy is nearly optimal.
+    A learner's comes from its score. A reference policy has no seeds to average over, so the
+    estimate with the narrower interval is taken. The summary's rollout is much longer, but the
+    score compares each action with the best one, which has less noise for a nearly optimal policy.
     """
     penalty, gap, optimum = result.average_penalty, result.gap, result.optimum
     if result.method == "integration":
         return (gap, gap, gap) if as_gap else (penalty, penalty, penalty)
+    # A gap is penalty / optimum - 1, so this turns the gap's interval into the penalty's.
     low, high = (penalty + (end - gap) * optimum for end in (result.gap_low, result.gap_high))
     if result.track == REFERENCE and result.metrics:
         longer = read_metric(result.metrics, parse_metric("penalty"))

@@ -1,4 +1,8 @@
-"""The figure of a study: the metric against the key, with a curve for each agent."""
+"""The figure of a study: the metric against the varied parameter, with a curve for each agent.
+
+That parameter is called the *key*. The metric "gap" is a penalty's relative excess over the
+optimum. A *look* holds the keywords of `Axes.plot` for one curve.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +25,7 @@ from aoi_training.studies.variation import AGENT_PREFIX, STEPS_KEY, is_number, s
 
 DPI = 300
 
-_HEIGHTS = {1: 2.35, 2: 3.3}  # These are the panel's inches, by the figure's columns.
+_HEIGHTS = {1: 2.35, 2: 3.3}  # The panel's height in inches, for a figure of 1 or 2 columns.
 _MAX_MARKERS = 12
 _MAX_TICKS = 8
 _WIDE_RANGE = 50  # A metric that varies by more than this factor gets a logarithmic axis.
@@ -180,7 +184,7 @@ def _fill_figure(figure: Figure, axes: Axes) -> None:
 
 
 def _scale_values(axes: Axes, values: list[Any], x: Array, is_numerical: bool) -> None:
-    """Set up the horizontal axis. It spans every value, so that a gap at one end shows too."""
+    """Set up the horizontal axis. It spans every value, even one at which no curve has a point."""
     axes.update_datalim(np.column_stack([x, x]), updatey=False)
     if not is_numerical:
         width = int(axes.bbox.width / axes.figure.dpi / len(x) / style.text_width(1))

@@ -54,19 +54,19 @@ def looks_of(agents: list[str]) -> dict[str, Json]:
     chosen = {agent: dict(_COMMON) for agent in agents}
     for feature, choices in _CHOICES.items():
         uses: Counter[Any] = Counter()
-        waiting = []
+        unassigned = []
         for agent, look in usual.items():
             if uses[look[feature]] or (feature == "color" and _is_grey(look[feature])):
-                waiting.append(agent)
+                unassigned.append(agent)
             else:
                 chosen[agent][feature] = look[feature]
                 uses[look[feature]] += 1
-        for agent in waiting:
+        for agent in unassigned:
             chosen[agent][feature] = least_used = min(choices, key=uses.__getitem__)
             uses[least_used] += 1
     return chosen | BEST_LOOKS
 
 
 def _is_grey(colour: str) -> bool:
-    """Return whether this is the grey of a reference, which in a study is a subject like others."""
+    """Return whether this is a reference policy's usual grey, which a study does not use."""
     return colour != _BLACK and len(set(to_rgb(colour))) == 1

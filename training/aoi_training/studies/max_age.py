@@ -1,8 +1,9 @@
 """A study's default `max_age`, which is large enough for the weak reference policies too.
 
-A problem's own default suits the optimal policy. Under `randomised` the ages grow much larger, and
-cutting them off would make that policy look better than it is. The choice here looks only at the
-problem, and not at the agents, so a study can be extended with any other agent.
+Ages stop growing at `max_age`, and a problem's own default suits the optimal policy. Under the
+policy `randomised` the ages grow much larger, and cutting them off would make it look better than
+it is. The choice here looks only at the problem, and not at the agents, so a study can be extended
+with any other agent.
 
 If a source gets a delivery in each slot with probability q, its age A is geometric, and
 P(A > a) = (1 - q)^a. Stopping the age at M then lowers the mean of a penalty g by the sum, over all
@@ -31,6 +32,7 @@ def with_room_for_references(problem: Scheduling) -> Scheduling:
     if not problem.max_age_is_default:
         return problem
     rates = _lowest_delivery_rates(problem)
+    # Of the sources that share a penalty, only the one with the lowest delivery rate matters.
     slowest: dict[int, tuple[Penalty, float]] = {}
     for penalty, rate in zip(problem.known_to_agents()["penalties"], rates.tolist(), strict=True):
         if rate < slowest.get(id(penalty), (penalty, 1.0))[1]:
@@ -59,6 +61,7 @@ def _lowest_delivery_rates(problem: Scheduling) -> Array:
         """Return a lower bound on being picked, if each channel is drawn with these shares."""
         return 1 - (1 - shares) ** channels
 
+    # The next arrays hold each source's share of the picks under each of the three policies.
     urgencies = np.sqrt(system.weights / system.successes)
     # `randomised` never picks a source of weight 0, and no `max_age` is large enough for that.
     randomised = np.where(urgencies > 0, urgencies / (urgencies.sum() or 1), 1)
@@ -69,7 +72,7 @@ def _lowest_delivery_rates(problem: Scheduling) -> Array:
 
 
 def _needed_age(penalty: Penalty, delivery_rate: float) -> int:
-    """Return the lowest `max_age` that keeps the mean of a geometric age, and of its penalty."""
+    """Return the lowest `max_age` that barely lowers a geometric age's mean, or its penalty's."""
     for_age = math.ceil(math.log(_TOLERANCE) / math.log1p(-delivery_rate))
     if for_age > _MAX_AGE:
         return for_age

@@ -1,5 +1,8 @@
 """Turning a study into the jobs of an ordinary sweep.
 
+A *study* varies one parameter, its *key*. A *sweep* runs some agents on some tasks with some seeds,
+and a *job* is one such run.
+
 If the key belongs to the problem, each value is a task of one sweep, named like "loss=0.2". If it
 is a setting or the budget, each value has a sweep of its own in a subfolder, because within one
 sweep an agent always has the same settings and budget. Agents that such a key does not affect run
@@ -155,7 +158,10 @@ def _is_affected(job: Job, variation: Variation) -> bool:
 
 
 def _needed(jobs: list[Job], request: Request) -> list[Job]:
-    """Keep one seed of each reference, and drop the default `oracle`, which the optimum shows."""
+    """Keep one seed of each reference policy, and drop `oracle` unless the user chose the agents.
+
+    A study always has a curve for the optimum, which `oracle` would only repeat.
+    """
     return [
         job
         for job in jobs

@@ -65,7 +65,7 @@ def points_of(study: Study) -> list[CurvePoint]:
 
 
 def collect(plan: Plan, runs: list[StoredRun], metric: Metric, agents: list[str]) -> Study:
-    """Measure every agent at every value, and warn of whatever the numbers depend on.
+    """Measure every agent at every value, and give the warnings that come with the numbers.
 
     Args:
         plan: The study.
@@ -76,7 +76,8 @@ def collect(plan: Plan, runs: list[StoredRun], metric: Metric, agents: list[str]
     planned = (job for jobs in plan.sweeps.values() for job in jobs)
     position_of = {id(job): position for position, job in enumerate(planned)}
 
-    # In an ablation the values share their problem and some runs, which are measured only once.
+    # If a setting or the budget is varied, the values share their problem and some of their runs.
+    # The caches measure each of those only once.
     @cache
     def of_runs(positions: tuple[int, ...]) -> CurvePoint:
         return agent_point([runs[position] for position in positions], metric)

@@ -4,6 +4,9 @@ The template holds the constructor's arguments and not a finished problem, for t
 defaults of `max_age` and `max_wait` must be chosen again at each value. `sources.0` must mean the
 first entry as it was written, whatever its count. And the arguments need only be complete and valid
 once the varied key has its value.
+
+A *key* names what is varied, as "delay.sigma" does. A *spec* describes a delay or a penalty by a
+name and parameters, as "lognormal:sigma=1.5" does.
 """
 
 import difflib

@@ -118,7 +118,7 @@ def _read_values(key: str, text: str) -> list[Any]:
 
 
 def _read_value(text: str) -> Any:
-    """Read one value as `--set` does, and also numbers that JSON refuses, such as -.5 or 1."""
+    """Read one value as `--set` does, and also numbers that JSON refuses, such as `.5` or `1.`."""
     value = setting_value(text.strip())
     try:
         return float(value) if isinstance(value, str) else value
