@@ -100,7 +100,9 @@ def test_structured_plans_by_the_index_where_the_problem_is_large():
     assert score.against == "bound" and score.gap < 0.03
 
 
-@pytest.mark.parametrize("agent", ["ppo", "dqn", "sac", "ppo-stock", "structured"])
+@pytest.mark.parametrize(
+    "agent", ["ppo", "dqn", "sac", "ppo-stock", "structured", "index-dqn", "shared-ppo"]
+)
 def test_a_learner_is_blind_resumes_and_stores_its_policy_as_data(agent, here, monkeypatch):
     (job,) = plan(MIXED, agent, [0], 200, "blind", None)
     with monkeypatch.context() as blind:

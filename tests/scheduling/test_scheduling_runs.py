@@ -13,6 +13,7 @@ from aoi_training.run.job import plan
 from aoi_training.run.learning import learn
 
 LEARNERS = ["ppo", "apo", "a2c", "dqn", "sac", "rvi-sac", "td3", "index-dqn", "structured"]
+LEARNERS += ["shared-ppo"]
 # In a scale of weights that no preset was tuned on.
 TINY = Scheduling([Source(weight=3e-4, loss=0.7), Source(weight=3e-3, loss=0.2)], max_age=40)
 

@@ -57,7 +57,7 @@ class MarkovScaling(Scaling):
         source's penalties changes no reward.
         """
         profiles = source_profiles(env, settings | {"thresholds": _threshold_limit(env, settings)})
-        tables = [profile.features.round(_DECIMALS) for profile in dict.fromkeys(profiles)]
+        tables = _feature_tables(profiles, settings)
         if sum(table.size for table in tables) > _MAX_TABLE_ENTRIES:
             raise InputError(
                 f"for a network, the sources' states may have at most {_MAX_TABLE_ENTRIES:,} "
@@ -127,6 +127,22 @@ class MarkovScaling(Scaling):
     def _feature_space(self) -> StateSpace:
         """The features as a space of their own, whose observations are the network's inputs."""
         return StateSpace(self.tables, self.kinds)
+
+
+def _feature_tables(profiles: list[SourceProfile], settings: Json) -> list[Array]:
+    """Add to each kind's features its relief on a linear scale that all the sources share.
+
+    Much of a policy's regret comes from rare, costly states, where logarithms hide which source
+    needs the channel most. This column lets a network extrapolate to them.
+    """
+    limit = check_number("max_relief", settings["max_relief"], at_least=0, at_most=MAX_FEATURE)
+    reliefs = {profile: profile.reliefs.max(axis=1) for profile in dict.fromkeys(profiles)}
+    unit = np.mean([profile.usual_shares @ abs(reliefs[profile]) for profile in profiles]) or 1.0
+    tables = []
+    for profile, relief in reliefs.items():
+        column = ((relief - profile.usual_shares @ relief) / unit).clip(-limit, limit)
+        tables.append(np.column_stack([profile.features, column]).round(_DECIMALS))
+    return tables
 
 
 def _threshold_limit(env: TrainingEnv, settings: Json) -> int:
