@@ -27,10 +27,10 @@ from aoi_gym.scheduling.markov.source import source_from_counts
 from aoi_gym.scheduling.markov.state_space import StateSpace
 from aoi_gym.scheduling.markov.tables import SourceStructure
 from aoi_gym.scheduling.plain.policies import IndexPolicy, SchedulingNetwork
-from aoi_gym.scheduling.plain.relaxation import Relaxation
-from aoi_gym.scheduling.plain.system import System, ages_and_readiness
+from aoi_gym.scheduling.plain.relaxation import PlainRelaxation
+from aoi_gym.scheduling.plain.system import PlainSystem, ages_and_readiness
 from aoi_gym.scheduling.policies import SchedulingPolicy, merge_ties
-from aoi_gym.waiting.fitting import Goal, Pairs, fit
+from aoi_gym.waiting.fitting import DelayPairs, Objective, fit_policy
 from aoi_gym.waiting.links.battery.link import BatteryLink
 from aoi_gym.waiting.links.fading import FadingLink
 from aoi_gym.waiting.links.link import Link
@@ -45,8 +45,8 @@ __all__ = [
     "Array",
     "BaseProblem",
     "BatteryLink",
+    "DelayPairs",
     "FadingLink",
-    "Goal",
     "IndexPolicy",
     "Indices",
     "Json",
@@ -56,11 +56,12 @@ __all__ = [
     "MarkovRelaxation",
     "Mask",
     "Network",
-    "Pairs",
+    "Objective",
     "PaperLink",
+    "PlainRelaxation",
+    "PlainSystem",
     "PriceLearner",
     "PriorityPolicy",
-    "Relaxation",
     "ScalarOrArray",
     "SchedulingNetwork",
     "SchedulingPolicy",
@@ -70,7 +71,6 @@ __all__ = [
     "StateSpace",
     "StepListener",
     "StoredPolicy",
-    "System",
     "Table",
     "actions_of",
     "ages_and_readiness",
@@ -80,7 +80,7 @@ __all__ = [
     "check_number",
     "constant_policy",
     "first_in",
-    "fit",
+    "fit_policy",
     "look_up",
     "mean_interval",
     "merge_ties",

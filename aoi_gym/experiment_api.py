@@ -14,13 +14,13 @@ from aoi_gym.numerics import bootstrap
 from aoi_gym.numerics.bootstrap import RESAMPLES
 from aoi_gym.penalties import PENALTIES, Linear, make_penalty
 from aoi_gym.problems.resolving import ProblemLike, is_problem_file
-from aoi_gym.problems.tasks import ABILITIES, OWN_SUITES, SUITES, TASKS
-from aoi_gym.real_links.advice.diagnostics import TRIAL, why_misleading_in_sequence
-from aoi_gym.real_links.advice.verdict import LIMITS, penalties_of
-from aoi_gym.real_links.traces.trace import SECONDS, factor
+from aoi_gym.problems.tasks import ABILITIES, DISJOINT_SUITES, SUITES, TASKS
+from aoi_gym.real_links.advice.diagnostics import TRIAL_COMMAND, why_misleading_in_sequence
+from aoi_gym.real_links.advice.verdict import REPLAY_LIMITS, penalties_of
+from aoi_gym.real_links.traces.trace import SECONDS, unit_factor
 from aoi_gym.real_links.trial.udp import ECHO_PORT
 from aoi_gym.real_links.trial.verdict import LOG_HEADER
-from aoi_gym.real_links.wording import in_ms, least_interval
+from aoi_gym.real_links.wording import in_ms, minimum_interval_of
 from aoi_gym.scoring.calling import PolicyLike
 from aoi_gym.scoring.evaluation import STEPS, score_and_steps
 from aoi_gym.scoring.metrics.metric import Metric, parse_metric
@@ -33,17 +33,17 @@ from aoi_gym.waiting.links.age_path import age_path
 __all__ = [
     "ABILITIES",
     "DELAYS",
+    "DISJOINT_SUITES",
     "ECHO_PORT",
-    "LIMITS",
     "LOG_HEADER",
-    "OWN_SUITES",
     "PENALTIES",
+    "REPLAY_LIMITS",
     "RESAMPLES",
     "SECONDS",
     "STEPS",
     "SUITES",
     "TASKS",
-    "TRIAL",
+    "TRIAL_COMMAND",
     "Linear",
     "Metric",
     "OccupancyMeasure",
@@ -54,14 +54,13 @@ __all__ = [
     "age_path",
     "as_data",
     "bootstrap",
-    "factor",
     "files",
     "from_spec",
     "in_ms",
     "is_built_in",
     "is_problem_file",
-    "least_interval",
     "make_penalty",
+    "minimum_interval_of",
     "parse_metric",
     "penalties_of",
     "printable",
@@ -71,6 +70,7 @@ __all__ = [
     "score_and_steps",
     "specs",
     "strict_json",
+    "unit_factor",
     "watching_progress",
     "why_misleading_in_sequence",
     "write_atomically",

@@ -18,15 +18,15 @@ if __name__ == "__main__":
     show("ppo-stock on LogNormal, seconds", stock)
     for agent in PRESETS:
         seconds = training_seconds(agent)
-        show(f"{agent} on LogNormal, seconds", seconds, most=30)
+        show(f"{agent} on LogNormal, seconds", seconds, at_most=30)
         if agent in ("ppo", "structured"):
-            show("  times as fast as ppo-stock", stock / seconds, least=8)
-        show("  on Harvest, seconds", training_seconds(agent, "Harvest"), most=30)
+            show("  times as fast as ppo-stock", stock / seconds, at_least=8)
+        show("  on Harvest, seconds", training_seconds(agent, "Harvest"), at_most=30)
     for agent in SCHEDULERS:
         task = "Crowd" if agent == "dqn" else "City"  # This is the largest task that it fits.
-        show(f"{agent} on {task}, seconds", training_seconds(agent, task), most=30)
+        show(f"{agent} on {task}, seconds", training_seconds(agent, task), at_most=30)
     for agent in MARKOV_SCHEDULERS:
         task = "Bursts" if agent == "dqn" else "Medley"
-        show(f"{agent} on {task}, seconds", training_seconds(agent, task), most=30)
-    show("structured on Bursts, seconds", training_seconds("structured", "Bursts"), most=30)
+        show(f"{agent} on {task}, seconds", training_seconds(agent, task), at_most=30)
+    show("structured on Bursts, seconds", training_seconds("structured", "Bursts"), at_most=30)
     finish()

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from aoi_gym.problems.tasks import OWN_SUITES, TASKS
+from aoi_gym.problems.tasks import DISJOINT_SUITES, TASKS
 from aoi_training import Result, load_results
 from aoi_training.reporting.boards import Entry, boards, sections
 from aoi_training.results import summary
@@ -40,8 +40,9 @@ def leaderboard_row(entry: Entry) -> list[str]:
 
 def leaderboard(runs: list[Result], suite: str) -> str:
     """Rank the agents that ran a whole suite, with each track and budget after the one before."""
-    rows, title = {}, suite
-    for section in sections([run for run in runs if run.task in OWN_SUITES[suite]]).values():
+    rows: dict[str, list[str]] = {}
+    title = suite
+    for section in sections([run for run in runs if run.task in DISJOINT_SUITES[suite]]).values():
         for board in boards(section):
             if board.title.startswith(f"{suite} suite"):
                 title = board.title
@@ -71,8 +72,8 @@ def median_and_range(runs: list[Result], field: str) -> str:
 
 def tables(runs: list[Result]) -> dict[str, str]:
     """Return each table by its name: "SUITE" and "SUITE-tasks" for each suite, and "rate-cap"."""
-    found = {}
-    for suite, tasks in OWN_SUITES.items():
+    found: dict[str, str] = {}
+    for suite, tasks in DISJOINT_SUITES.items():
         if any(run.task in tasks for run in runs):
             found |= {suite: leaderboard(runs, suite), f"{suite}-tasks": by_task(runs, tasks)}
     capped = [name for name, keywords in TASKS.items() if keywords.get("max_rate")]

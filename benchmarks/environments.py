@@ -99,7 +99,7 @@ def against(theirs: str, targets: dict[str, float]) -> None:
     base, *rates = np.max([[single(name) for name in names] for _ in range(ROUNDS)], axis=0)
     show(f"{theirs}, steps a second", base)
     for (task, least), rate in zip(targets.items(), rates, strict=True):
-        show(f"{task}, times {theirs}", rate / base, least=least)
+        show(f"{task}, times {theirs}", rate / base, at_least=least)
 
 
 if __name__ == "__main__":
@@ -110,13 +110,15 @@ if __name__ == "__main__":
     for task in ("LogNormal", *SUITES["stateful"], "Trio", *SUITES["markov"]):
         ours = max(vector(f"aoi_gym/{task}-v0") for _ in range(ROUNDS))
         show(f"{COUNT} x {task}, steps a second", ours)
-        show("  times CartPole-v1", ours / cartpole, least=TIMES_CARTPOLE.get(task))
+        show("  times CartPole-v1", ours / cartpole, at_least=TIMES_CARTPOLE.get(task))
         if task in LIMITED_BY_DRAWING:
             limit = max(drawing_limit(task) for _ in range(ROUNDS))
-            show(f"  {task}'s share of the limit set by drawing", ours / limit, least=0.5)
+            show(f"  {task}'s share of the limit set by drawing", ours / limit, at_least=0.5)
     name = "aoi_gym/LogNormal-v0"
     rounds = [(single(name), single(name, metered=True)) for _ in range(ROUNDS)]
     bare, watched = np.max(rounds, axis=0)
-    show("a bare loop's time with a meter, over that without", bare / watched, most=1.5)
-    show("the meter's worst relative error in 10 runs", max(map(meter_error, range(10))), most=0.1)
+    show("a bare loop's time with a meter, over that without", bare / watched, at_most=1.5)
+    show(
+        "the meter's worst relative error in 10 runs", max(map(meter_error, range(10))), at_most=0.1
+    )
     finish()

@@ -61,13 +61,15 @@ def seconds_for_bound(make: Callable[[np.random.Generator], MarkovSource], kinds
 
 if __name__ == "__main__":
     for task in SUITES["markov"]:
-        show(f"{task}: solve, seconds", seconds(partial(aoi_gym.solve, task)), most=5)
+        show(f"{task}: solve, seconds", seconds(partial(aoi_gym.solve, task)), at_most=5)
     show(
-        "a million joint states, seconds", seconds(lambda: aoi_gym.solve(million_states())), most=60
+        "a million joint states, seconds",
+        seconds(lambda: aoi_gym.solve(million_states())),
+        at_most=60,
     )
-    show("  peak MB", peak_megabytes(), most=1000)
+    show("  peak MB", peak_megabytes(), at_most=1000)
     for name, make in {"harvesters": harvester, "scattered arms": scattered_arm}.items():
         quarter, whole = seconds_for_bound(make, KINDS // 4), seconds_for_bound(make, KINDS)
-        show(f"the bound for {SOURCES:,} {name} of {KINDS} kinds, seconds", whole, most=10)
-        show("  time over that for a quarter of the kinds", whole / quarter, most=5)
+        show(f"the bound for {SOURCES:,} {name} of {KINDS} kinds, seconds", whole, at_most=10)
+        show("  time over that for a quarter of the kinds", whole / quarter, at_most=5)
     finish()

@@ -24,12 +24,14 @@ def peak_megabytes() -> float:
     return peak / (2**20 if sys.platform == "darwin" else 2**10)  # macOS counts bytes, Linux KB.
 
 
-def show(name: str, value: float, *, least: float | None = None, most: float | None = None) -> None:
+def show(
+    name: str, value: float, *, at_least: float | None = None, at_most: float | None = None
+) -> None:
     """Print a figure, and say whether it meets its target if it has one."""
     verdict = ""
-    if least is not None or most is not None:
-        is_met = (least is None or value >= least) and (most is None or value <= most)
-        target = f"at least {least:g}" if least is not None else f"at most {most:g}"
+    if at_least is not None or at_most is not None:
+        is_met = (at_least is None or value >= at_least) and (at_most is None or value <= at_most)
+        target = f"at least {at_least:g}" if at_least is not None else f"at most {at_most:g}"
         verdict = f"{'met' if is_met else 'MISSED'}: {target}"
         if not is_met:
             _missed.append(name)

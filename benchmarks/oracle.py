@@ -34,8 +34,8 @@ def solve_afresh(task: str, method: str, found: dict[str, float]) -> None:
 
 
 if __name__ == "__main__":
-    show("a dense chain of 1,000 states, seconds", seconds(large_chain, 2), most=1.5)
-    show("  peak MB", peak_megabytes(), most=1000)
+    show("a dense chain of 1,000 states, seconds", seconds(large_chain, 2), at_most=1.5)
+    show("  peak MB", peak_megabytes(), at_most=1000)
     for task in (name for name in SUITES["all"] if not aoi_gym.task(name).delay.discrete):
         found: dict[str, float] = {}
         ours = seconds(partial(solve_afresh, task, "dinkelbach", found), 5)
@@ -44,16 +44,16 @@ if __name__ == "__main__":
         score = partial(aoi_gym.evaluate, problem, lambda delays: (2 - delays[:, -1]).clip(0))
         show(f"{task}: solve, ms", 1000 * ours)
         show("  exact score, ms", 1000 * seconds(score, 5))
-        show("  times as fast as Algorithm 1", papers / ours, least=5)
+        show("  times as fast as Algorithm 1", papers / ours, at_least=5)
         disagreement = abs(found["dinkelbach"] / found["algorithm1"] - 1)
-        show("  their difference, in parts per million", 1e6 * disagreement, most=0.1)
+        show("  their difference, in parts per million", 1e6 * disagreement, at_most=0.1)
     for task in SUITES["stateful"]:
         taken = seconds(partial(solve_afresh, task, "dinkelbach", {}), 2)
-        show(f"{task}: solve, seconds", taken, most=2)
+        show(f"{task}: solve, seconds", taken, at_most=2)
         score = partial(aoi_gym.evaluate, task, curved_policy)
-        show("  exact score, seconds", seconds(score, 3), most=0.2)
+        show("  exact score, seconds", seconds(score, 3), at_most=0.2)
     show("a battery of 640, seconds", seconds(large_battery))
-    show("  peak MB", peak_megabytes(), most=1000)
+    show("  peak MB", peak_megabytes(), at_most=1000)
     with TemporaryDirectory() as folder:
-        show("all figures, seconds", seconds(partial(aoi_training.figures, folder)), most=60)
+        show("all figures, seconds", seconds(partial(aoi_training.figures, folder)), at_most=60)
     finish()

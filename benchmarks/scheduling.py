@@ -45,21 +45,21 @@ def bound_and_indices(count: int) -> float:
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", "the policy starves")
     four = Scheduling(unlike_sources(4), max_age=32)
-    show("4 sources with max_age=32, seconds", seconds(partial(aoi_gym.solve, four)), most=20)
-    show("  peak MB", peak_megabytes(), most=1000)
+    show("4 sources with max_age=32, seconds", seconds(partial(aoi_gym.solve, four)), at_most=20)
+    show("  peak MB", peak_megabytes(), at_most=1000)
     for key, value in {"weight": 10_000, "arrival": 0.02}.items():
         taken = seconds_with_default_max_age(Source(loss=0.3, **{key: value}))
-        show(f"2 sources with the default max_age and {key}={value}, seconds", taken, most=10)
+        show(f"2 sources with the default max_age and {key}={value}, seconds", taken, at_most=10)
     for task in SUITES["sources"]:
-        show(f"{task}: solve, seconds", seconds(partial(aoi_gym.solve, task), 2), most=2)
+        show(f"{task}: solve, seconds", seconds(partial(aoi_gym.solve, task), 2), at_most=2)
         networks = {
             "a trained": train(task, "ppo", steps=20_000, curve=False)[0],
             "an untrained": untrained_network(task),
         }
         for name, network in networks.items():
             score = partial(aoi_gym.evaluate, task, network)
-            show(f"  {name} network's exact score, seconds", seconds(score, 3), most=0.5)
+            show(f"  {name} network's exact score, seconds", seconds(score, 3), at_most=0.5)
     quarter, whole = bound_and_indices(2500), bound_and_indices(10_000)
-    show("10,000 sources on 2,500 channels, seconds", whole, most=3)
-    show("  time over that for a quarter of them", whole / quarter, most=4.4)
+    show("10,000 sources on 2,500 channels, seconds", whole, at_most=3)
+    show("  time over that for a quarter of them", whole / quarter, at_most=4.4)
     finish()

@@ -18,7 +18,7 @@ def main() -> None:
             command = [sys.executable, "-m", "aoi_training", *COMMAND.split(), *flags]
             subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
-        show("a study of three references at nine losses, seconds", seconds(run), most=20)
+        show("a study of three references at nine losses, seconds", seconds(run), at_most=20)
         show("  again for another metric, seconds", seconds(lambda: run("--metric", "peak-age")))
     finish()
 

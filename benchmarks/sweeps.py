@@ -43,15 +43,15 @@ def main() -> None:
     sweep = partial(bench, "core", ["ppo"], seeds=2)
     one_job, two_jobs = seconds(partial(sweep, jobs=1)), seconds(partial(sweep, jobs=2))
     show("16 runs of ppo with one job, seconds", one_job)
-    show("  with two jobs, times as fast", one_job / two_jobs, least=1.7)
+    show("  with two jobs, times as fast", one_job / two_jobs, at_least=1.7)
 
     measured = {count: measure_report(count) for count in (1250, 5000)}
     for count, (taken, megabytes) in measured.items():
-        show(f"a report on {count:,} runs, seconds", taken, most=20)
+        show(f"a report on {count:,} runs, seconds", taken, at_most=20)
         show("  peak MB", megabytes)
     (few_seconds, few_megabytes), (many_seconds, many_megabytes) = measured.values()
-    show("time for four times the runs", many_seconds / few_seconds, most=4.4)
-    show("memory for four times the runs", many_megabytes / few_megabytes, most=4.4)
+    show("time for four times the runs", many_seconds / few_seconds, at_most=4.4)
+    show("memory for four times the runs", many_megabytes / few_megabytes, at_most=4.4)
     finish()
 
 

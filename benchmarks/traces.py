@@ -43,7 +43,7 @@ if __name__ == "__main__" and sys.argv[1:]:
 elif __name__ == "__main__":
     for form in LINES:
         quarter, (taken, megabytes) = in_new_process(form, 250_000), in_new_process(form, 10**6)
-        show(f"{form}: a million samples, seconds", taken, most=20)
-        show("  peak MB", megabytes, most=1000)
-        show("  time over that for a quarter of them", taken / quarter[0], most=4.4)
+        show(f"{form}: a million samples, seconds", taken, at_most=20)
+        show("  peak MB", megabytes, at_most=1000)
+        show("  time over that for a quarter of them", taken / quarter[0], at_most=4.4)
     finish()

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 import aoi_agents
 import aoi_gym
-from aoi_gym.problems.tasks import ABILITIES, OWN_SUITES
+from aoi_gym.problems.tasks import ABILITIES, DISJOINT_SUITES
 from aoi_training import plot_policies
 from aoi_training.cli import app
 
@@ -44,7 +44,7 @@ def task_section(name: str) -> str:
 def tasks_page() -> str:
     """Return a page with a section for each task, grouped by suite."""
     parts = ["# The tasks", "Each picture shows the best policy that is known, and a simple one."]
-    for suite, names in OWN_SUITES.items():
+    for suite, names in DISJOINT_SUITES.items():
         parts += [f"## The suite `{suite}`", *map(task_section, names)]
     return "\n\n".join(parts)
 

@@ -25,12 +25,12 @@ def main(steps: int = 12_000, checks: int = 24, path: str = "q_error.png") -> li
     model = aoi_gym.to_mdp(env)
 
     # A slot's reward is the price minus its penalty, so the Q-values follow from the penalties.
-    price = env.unwrapped.price
+    price = env.get_wrapper_attr("price")
     true_values = price / (1 - DISCOUNT) - model.action_values(DISCOUNT)
 
     agent = DQN(
         "MlpPolicy",
-        gym.wrappers.TransformReward(env, lambda reward: REWARD_SCALE * reward),
+        gym.wrappers.TransformReward(env, lambda reward: REWARD_SCALE * float(reward)),
         gamma=DISCOUNT,
         learning_rate=3e-4,
         batch_size=128,

@@ -74,7 +74,7 @@ class Learner(ABC):
         """Return the keys of the settings that a user may give."""
         return set(preset) - {"algorithm"}
 
-    def rehearse(self) -> None:
+    def try_settings(self) -> None:
         """Train just long enough for a bad setting to raise an error."""
         self.learn(min(self.steps, _REHEARSAL_STEPS))
 

@@ -305,7 +305,7 @@ class TrainingEnv(gym.Env[Array, Any]):
         self._budget.restore(checkpoint)
         self._steps_of_this_copy = self._resumed_at = self.steps_used
         if checkpoint["price"]:
-            self._price_learner = PriceLearner.restored(checkpoint["price"])
+            self._price_learner = PriceLearner.from_checkpoint(checkpoint["price"])
 
     def clone_with_simulator(self, start_simulator: SimulatorFactory) -> Self:
         """Make a copy for scoring, whose steps do not count as the run's.

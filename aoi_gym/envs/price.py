@@ -95,7 +95,7 @@ class PriceLearner:
         interval: float,
         cost: float,
         count: int = 1,
-        fixed: Sequence[float] = (),
+        zero_wait: Sequence[float] = (),
     ) -> None:
         """Learn from `count` steps.
 
@@ -105,15 +105,15 @@ class PriceLearner:
             cost: The mean of their `info["cost"]`. This is the rate cap's minimum interval less the
                 actual one, so it may be negative. It is 0 if there is no cap.
             count: The number of steps.
-            fixed: The zero-wait part of the steps, if it is known: the mean penalty and the mean
+            zero_wait: What the steps give with no wait, if known: the mean penalty and the mean
                 interval that the same delays would have given with no wait.
         """
         # Each part limits its own rise to a share of the two parts' sum.
         whole_penalty = self.recent.penalty + self.zero_wait.penalty
         excess_delay = 0.0
         # The two parts add up to whole steps only if both have been kept from the start.
-        if fixed and self.zero_wait.steps == self.recent.steps:
-            zero_wait_penalty, delay = fixed
+        if zero_wait and self.zero_wait.steps == self.recent.steps:
+            zero_wait_penalty, delay = zero_wait
             self.zero_wait.add(zero_wait_penalty, delay, count, whole_penalty)
             self.recent.add(penalty - zero_wait_penalty, interval - delay, count, whole_penalty)
             excess_delay = delay - self.zero_wait.interval
@@ -140,7 +140,7 @@ class PriceLearner:
         return _rename_keys(asdict(self), _STORED_KEYS)
 
     @classmethod
-    def restored(cls, checkpoint: Json) -> Self:
+    def from_checkpoint(cls, checkpoint: Json) -> Self:
         """Rebuild a learner from what `to_checkpoint` returned, in this or an earlier release."""
         stored = _rename_keys(checkpoint, _ATTRIBUTE_NAMES)
         cap_price, shortfall = stored.pop("cap_price"), stored.pop("shortfall")

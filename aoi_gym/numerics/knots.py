@@ -9,7 +9,7 @@ from aoi_gym.common.aliases import Array
 _MIN_RELATIVE_WIDTH = 1e-9  # This is how precisely a jump is located.
 
 
-def refined(
+def refine_knots(
     function: Callable[[Array], Array], knots: Array, scale: float, tolerance: float, max_knots: int
 ) -> tuple[Array, Array]:
     """Halve each interval between knots until interpolation is accurate at its midpoint.

@@ -99,7 +99,7 @@ def integrate(
         panels = np.hstack([np.delete(panels, worst, axis=1), finer])
 
 
-def features(function: Callable[[Array], Array], tolerance: float) -> Array:
+def find_rough_scores(function: Callable[[Array], Array], tolerance: float) -> Array:
     """Find the normal scores near which a function of the score jumps, bends or has a spike.
 
     A *normal score* is a value of a standard normal variable.

@@ -221,7 +221,7 @@ _MEDLEY: dict[str, Json] = {
 TASKS = _CORE | _HARD | _STATEFUL | _SOURCES | _CROWDS | _MARKOV | _MEDLEY
 """The keywords of each task's problem."""
 
-OWN_SUITES = {
+DISJOINT_SUITES = {
     "core": tuple(_CORE),
     "hard": tuple(_HARD),
     "stateful": tuple(_STATEFUL),
@@ -232,7 +232,7 @@ OWN_SUITES = {
 }
 """The suites that do not overlap. Each task is in exactly one of them."""
 
-SUITES = OWN_SUITES | {"all": (*_CORE, *_HARD)}
+SUITES = DISJOINT_SUITES | {"all": (*_CORE, *_HARD)}
 """Every suite. A released suite never changes, so "all" still means all of the paper's model."""
 
 ABILITIES = {

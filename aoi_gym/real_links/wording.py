@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from aoi_gym.real_links.traces.trace import factor
+from aoi_gym.real_links.traces.trace import unit_factor
 from aoi_gym.waiting.policies import Table
 
 
@@ -11,7 +11,7 @@ def in_ms(value: float, unit: str | None = "ms") -> str:
 
     If `unit` is None, the time is not converted and no unit is printed.
     """
-    value *= factor(unit, "ms") if unit else 1
+    value *= unit_factor(unit, "ms") if unit else 1
     digits = f"{value:,.0f}" if 10 <= value < 1e9 else f"{value:.2g}"
     return f"{digits} ms" if unit else digits
 
@@ -22,12 +22,12 @@ def describe_policy(table: Table, unit: str | None) -> str:
         return "send as soon as each reply is in"
     if np.ptp(table.waits) == 0:
         return f"wait {in_ms(table.waits[0], unit)} after each reply"
-    if (level := least_interval(table)) is not None:
+    if (level := minimum_interval_of(table)) is not None:
         return f"await each reply, and send at most every {in_ms(level, unit)}"
     return f"wait up to {in_ms(table.waits.max(), unit)} after each reply, depending on its delay"
 
 
-def least_interval(table: Table) -> float | None:
+def minimum_interval_of(table: Table) -> float | None:
     """Return the minimum time between sends that a policy enforces, if that is all it does.
 
     Such a policy waits max(level - delay, 0), which is the water-filling form of the paper's

@@ -28,7 +28,7 @@ from aoi_gym.scheduling.model import SchedulingModel
 from aoi_gym.scheduling.plain import max_age as default_max_age
 from aoi_gym.scheduling.plain.model import PlainModel
 from aoi_gym.scheduling.plain.source import Source
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.system import PlainSystem
 
 _MAX_DESCRIBED_ENTRIES = 5
 _plain_numbers = attrgetter("weight", "loss", "arrival", "cost")
@@ -100,9 +100,9 @@ class Scheduling(BaseProblem):
         self.dynamics = self.evaluator = self.solver = model
         self._first_behaviour = self._behaviour()
 
-    def _plain_system(self, max_age: int | None) -> System:
+    def _plain_system(self, max_age: int | None) -> PlainSystem:
         sources = [source for source in self.sources if isinstance(source, Source)]
-        system = System.of(sources, self._penalties, self.channels, max_age or 1)
+        system = PlainSystem.of(sources, self._penalties, self.channels, max_age or 1)
         if max_age is None:
             system = replace(system, max_age=default_max_age.choose(system))
         _ = system.rates  # Computing these refuses a penalty that overflows.

@@ -30,7 +30,9 @@ def integrate(wrapped: WrappedPolicy) -> Integral | None:
 
     def compute(rule: Policy) -> Integral:
         def value_with(extra: float) -> PolicyValue:
-            return value_of(lambda states: waiting_links.lengthened(problem, rule(states), extra))
+            return value_of(
+                lambda states: waiting_links.lengthen_waits(problem, rule(states), extra)
+            )
 
         value = value_of(rule)
         extra = waiting_links.extra_wait(

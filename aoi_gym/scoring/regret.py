@@ -124,7 +124,7 @@ class _Resamples:
             return means.averages
 
         def with_extra(extra: float) -> _Means:
-            return self.measure(waiting_links.lengthened(problem, decisions, extra))
+            return self.measure(waiting_links.lengthen_waits(problem, decisions, extra))
 
         longest = waiting_links.extra_wait(
             problem, means.intervals.min(), lambda extra: with_extra(extra).intervals.min()

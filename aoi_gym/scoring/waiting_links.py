@@ -71,11 +71,11 @@ def meets_cap(problem: BaseProblem, interval: float) -> bool:
     return bool(problem.min_interval <= (1 + _CAP_SLACK) * interval)
 
 
-def lengthened(problem: BaseProblem, waits: Array, extra: float) -> Array:
+def lengthen_waits(problem: BaseProblem, waits: Array, extra: float) -> Array:
     """Add the same time to every wait, as far as `max_wait` allows."""
     link = link_of(problem)
     assert link, "only a link has a rate cap"
-    return link.lengthened(waits, extra)
+    return link.lengthen_waits(waits, extra)
 
 
 def extra_wait(
@@ -94,7 +94,7 @@ def extra_wait(
         return 0.0
     if shortfall(missing) <= negligible:  # That is so unless max_wait cuts some waits short.
         return missing
-    longest = lengthened(problem, np.zeros(1), math.inf).item()
+    longest = lengthen_waits(problem, np.zeros(1), math.inf).item()
     if shortfall(longest) >= 0:
         return longest
     return brentq(shortfall, missing, longest, xtol=negligible / 10)

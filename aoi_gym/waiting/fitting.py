@@ -31,36 +31,36 @@ _MAX_PAIRS_PER_FOLD = 100_000
 
 
 @dataclass(frozen=True)
-class Pairs:
+class DelayPairs:
     """Logged observations, each paired with the delay that came next.
 
     Attributes:
         observations: The last delays, in an array of shape (n, memory) with the newest last.
-        following: The delay that followed each observation.
+        next_delays: The delay that followed each observation.
     """
 
     observations: Array
-    following: Array
+    next_delays: Array
 
     @classmethod
-    def of(cls, delays: Array) -> "Pairs":
+    def from_delays(cls, delays: Array) -> "DelayPairs":
         """Pair each delay of a sequence with the next."""
         return cls(delays[:-1, None], delays[1:])
 
     @property
-    def last(self) -> Array:
+    def last_delays(self) -> Array:
         """The newest delay of each observation."""
         return self.observations[:, -1]
 
     def __len__(self) -> int:
-        return len(self.following)
+        return len(self.next_delays)
 
-    def __getitem__(self, rows: slice | Indices) -> "Pairs":
-        return Pairs(self.observations[rows], self.following[rows])
+    def __getitem__(self, rows: slice | Indices) -> "DelayPairs":
+        return DelayPairs(self.observations[rows], self.next_delays[rows])
 
 
 @dataclass(frozen=True)
-class Goal:
+class Objective:
     """A waiting problem without the distribution of its delays, which is what a learner knows.
 
     Attributes:
@@ -73,28 +73,28 @@ class Goal:
     max_wait: float
     min_interval: float
 
-    def costs(self, pairs: Pairs, waits: Array | float) -> Array:
+    def costs(self, pairs: DelayPairs, waits: Array | float) -> Array:
         """Return the penalty q (eq. 5) of each pair with its wait, or infinity on an overflow."""
         with np.errstate(over="ignore", invalid="ignore"):
-            peak_areas = self.penalty.area(pairs.last + waits + pairs.following)
-            costs = peak_areas - self.penalty.area(pairs.last)
+            peak_areas = self.penalty.area(pairs.last_delays + waits + pairs.next_delays)
+            costs = peak_areas - self.penalty.area(pairs.last_delays)
             return np.nan_to_num(costs, nan=np.inf, posinf=np.inf)
 
 
-def fit(pairs: Pairs, goal: Goal) -> tuple[StoredPolicy, int]:
+def fit_policy(pairs: DelayPairs, goal: Objective) -> tuple[StoredPolicy, int]:
     """Return the best policy for the pairs, and its number of bins. One bin means i.i.d. delays."""
     model = _BinnedModel(pairs, goal, _choose_bin_count(pairs, goal))
     return model.policy(model.search_price()), len(model.centres)
 
 
-def _choose_bin_count(pairs: Pairs, goal: Goal) -> int:
+def _choose_bin_count(pairs: DelayPairs, goal: Objective) -> int:
     """Choose the number of bins by two-fold cross-validation of E[q] - price * E[Z]."""
     # Neighbouring pairs are correlated, so the folds take turns at long blocks of them.
     block = np.arange(len(pairs)) * _VALIDATION_BLOCKS // len(pairs)
     folds = [pairs[np.flatnonzero(block % 2 == side)] for side in (0, 1)]
     folds = [fold[:: len(fold) // _MAX_PAIRS_PER_FOLD + 1] for fold in folds]
 
-    distinct_delays = len(np.unique(folds[0].last))
+    distinct_delays = len(np.unique(folds[0].last_delays))
     dimensions = min(pairs.observations.shape[1], 2)
     # More bins are tried only if fewer would merge distinct delays, and if a fold can fill them.
     candidates = [
@@ -128,7 +128,7 @@ class _BinnedModel:
     those. `centres` holds the mean observation of each bin that is not empty.
     """
 
-    def __init__(self, pairs: Pairs, goal: Goal, bins: int) -> None:
+    def __init__(self, pairs: DelayPairs, goal: Objective, bins: int) -> None:
         self._pairs = pairs
         self._goal = goal
         columns = pairs.observations.T
@@ -139,33 +139,33 @@ class _BinnedModel:
         self.centres = np.stack([np.bincount(bin_of, column) / sizes for column in columns], axis=1)
 
         # This is a histogram with a row for each bin, and a column for each level of next delay.
-        level_of = round_to_levels(pairs.following, _NEXT_DELAY_LEVELS)
+        level_of = round_to_levels(pairs.next_delays, _NEXT_DELAY_LEVELS)
         shape = (len(sizes), int(level_of.max()) + 1)
         cell_of = bin_of * shape[1] + level_of
         counts = np.bincount(cell_of, minlength=shape[0] * shape[1]).reshape(shape)
-        sums = np.bincount(cell_of, pairs.following, shape[0] * shape[1]).reshape(shape)
+        sums = np.bincount(cell_of, pairs.next_delays, shape[0] * shape[1]).reshape(shape)
         mean_delays = sums / np.maximum(counts, 1)
         self._next_delay = Nodes(goal.penalty, self.centres, mean_delays, counts / sizes[:, None])
 
     def best_response(self, price: float) -> StoredPolicy:
         """Return the policy that minimises E[q] - price * E[Y + Z] under this model."""
         max_wait, last_delays = self._goal.max_wait, self.centres[:, -1]
-        max_age = self._pairs.last.max() + max_wait
-        resolution = 1e-10 * min(max_wait, self._pairs.last.mean() or max_wait)
+        max_age = self._pairs.last_delays.max() + max_wait
+        resolution = 1e-10 * min(max_wait, self._pairs.last_delays.mean() or max_wait)
         # The best wait from the age 0 is the age at which to send.
         send_ages = pricing.waits_at_price(
             self._next_delay.mean_rate, np.zeros(len(last_delays)), price, max_age, resolution
         )
         if self.centres.shape[1] > 1:
             return Lookup(self.centres, (send_ages - last_delays).clip(0, max_wait))
-        return sending_at(last_delays, send_ages, max_wait)
+        return table_of_send_ages(last_delays, send_ages, max_wait)
 
     def search_price(self) -> pricing.Blend:
         """Find the optimal price as the solver does, with means over the pairs for integrals."""
         pairs, goal = self._pairs, self._goal
 
         def value(price: float, waits: Array | float) -> pricing.PolicyValue:
-            interval = max(float(np.mean(pairs.last + waits)), 1e-300)
+            interval = max(float(np.mean(pairs.last_delays + waits)), 1e-300)
             return pricing.PolicyValue(price, float(goal.costs(pairs, waits).mean()), interval)
 
         def respond(price: float) -> pricing.PolicyValue:
@@ -187,7 +187,7 @@ class _BinnedModel:
         return Lookup(self.centres, waits(self.centres))
 
 
-def sending_at(delays: Array, send_ages: Array, max_wait: float) -> Table:
+def table_of_send_ages(delays: Array, send_ages: Array, max_wait: float) -> Table:
     """Return the policy that, after the delay `delays[i]`, waits until the age is `send_ages[i]`.
 
     The delays must ascend. Between them the age is interpolated, and beyond them it is constant.

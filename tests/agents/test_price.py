@@ -46,7 +46,7 @@ def test_one_outlying_delay_at_most_doubles_the_price_but_thirty_stalls_count_in
         learner = PriceLearner()
         for step in range(1500):
             penalty = size if step in stalls else 1.0
-            learner.update(penalty, 1.0, 0.0, 64, fixed=(penalty, 1.0))
+            learner.update(penalty, 1.0, 0.0, 64, zero_wait=(penalty, 1.0))
         return learner.price
 
     assert 1 < price({1000}, 1e6) < 2
@@ -55,9 +55,9 @@ def test_one_outlying_delay_at_most_doubles_the_price_but_thirty_stalls_count_in
 
 def test_every_delay_counts_alike_but_early_waits_are_forgotten():
     learner = PriceLearner()
-    learner.update(2.0 + 30, 1.0 + 5, 0.0, 100, fixed=(2.0, 1.0))  # a poor early wait
-    learner.update(2.0, 1.0, 0.0, 4900, fixed=(2.0, 1.0))
-    learner.update(6.0, 2.0, 0.0, 5000, fixed=(6.0, 2.0))
+    learner.update(2.0 + 30, 1.0 + 5, 0.0, 100, zero_wait=(2.0, 1.0))  # a poor early wait
+    learner.update(2.0, 1.0, 0.0, 4900, zero_wait=(2.0, 1.0))
+    learner.update(6.0, 2.0, 0.0, 5000, zero_wait=(6.0, 2.0))
     assert learner.price == approx((2 + 6) / (1 + 2), rel=1e-4)
 
 
@@ -71,7 +71,7 @@ def test_a_late_spell_of_long_delays_leaves_the_price_near_the_optimal_one():
 def test_delays_that_happen_to_be_long_do_not_count_as_meeting_a_cap():
     learner = PriceLearner()
     for delay, count in ((1.0, 99_000), (3.0, 1000)):  # each with a wait of 2, and a cap of 1/4
-        learner.update(9.0, delay + 2, 2 - delay, count, fixed=(3.0, delay))
+        learner.update(9.0, delay + 2, 2 - delay, count, zero_wait=(3.0, delay))
     assert learner.shortfall == approx((4 - 2 - 1.02) / 4)
 
 
@@ -85,8 +85,8 @@ def test_a_resumed_price_goes_on_from_where_it_was():
 
 def test_an_older_checkpoints_price_holds_the_fixed_part_already():
     older = {"steps": 900, "penalty": 2.0, "interval": 1.0, "level": 0.0, "shortfall": 0.0}
-    learner = PriceLearner.restored(older)
-    learner.update(24.0, 6.0, 0.0, 100, fixed=(2.0, 1.0))
+    learner = PriceLearner.from_checkpoint(older)
+    learner.update(24.0, 6.0, 0.0, 100, zero_wait=(2.0, 1.0))
     kept = 0.9**3
     assert learner.price == approx((2 * kept + 24 * (1 - kept)) / (kept + 6 * (1 - kept)))
 

@@ -98,7 +98,7 @@ def test_exact_metrics_of_a_link_agree_with_simulate_and_with_a_stored_summary(
     name, shorter_rollouts
 ):
     problem = LINKS[name]
-    policy = problem.link.fill_to(1.5)
+    policy = problem.link.water_filling_policy(1.5)
     run = aoi_gym.simulate(problem, policy, 10_000)
     feet, peaks = run.ages.reshape(-1, 2).T
     duration = (peaks - feet).sum()

@@ -18,7 +18,7 @@ from aoi_gym.interfaces.solver import watching_progress
 from aoi_gym.problems.solving import cached_solution
 from aoi_gym.scheduling.markov import joint
 from aoi_gym.scheduling.markov.relaxation import MarkovRelaxation
-from aoi_gym.scheduling.plain.relaxation import Relaxation
+from aoi_gym.scheduling.plain.relaxation import PlainRelaxation
 
 DATA = Path(__file__).parents[1] / "data"
 OPTIMA = json.loads((DATA / "markov_optima.json").read_text())
@@ -220,7 +220,7 @@ def test_a_plain_source_as_a_markov_source_has_the_closed_forms(source):
     plain = Scheduling(sources, max_age=30)
     markov = Scheduling([as_markov(one, 30) for one in sources])
     close = partial(approx, rel=1e-7, abs=1e-9 * source.weight)
-    indices = Relaxation(plain.system).indices(np.arange(1, 31)[:, None])[:, 0]
+    indices = PlainRelaxation(plain.system).indices(np.arange(1, 31)[:, None])[:, 0]
     assert markov.sources[0].whittle_indices() == close(indices)
     expected, best = solve(plain), solve(markov)
     assert (best.average_penalty, best.bound) == close((expected.average_penalty, expected.bound))

@@ -32,7 +32,7 @@ from aoi_gym.problems.solving import cached_solution
 from aoi_gym.scheduling import value_iteration
 from aoi_gym.scheduling.plain import iteration
 from aoi_gym.scheduling.plain.policies import IndexPolicy, SchedulingNetwork
-from aoi_gym.scheduling.plain.relaxation import Relaxation
+from aoi_gym.scheduling.plain.relaxation import PlainRelaxation
 from aoi_gym.scheduling.plain.source import step
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "data/sources_optima.json").read_text())
@@ -126,14 +126,14 @@ def test_regrets_average_to_the_distance_from_the_optimum_and_from_the_bound(
         point.cost - best.average_penalty, abs=1e-5
     )
     ready = observations[:, size:] > 0 if observations.shape[1] > size else np.ones_like(picks)
-    own = Relaxation(problem.system).regrets(observations[:, :size].astype(int), ready, picks)
+    own = PlainRelaxation(problem.system).regrets(observations[:, :size].astype(int), ready, picks)
     assert shares @ own == approx(point.cost - best.bound, abs=1e-5)
 
 
 def test_whittles_index_has_its_closed_forms():
     ages = np.arange(1, 9)[:, None].repeat(2, axis=1)
     problem = Scheduling([Source(weight=3, loss=0.4), Source(arrival=0.25)], max_age=300)
-    lossy, sporadic = Relaxation(problem.system).indices(ages).T
+    lossy, sporadic = PlainRelaxation(problem.system).indices(ages).T
     h = ages[:, 0]
     assert lossy == approx(3 * 0.6 * h * (h + 2 / 0.6 - 1) / 2)
     assert sporadic == approx(h**2 / 2 - h / 2 + h / 0.25)
@@ -291,7 +291,9 @@ def test_the_closed_forms_are_those_of_the_tables_that_step_defines():
     expected, best = solve(tabulated), solve(plain)
     assert (best.average_penalty, best.bound) == approx((expected.average_penalty, expected.bound))
     when_ready = tabulated.system.sources[0].whittle_indices()[1::2]
-    assert Relaxation(plain.system).indices(np.arange(1, 10)[:, None])[:, 0] == approx(when_ready)
+    assert PlainRelaxation(plain.system).indices(np.arange(1, 10)[:, None])[:, 0] == approx(
+        when_ready
+    )
 
 
 def test_a_penalty_that_outgrows_the_losses_has_no_finite_optimum_from_exactly_that_rate():

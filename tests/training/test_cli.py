@@ -245,14 +245,14 @@ def test_a_suite_and_tasks_add_up():
     ("name", "references"), [("Pair", ["whittle", "max-age"]), ("TwoState", ["zero-wait"])]
 )
 def test_compare_has_the_references_of_the_problems_own_model(name, references):
-    agents = [job.recipe.name for job in plan(name, COMPARE_AGENTS, 1, 100, None, None)]
+    agents = [job.agent.name for job in plan(name, COMPARE_AGENTS, 1, 100, None, None)]
     assert agents == ["ppo", "structured", *references, "oracle"]
 
 
 def test_lagrangian_replaces_whittle_among_the_default_agents_and_a_line_says_so():
     with pytest.warns(UserWarning) as caught:
         jobs = plan(["Harq", "Pair"], BENCH_AGENTS, 1, 100, None, None)
-    references = [(job.task, job.recipe.name) for job in jobs if job.track == "reference"]
+    references = [(job.task, job.agent.name) for job in jobs if job.track == "reference"]
     assert references == [("Harq", "lagrangian"), ("Pair", "whittle")]
     assert "whittle is left out of Harq" in str(caught[-1].message)
 

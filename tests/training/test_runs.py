@@ -50,7 +50,7 @@ def test_a_learner_is_restored_whole(agent, here):
     (job,) = plan("RateCap", agent, [0], 2000, None, None)
     env = training_env.TrainingEnv(job.problem, 2000)
     env.resume(saved["env"])
-    learner = job.recipe.learner()(env, 2000, 0, job.recipe.settings)
+    learner = job.agent.learner()(env, 2000, 0, job.agent.settings)
     learner.restore(saved["learner"])
 
     def plain(value):

@@ -49,7 +49,7 @@ def test_a_checkpoint_of_each_kind_of_learner_and_scaling_resumes(name, here):
     saved = RunFolder(folder).load_checkpoint()["state"]
     (job,) = plan(problem, stored["agent"], [100], 200, None, stored["overrides"])
     env = TrainingEnv(problem, 200, track=stored["track"])
-    learner = job.recipe.build_learner(env, 200, 100)
+    learner = job.agent.build_learner(env, 200, 100)
     env.resume(saved["env"])
     learner.restore(saved["learner"])
     state = learner.state()

@@ -18,9 +18,9 @@ from aoi_gym.agent_api import (
     Indices,
     MarkovRelaxation,
     Mask,
+    PlainRelaxation,
+    PlainSystem,
     PriorityPolicy,
-    Relaxation,
-    System,
     actions_of,
     ages_and_readiness,
     first_in,
@@ -50,7 +50,7 @@ def whittle(problem: Scheduling) -> Policy:
         [0, 1]
     """
     if not problem.has_markov_sources:
-        return Relaxation(problem.system).whittle()
+        return PlainRelaxation(problem.system).whittle()
     _require_fit("whittle", why_not_whittle(problem))
     indices = [kind.whittle_indices() for kind in problem.system.kinds]
     # A priority must be finite, and positive to be served. So each index is replaced by its rank,
@@ -95,7 +95,7 @@ def lagrangian(problem: Scheduling) -> Policy:
         >>> policy(np.array([[5, 1], [1, 9]])).tolist()
         [0, 1]
     """
-    relaxation = MarkovRelaxation if problem.has_markov_sources else Relaxation
+    relaxation = MarkovRelaxation if problem.has_markov_sources else PlainRelaxation
     return relaxation(problem.system).lagrangian()
 
 
@@ -279,7 +279,7 @@ def _serve(layout: ActionLayout, served: Mask) -> Array:
     return actions_of(layout.picks(served.astype(np.intp)), layout.channels)
 
 
-def _by_age(system: System, table: Array, scales: Array) -> IndexPolicy:
+def _by_age(system: PlainSystem, table: Array, scales: Array) -> IndexPolicy:
     """Return the policy whose index is each source's scale times one table's entry for its age."""
     zeros = np.zeros(system.size)
     return IndexPolicy(table[None], zeros.astype(np.intp), scales, zeros, system.channels)

@@ -80,7 +80,7 @@ def minimum_wait(problem: Problem) -> Policy:
         >>> round(aoi_agents.minimum_wait(problem).wait(1), 3)
         3.0
     """
-    return problem.link.fill_to(_lowest_level(problem.link))
+    return problem.link.water_filling_policy(_lowest_level(problem.link))
 
 
 def best_constant(problem: Problem) -> Policy:
@@ -121,7 +121,7 @@ def best_threshold(problem: Problem) -> Policy:
     link = problem.link
     lowest = _lowest_level(link)
     highest = lowest + link.max_wait + 10 * link.scale  # Here nearly every wait is max_wait.
-    return _best_of_family(link, link.fill_to, lowest, highest)
+    return _best_of_family(link, link.water_filling_policy, lowest, highest)
 
 
 def myopic(problem: Problem) -> Policy:
@@ -169,7 +169,7 @@ def _lowest_level(link: Link) -> float:
     """Find the lowest level of water-filling whose mean interval meets the rate cap."""
 
     def surplus(level: float) -> float:
-        policy = link.fill_to(level)
+        policy = link.water_filling_policy(level)
         interval = mean_interval(
             link, lambda given: policy(given.observations), _INTERVAL_TOLERANCE, 20_000
         )

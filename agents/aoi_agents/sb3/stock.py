@@ -61,7 +61,7 @@ class StockLearner(Learner):
     def accepts(cls, preset: Json) -> set[str]:
         return super().accepts(preset) | set(_keyword_defaults(ALGORITHMS[preset["algorithm"]]))
 
-    def rehearse(self) -> None:
+    def try_settings(self) -> None:
         """Collect one rollout, and make one update even if learning would not have started yet."""
         self._model = self._build_model()
         self.learn(self.env.steps_used + 1)

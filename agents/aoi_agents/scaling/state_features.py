@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from aoi_agents.training_env import TrainingEnv
-from aoi_gym.agent_api import Array, Json, SourceStructure, check_integer, check_number
+from aoi_gym.agent_api import Array, Indices, Json, SourceStructure, check_integer, check_number
 
 _MAX_SLOTS = 1000  # Neither the urgency nor the usual states look further ahead than this.
 _NEGLIGIBLE = 1e-9  # A smaller weight or probability is taken to be zero.
@@ -100,7 +100,9 @@ def _equally_likely(structure: SourceStructure, penalties: Array) -> tuple[spars
     """Return transitions and expected penalties, as if each row's outcomes were equally likely."""
     rows = structure.rows
     probabilities = 1 / np.diff(structure.offsets)[rows]
-    costs = np.bincount(rows, probabilities * penalties).reshape(-1, structure.actions)
+    costs = (
+        np.bincount(rows, probabilities * penalties).astype(float).reshape(-1, structure.actions)
+    )
     shape = (costs.size, len(costs))
     return sparse.csr_array((probabilities, (rows, structure.next_states)), shape=shape), costs
 
@@ -143,7 +145,7 @@ def _typical_size(sizes: Array, shares: Array) -> float:
     return float(np.exp(np.average(np.log(sizes[counted]), weights=weights)))
 
 
-def _cuts(ranks: Array, shares: Array, max_count: int) -> Array:
+def _cuts(ranks: Array | Indices, shares: Array, max_count: int) -> Array:
     """Choose the ranks after which a threshold falls: all of them, or else the usual quantiles."""
     highest = ranks.max()
     if highest <= max_count:

@@ -56,7 +56,7 @@ def _pooled_means(structure: SourceStructure, counts: Array, pools: Indices) -> 
     return others / np.bincount(rows, others)[rows]
 
 
-def _number_pairs(first: Indices, second: Array) -> Indices:
+def _number_pairs(first: Indices, second: Array | Indices) -> Indices:
     """Give the same number, counting from 0, to the positions that are equal in both arrays."""
     values, ranks = np.unique(second, return_inverse=True)
     return np.unique(first * len(values) + ranks, return_inverse=True)[1]

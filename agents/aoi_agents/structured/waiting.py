@@ -13,13 +13,13 @@ from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError, Policy, Problem
 from aoi_gym.agent_api import (
     Array,
-    Goal,
+    DelayPairs,
     Json,
-    Pairs,
+    Objective,
     check_integer,
     check_number,
     constant_policy,
-    fit,
+    fit_policy,
 )
 
 
@@ -80,8 +80,8 @@ class PairFitter(_HistoryLearner):
     def _fit(self, rows: Array) -> None:
         env = self.env
         min_interval = 1 / env.max_rate if env.max_rate else 0.0
-        goal = Goal(env.penalty, env.max_wait, min_interval)
-        self._policy, _ = fit(Pairs(rows[:, :-1], rows[:, -1]), goal)
+        goal = Objective(env.penalty, env.max_wait, min_interval)
+        self._policy, _ = fit_policy(DelayPairs(rows[:, :-1], rows[:, -1]), goal)
 
 
 class _LinkPlanner(_HistoryLearner):

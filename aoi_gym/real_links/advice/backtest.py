@@ -11,7 +11,7 @@ from typing import Protocol, Self
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Mask
-from aoi_gym.waiting.fitting import Goal
+from aoi_gym.waiting.fitting import Objective
 from aoi_gym.waiting.policies import Table, constant_policy
 
 FOLDS = 5
@@ -23,7 +23,7 @@ class Replay(Protocol):
     """A log, together with a rule for which of its delays each simulated update gets."""
 
     @property
-    def goal(self) -> Goal:
+    def goal(self) -> Objective:
         """The penalty to minimise, and the limits on waits and on the rate."""
 
     @property

@@ -17,7 +17,7 @@ import numpy as np
 from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.numerics import pricing
 from aoi_gym.numerics.binning import round_to_levels
-from aoi_gym.waiting.fitting import Goal, sending_at
+from aoi_gym.waiting.fitting import Objective, table_of_send_ages
 from aoi_gym.waiting.policies import Table
 
 _MAX_SAMPLES = 30_000  # A longer log is subsampled, to bound the memory.
@@ -29,7 +29,7 @@ _MAX_COST = 1e290  # This replaces a cost that overflows, and leaves room to add
 
 
 def candidate_policies(
-    times: Array, delays: Array, goal: Goal, timeout: float, bins: tuple[int, ...]
+    times: Array, delays: Array, goal: Objective, timeout: float, bins: tuple[int, ...]
 ) -> Iterator[tuple[Table, int]]:
     """Yield the model's best policy, and its number of bins, for each count in `bins`.
 
@@ -81,7 +81,7 @@ def candidate_policies(
         process = _EmpiricalProcess.of(state, next_state, costs, intervals)
         send_ages = process.solve(ages, goal.min_interval)
         mean_delays = np.bincount(state, last_delays) / sizes
-        yield sending_at(mean_delays, send_ages, goal.max_wait), len(sizes)
+        yield table_of_send_ages(mean_delays, send_ages, goal.max_wait), len(sizes)
 
 
 def _first_deliveries(times: Array, delays: Array, timeout: float) -> tuple[Indices, Array]:

@@ -16,13 +16,13 @@ from aoi_gym.real_links.advice.backtest import FOLDS, MIN_GAIN, Replay, backtest
 from aoi_gym.real_links.advice.in_sequence import SequenceReplay
 from aoi_gym.real_links.advice.on_clock import ClockReplay
 from aoi_gym.real_links.traces.trace import SECONDS, Trace
-from aoi_gym.waiting.fitting import Goal, Pairs
+from aoi_gym.waiting.fitting import DelayPairs, Objective
 from aoi_gym.waiting.policies import Table
 
 FAR_APART = 5
 """Probes that are this many mean delays apart cannot show what back-to-back updates would meet."""
 
-TRIAL = "aoi-gym trial HOST:PORT"
+TRIAL_COMMAND = "aoi-gym trial HOST:PORT"
 
 # Above this correlation of consecutive delays, advice depends on how the probes were timed.
 STRONG_CORRELATION = 0.6
@@ -70,7 +70,7 @@ def awaited_replies(trace: Trace) -> bool:
     return bool(is_back_to_back or (has_slow_reply and never_overlap))
 
 
-def ambiguous_stalls(trace: Trace, policy: Table, goal: Goal) -> Inconclusive | None:
+def ambiguous_stalls(trace: Trace, policy: Table, goal: Objective) -> Inconclusive | None:
     """Check that a policy gains under both explanations of a stall, if the log allows both.
 
     If each probe awaited the previous reply, a stall shows as one long delay. It may have been one
@@ -86,7 +86,7 @@ def ambiguous_stalls(trace: Trace, policy: Table, goal: Goal) -> Inconclusive | 
     # an update that is sent just at an arrival from getting the probe that has arrived.
     ends = np.cumsum(delays) - 1e-6 * delays.mean()
     replays: list[Replay] = [
-        SequenceReplay(Pairs.of(delays), goal),
+        SequenceReplay(DelayPairs.from_delays(delays), goal),
         ClockReplay(ends, delays, goal, 0.0),
     ]
     if min(gain_over_baseline(log, policy) for log in replays) >= MIN_GAIN:
@@ -220,7 +220,7 @@ def unsuitable_pace(
     if may_hide_gain and not (is_unclear or backtest_passes):
         # On the clock, updates between two probes all get the same delay, which hides any gain.
         # The answer is unclear if waiting would pay when each update gets a new delay.
-        recent = Pairs.of(trace.delays[-_MAX_SEQUENCE_DELAYS:])
+        recent = DelayPairs.from_delays(trace.delays[-_MAX_SEQUENCE_DELAYS:])
         is_unclear = backtest(SequenceReplay(recent, log.goal)).passes
     if not is_unclear:
         return None
@@ -242,7 +242,7 @@ def how_to_log_faster(trace: Trace) -> str:
         f"send a probe every {_format_time(mean / 4, trace)} or faster, without awaiting "
         "replies and with timestamps (ping -D -i), for at least "
         f"{_format_time(10_000 * mean, trace)}; or compare senders on the live connection with "
-        f"{TRIAL}"
+        f"{TRIAL_COMMAND}"
     )
 
 

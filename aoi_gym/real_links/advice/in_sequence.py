@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from aoi_gym.common.aliases import Array, Mask
-from aoi_gym.waiting.fitting import Goal, Pairs, fit
+from aoi_gym.waiting.fitting import DelayPairs, Objective, fit_policy
 from aoi_gym.waiting.policies import Table
 
 
@@ -18,18 +18,18 @@ from aoi_gym.waiting.policies import Table
 class SequenceReplay:
     """A `backtest.Replay` over pairs of consecutive delays. Lost probes are ignored."""
 
-    pairs: Pairs
-    goal: Goal
+    pairs: DelayPairs
+    goal: Objective
 
     @property
     def delays(self) -> Array:
-        return self.pairs.last
+        return self.pairs.last_delays
 
     def subset(self, kept: Mask) -> "SequenceReplay":
         return SequenceReplay(self.pairs[np.flatnonzero(kept)], self.goal)
 
     def fit(self) -> tuple[Table, int]:
-        table, bins = fit(self.pairs, self.goal)
+        table, bins = fit_policy(self.pairs, self.goal)
         assert isinstance(table, Table)
         return table, bins
 
@@ -42,7 +42,7 @@ class SequenceReplay:
 
     def _average_for_waits(self, waits: Array | float) -> float:
         """Return the total penalty divided by the total time, or 0 if no time passes."""
-        elapsed = float(np.sum(waits + self.pairs.following))
+        elapsed = float(np.sum(waits + self.pairs.next_delays))
         return float(self.goal.costs(self.pairs, waits).sum()) / elapsed if elapsed else 0.0
 
     def _meet_rate_cap(self, waits: Array) -> Array:
@@ -53,7 +53,7 @@ class SequenceReplay:
             return np.minimum(waits + extra, goal.max_wait)
 
         def shortfall(extra: float) -> float:
-            return goal.min_interval - float(np.mean(self.pairs.last + longer(extra)))
+            return goal.min_interval - float(np.mean(self.pairs.last_delays + longer(extra)))
 
         if shortfall(0) <= 0:
             return waits

@@ -21,7 +21,7 @@ from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.penalties import Penalty
 from aoi_gym.real_links.advice import clock_model
 from aoi_gym.real_links.advice.backtest import ZERO_WAIT
-from aoi_gym.waiting.fitting import Goal
+from aoi_gym.waiting.fitting import Objective
 from aoi_gym.waiting.policies import Table
 
 _BINS = (1, 4, 12)  # The numbers of bins of delays for which policies are proposed.
@@ -70,7 +70,7 @@ class ClockReplay:
 
     times: Array
     delays: Array
-    goal: Goal
+    goal: Objective
     timeout: float
 
     @property

@@ -23,7 +23,7 @@ from aoi_gym.real_links.advice.on_clock import ClockReplay, achieved_penalty
 from aoi_gym.real_links.traces.trace import Trace, duration
 from aoi_gym.real_links.wording import describe_policy, in_ms
 from aoi_gym.waiting.delays.chain import constant
-from aoi_gym.waiting.fitting import Goal, Pairs
+from aoi_gym.waiting.fitting import DelayPairs, Objective
 from aoi_gym.waiting.policies import Table, constant_policy
 from aoi_gym.waiting.problem import Problem
 
@@ -37,7 +37,7 @@ _REACTS_TO_SENDER = (
     "limiter does, and no log shows that."
 )
 # What each kind of replay cannot show. The command prints these with its advice.
-LIMITS = {
+REPLAY_LIMITS = {
     "clock": (_REACTS_TO_SENDER, _ONE_WAY),
     "sequence": (
         _REACTS_TO_SENDER,
@@ -258,7 +258,7 @@ def _with_decision(baseline_advice: Advice, decision: Decision, unit: str | None
     return advice
 
 
-def _headline(advice: Advice, trace: Trace, goal: Goal) -> str:
+def _headline(advice: Advice, trace: Trace, goal: Objective) -> str:
     """State the main finding. It leads with the log's own sender if that beat every replay."""
     reason = advice.reason[0].upper() + advice.reason[1:]
     if advice.too_short:
@@ -295,7 +295,7 @@ def _as_trace(delays: Sequence[float] | Array, has_clock: bool) -> Trace:
 
 def _checked_goal(
     delays: Array, penalty: PenaltyLike, max_wait: float | None, max_rate: float | None
-) -> Goal:
+) -> Objective:
     """Check the penalty and the limits, and fill in their defaults as `Problem` does."""
     if not delays.any():
         raise InputError("every delay is zero; log them with more digits")
@@ -304,15 +304,15 @@ def _checked_goal(
         highest_age = np.array(2 * delays.max() + problem.max_wait)
         if not problem.penalty.area(highest_age) < _MAX_COST:
             raise InputError(f"{problem.penalty} overflows on these delays; lower alpha")
-    return Goal(problem.penalty, problem.max_wait, problem.min_interval)
+    return Objective(problem.penalty, problem.max_wait, problem.min_interval)
 
 
 def _make_replay(
-    trace: Trace, goal: Goal, replay: str | None, timeout: float | str | None
+    trace: Trace, goal: Objective, replay: str | None, timeout: float | str | None
 ) -> Replay:
     """Build the replay that the user asked for, or the one on the clock if the log has one."""
-    if replay not in (None, *LIMITS):
-        raise unknown_name_error("replay", replay, LIMITS)
+    if replay not in (None, *REPLAY_LIMITS):
+        raise unknown_name_error("replay", replay, REPLAY_LIMITS)
     if trace.send_times is None or trace.probes is None or replay == "sequence":
         if replay == "clock" or timeout is not None:
             fix = (
@@ -321,7 +321,7 @@ def _make_replay(
                 else "give the time between probes with --interval"
             )
             raise InputError(f"--timeout and --replay clock need the probes' send times; {fix}")
-        return SequenceReplay(Pairs.of(trace.delays), goal)
+        return SequenceReplay(DelayPairs.from_delays(trace.delays), goal)
     default_timeout = 2 * float(np.quantile(trace.delays, 0.99) or trace.delays.max())
     checked_timeout = duration(
         "timeout", default_timeout if timeout is None else timeout, trace.unit

@@ -17,7 +17,7 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array
 from aoi_gym.common.errors import InputError, short_repr
-from aoi_gym.real_links.traces.trace import UNITS, factor
+from aoi_gym.real_links.traces.trace import UNITS, unit_factor
 
 _FAILURE = re.compile(
     r"lost|loss|drop(ped)?|fail(ed)?|unreachable|no (reply|response)|(request )?timed?[ _-]?out\.?",
@@ -108,7 +108,7 @@ def parse_delays(
                 )
                 raise _cell_error(cells, lines, unitless[0], problem)
             unit = unit_counts.most_common(1)[0][0]
-        scales = {name: factor(name, unit) for name in unit_counts if unit} | {"": 1.0}
+        scales = {name: unit_factor(name, unit) for name in unit_counts if unit} | {"": 1.0}
         parsed = {cell: float(digits[cell]) * signs[cell] * scales[units[cell]] for cell in digits}
         values = np.array([parsed.get(cell, np.nan) for cell in cells])
     if (values < 0).any():

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces import clocks
-from aoi_gym.real_links.traces.trace import UNITS, factor
+from aoi_gym.real_links.traces.trace import UNITS, unit_factor
 
 MAX_PING_LINE = 500  # Ping prints no longer lines, and the patterns would be slow on them.
 
@@ -131,7 +131,7 @@ def _milliseconds(text: str) -> float:
     """Parse a plain number of milliseconds, or MikroTik's notation such as "3ms800us"."""
     if not text.endswith("s"):
         return float(text)
-    return sum(int(n) * factor(unit, "ms") for n, unit in re.findall(r"(\d+)([mu]?s)", text))
+    return sum(int(n) * unit_factor(unit, "ms") for n, unit in re.findall(r"(\d+)([mu]?s)", text))
 
 
 def line_prefix(line: str) -> str:
@@ -155,7 +155,9 @@ def _delay_of(line: str) -> tuple[str | None, float]:
         is_unit = word.lower() in UNITS or word == "m" or not word.isascii()
         if is_unit and not _OTHER_LABELS.search(label):
             value = float(digits.replace(",", ".")) * (0.5 if sign == "<" else 1)
-            times.setdefault(label.lower(), value * factor(UNITS.get(word.lower(), "ms"), "ms"))
+            times.setdefault(
+                label.lower(), value * unit_factor(UNITS.get(word.lower(), "ms"), "ms")
+            )
     label = next((label for label in (*_DELAY_LABELS, *times) if label in times), None)
     return label, times.get(label, math.nan)
 

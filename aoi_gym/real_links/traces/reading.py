@@ -12,7 +12,7 @@ from aoi_gym.common.errors import InputError, unknown_name_error
 from aoi_gym.real_links.traces import layout, ping, records, table
 from aoi_gym.real_links.traces.table import ReadOptions
 from aoi_gym.real_links.traces.tidying import tidy
-from aoi_gym.real_links.traces.trace import SECONDS, UNITS, LineCounts, Trace, factor
+from aoi_gym.real_links.traces.trace import SECONDS, UNITS, LineCounts, Trace, unit_factor
 
 MAX_BYTES = 256 * 2**20
 MAX_LINES = 5_000_000
@@ -113,7 +113,10 @@ def parse(text: str, options: ReadOptions) -> Trace:
     if not len(trace.delays):
         raise InputError(f"it holds no delays: 0 replies, {trace.lost} lost")
     if unit and trace.unit and unit != trace.unit:
-        scale, note = factor(trace.unit, unit), f"the file's {trace.unit} were converted to {unit}"
+        scale, note = (
+            unit_factor(trace.unit, unit),
+            f"the file's {trace.unit} were converted to {unit}",
+        )
         scaled: Json = {
             name: value * scale
             for name, value in vars(trace).items()

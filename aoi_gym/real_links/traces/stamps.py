@@ -11,7 +11,7 @@ import numpy as np
 from aoi_gym.common.aliases import Array
 from aoi_gym.common.errors import InputError
 from aoi_gym.real_links.traces import cells, clocks
-from aoi_gym.real_links.traces.trace import factor
+from aoi_gym.real_links.traces.trace import unit_factor
 
 
 def read(
@@ -73,7 +73,7 @@ def differences(
     # The delays are in the unit that the user asked for, or else in that of the titles, or else in
     # ms. If the timestamps' own unit is unknown too, they are left as they are.
     target = unit or (None if is_clock else stated[0] or stated[1]) or (stamp_unit and "ms")
-    scale = Decimal(repr(factor(stamp_unit, target))) if stamp_unit and target else Decimal(1)
+    scale = Decimal(repr(unit_factor(stamp_unit, target))) if stamp_unit and target else Decimal(1)
 
     def delay(send: Decimal | None, receive: Decimal | None) -> float:
         if send is None or receive is None:

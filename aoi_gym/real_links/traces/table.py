@@ -15,7 +15,7 @@ from aoi_gym.common.errors import InputError, short_repr
 from aoi_gym.real_links.traces import cells, clocks, columns, failures, series, stamps
 from aoi_gym.real_links.traces.formats import detect_format
 from aoi_gym.real_links.traces.layout import HEAD_LINES, Layout, Sheet
-from aoi_gym.real_links.traces.trace import LineCounts, Trace, factor
+from aoi_gym.real_links.traces.trace import LineCounts, Trace, unit_factor
 
 # Sequence numbers sparser than this are taken for identifiers, whose gaps are not losses.
 _MAX_PROBES_PER_ROW = 20
@@ -219,7 +219,7 @@ class _Rows:
         )
         times = times - next(iter(times[np.isfinite(times)]), 0)
         if clock_unit and (target := unit or self._options.unit):
-            return delays, unit, times * factor(clock_unit, target), source
+            return delays, unit, times * unit_factor(clock_unit, target), source
         # A column that is titled as send or receive times presumably shares the delays' unit.
         if not clock_unit and not unit and self.on_arrival is not None:
             return delays, unit, times, f"{source}, in the delays' unit"

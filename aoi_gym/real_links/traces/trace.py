@@ -153,7 +153,7 @@ class Trace:
         }
 
 
-def factor(source: str, target: str) -> float:
+def unit_factor(source: str, target: str) -> float:
     """Return the multiplier that converts a time from the unit `source` to the unit `target`."""
     # Rounding makes the ratio an exact power of ten, and not 999.9999999999999.
     return float(f"{SECONDS[source] / SECONDS[target]:.12g}")
@@ -174,5 +174,5 @@ def duration(name: str, given: float | str, unit: str | None) -> float:
         raise InputError(
             f"the {name} has a unit but the log has none; name the log's unit with --unit"
         )
-    scale = factor(UNITS[given_unit], unit) if given_unit and unit else 1.0
+    scale = unit_factor(UNITS[given_unit], unit) if given_unit and unit else 1.0
     return duration(name, float(number) * scale, unit)

@@ -10,10 +10,10 @@ import numpy as np
 from aoi_gym.common.aliases import Array
 from aoi_gym.common.errors import InputError
 from aoi_gym.penalties import Penalty
-from aoi_gym.real_links.traces.trace import SECONDS, UNITS, factor
+from aoi_gym.real_links.traces.trace import SECONDS, UNITS, unit_factor
 from aoi_gym.real_links.trial.probing import Prober, Sender, mean_penalties
 from aoi_gym.real_links.wording import describe_policy, in_ms
-from aoi_gym.waiting.fitting import Goal, Pairs, fit
+from aoi_gym.waiting.fitting import DelayPairs, Objective, fit_policy
 from aoi_gym.waiting.policies import Table, WaitPolicy, water_filling
 
 # Maps the delays so far, oldest first, to the next wait. Both are in ms.
@@ -42,7 +42,7 @@ def wait_function(policy: object, unit: str | None) -> WaitFunction:
             if stated and unit
             else f"name the policy's unit of time with --unit: {', '.join(SECONDS)}"
         )
-    scale = factor(str(units.pop()), "ms")
+    scale = unit_factor(str(units.pop()), "ms")
 
     def wait(delays: Sequence[float]) -> float:
         # The first delay stands in for any history that is still missing.
@@ -152,7 +152,7 @@ def _best_table(delays: Array, penalty: Penalty, limit_interval: float) -> Table
     shortest_waits = water_filling(limit_interval, max_wait)
     if len(delays) < _MIN_DELAYS_TO_FIT:
         return shortest_waits
-    table, _ = fit(Pairs.of(delays), Goal(penalty, max_wait, 0.0))
+    table, _ = fit_policy(DelayPairs.from_delays(delays), Objective(penalty, max_wait, 0.0))
     assert isinstance(table, Table)
     knots = np.union1d(table.delays, shortest_waits.delays)[:, None]
     return Table(knots[:, 0], np.maximum(table(knots), shortest_waits(knots)))

@@ -14,7 +14,7 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Indices
 from aoi_gym.scheduling import value_iteration
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.system import PlainSystem
 from aoi_gym.scheduling.plain.warm_start import guess_values
 
 
@@ -33,7 +33,7 @@ class Values:
     of_new_ages: Array
 
 
-def iterate(system: System, tolerance: float = value_iteration.TOLERANCE) -> Values:
+def iterate(system: PlainSystem, tolerance: float = value_iteration.TOLERANCE) -> Values:
     """Compute the optimal average penalty to a relative tolerance, and the relative values."""
     by_source = system.weights[:, None] * system.rates[system.penalty_of]
     penalties = reduce(np.add.outer, by_source)
@@ -66,7 +66,7 @@ def iterate(system: System, tolerance: float = value_iteration.TOLERANCE) -> Val
     return Values(bracket.average, bracket.error, penalties + bracket.values)
 
 
-def best_senders(system: System, values: Values) -> Indices:
+def best_senders(system: PlainSystem, values: Values) -> Indices:
     """Return the best senders for each pattern and joint state, as the bits of a number."""
     shape = (2,) * len(system.sporadic) + values.of_new_ages.shape
     lowest, best = np.full(shape, np.inf), np.zeros(shape, dtype=np.int32)
@@ -79,7 +79,7 @@ def best_senders(system: System, values: Values) -> Indices:
     return np.array([_one_slot_earlier(table).ravel() for table in by_pattern])
 
 
-def _lowest_costs(system: System, of_new_ages: Array) -> Array:
+def _lowest_costs(system: PlainSystem, of_new_ages: Array) -> Array:
     """Return the cost of the best senders, for each pattern and each combination of grown ages."""
     lowest = np.empty((2,) * len(system.sporadic) + of_new_ages.shape)
     lowest[...] = of_new_ages
@@ -91,7 +91,7 @@ def _lowest_costs(system: System, of_new_ages: Array) -> Array:
 
 
 def _costs_of_senders(
-    system: System, costs: Array, senders: tuple[int, ...] = ()
+    system: PlainSystem, costs: Array, senders: tuple[int, ...] = ()
 ) -> Iterator[tuple[tuple[int, ...], Array]]:
     """Yield `senders` and each set that adds later sources to it, with the set's expected costs.
 
@@ -106,7 +106,7 @@ def _costs_of_senders(
             yield from _costs_of_senders(system, mixed, (*senders, source))
 
 
-def _patterns_where_ready(system: System, senders: tuple[int, ...]) -> tuple[int | slice, ...]:
+def _patterns_where_ready(system: PlainSystem, senders: tuple[int, ...]) -> tuple[int | slice, ...]:
     """Return an index that selects the patterns in which all the senders are ready."""
     return tuple(1 if source in senders else slice(None) for source in system.sporadic)
 

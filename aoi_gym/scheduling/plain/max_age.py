@@ -19,8 +19,8 @@ from aoi_gym.penalties import Penalty
 from aoi_gym.penalties.growth import growth_rate
 from aoi_gym.scheduling.limits import MAX_AGE
 from aoi_gym.scheduling.plain import iteration
-from aoi_gym.scheduling.plain.relaxation import Relaxation
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.relaxation import PlainRelaxation
+from aoi_gym.scheduling.plain.system import PlainSystem
 
 # The tolerance is relative. The tests below use a half or a quarter of it, because each sees only
 # one step of `max_age`, and the changes of the later steps must fit within it too.
@@ -33,7 +33,7 @@ _FAR_AGE = 1e30  # A penalty that is no higher at this age has stopped rising.
 _ACCELERATING_RISES = 3
 
 
-def choose(system: System) -> int:
+def choose(system: PlainSystem) -> int:
     """Return the default `max_age` of some sources, or refuse them if no optimum is finite."""
     _require_finite_alone(system)
     max_age = _first_age_where_all_penalties_are_positive(system)
@@ -67,7 +67,7 @@ def rises_after(penalty: Penalty, age: int) -> bool:
     return bool(far > near)
 
 
-def _require_finite_alone(system: System) -> None:
+def _require_finite_alone(system: PlainSystem) -> None:
     """Refuse a source whose mean penalty is infinite even if it has a channel to itself.
 
     If it delivers with the probability s in each slot, its age is geometric. A penalty that grows
@@ -96,14 +96,14 @@ def _has_converged(optima: list[float]) -> bool:
     return len(changes) > 1 and bool(changes[-1] < min(changes[-2] / 3, _TOLERANCE * optima[-1]))
 
 
-def _diverges(system: System, changes: Array) -> bool:
+def _diverges(system: PlainSystem, changes: Array) -> bool:
     """Return whether an exponential penalty makes the optimum rise ever faster with `max_age`."""
     is_exponential = any(map(growth_rate, system.penalties))
     recent = np.diff(changes)[-_ACCELERATING_RISES:]
     return is_exponential and len(recent) == _ACCELERATING_RISES and bool((recent > 0).all())
 
 
-def _first_age_where_all_penalties_are_positive(system: System) -> int:
+def _first_age_where_all_penalties_are_positive(system: PlainSystem) -> int:
     """Find where the search may begin. A deadline's penalty, for example, is 0 at first.
 
     Below that age the bound stays flat, and would seem to have converged.
@@ -120,13 +120,13 @@ def _first_age_where_all_penalties_are_positive(system: System) -> int:
     return max([2, *(position + 1 for position in positions if position < len(ages))])
 
 
-def _bound(system: System, max_age: int) -> float:
+def _bound(system: PlainSystem, max_age: int) -> float:
     if max_age > MAX_AGE:
         raise InputError(
             f"the optimum does not settle below the limit of {MAX_AGE:,}; give max_age"
         )
     try:
-        return Relaxation(replace(system, max_age=max_age)).bound
+        return PlainRelaxation(replace(system, max_age=max_age)).bound
     except InputError as error:
         raise InputError(f"no default max_age was found, so give one: {error}") from None
 

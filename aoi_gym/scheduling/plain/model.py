@@ -14,7 +14,7 @@ from aoi_gym.scheduling.model import TABULATED_AT_ONCE, SchedulingModel
 from aoi_gym.scheduling.plain import optimum
 from aoi_gym.scheduling.plain.policies import AgePolicy, TabularPolicy
 from aoi_gym.scheduling.plain.simulators import BatchSimulator, SingleSimulator
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.system import PlainSystem
 from aoi_gym.scheduling.policies import SchedulingPolicy
 
 
@@ -24,9 +24,9 @@ class PlainModel(SchedulingModel):
     An observation holds the ages, and then the readiness flags if any source is not always ready.
     """
 
-    system: System
+    system: PlainSystem
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: PlainSystem) -> None:
         super().__init__(system, system.action_layout)
         self.can_solve = system.is_small or system.channels >= system.size
         self.can_integrate = system.is_small

@@ -15,8 +15,8 @@ from aoi_gym.scheduling.optimum import SchedulingOptimum
 from aoi_gym.scheduling.plain import iteration
 from aoi_gym.scheduling.plain.max_age import rises_after
 from aoi_gym.scheduling.plain.policies import AgePolicy, TabularPolicy
-from aoi_gym.scheduling.plain.relaxation import Relaxation
-from aoi_gym.scheduling.plain.system import System, ages_and_readiness
+from aoi_gym.scheduling.plain.relaxation import PlainRelaxation
+from aoi_gym.scheduling.plain.system import PlainSystem, ages_and_readiness
 
 # A source is overdue once its age is _OVERDUE_CYCLES times its usual time between deliveries. It is
 # starved if it is overdue and left unpicked in over _STARVED_SHARE of the slots when it is ready.
@@ -26,9 +26,9 @@ _STARVED_SHARE = 0.25
 _CLOSED_FORM_ERROR = 1e-12
 
 
-def solve(system: System) -> "Bound":
+def solve(system: PlainSystem) -> "Bound":
     """Solve a problem exactly if it is small or has a channel for each source, or else bound it."""
-    relaxation = Relaxation(system)
+    relaxation = PlainRelaxation(system)
     if system.channels < system.size and system.is_small:
         values = iteration.iterate(system)
         best = PolicyValue(values.average, values.average, 1.0, values.error)
@@ -45,8 +45,8 @@ def solve(system: System) -> "Bound":
 class Bound(SchedulingOptimum):
     """The Lagrangian bound, with Whittle's policy. With a channel for each source it is optimal."""
 
-    system: System
-    relaxation: Relaxation
+    system: PlainSystem
+    relaxation: PlainRelaxation
 
     @cached_property
     def policy(self) -> AgePolicy:

@@ -30,11 +30,11 @@ from aoi_gym.common.aliases import Array, Indices, Mask
 from aoi_gym.common.errors import InputError
 from aoi_gym.scheduling import limits
 from aoi_gym.scheduling.plain.policies import IndexPolicy, SavingsPolicy
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.system import PlainSystem
 from aoi_gym.scheduling.policies import merge_ties
 
 
-class Relaxation:
+class PlainRelaxation:
     """The relaxed problem, solved at the price that gives the best bound.
 
     Attributes:
@@ -43,7 +43,7 @@ class Relaxation:
         bound: The Lagrangian bound.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: PlainSystem) -> None:
         self._system = system
         # Sources with the same g and s are of one kind, and share a row of the tables below.
         kinds, self._kind_of = system.kinds

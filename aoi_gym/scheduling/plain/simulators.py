@@ -4,13 +4,13 @@ import numpy as np
 
 from aoi_gym.common.aliases import Array, Json, Mask
 from aoi_gym.interfaces.dynamics import step_info
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.system import PlainSystem
 
 
 class SingleSimulator:
     """One environment. It steps on Python lists, which are quicker than arrays at this size."""
 
-    def __init__(self, system: System, rng: np.random.Generator) -> None:
+    def __init__(self, system: PlainSystem, rng: np.random.Generator) -> None:
         self._system, self._rng = system, rng
         self._ages = [1] * system.size
         rates = system.rates.tolist()
@@ -57,7 +57,7 @@ class BatchSimulator:
     along a short last axis.
     """
 
-    def __init__(self, system: System, rng: np.random.Generator, count: int) -> None:
+    def __init__(self, system: PlainSystem, rng: np.random.Generator, count: int) -> None:
         self._system, self._rng = system, rng
         self._ages = np.ones((system.size, count), dtype=np.intp)
         # Adding this to a source's age gives the position of its penalty in the flattened rates.

@@ -25,7 +25,7 @@ from aoi_gym.scheduling.plain.source import Source
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class PlainSystem:
     """The sources of a problem, with an entry for each source in each array.
 
     Attributes:
@@ -51,7 +51,7 @@ class System:
     @classmethod
     def of(
         cls, sources: Sequence[Source], penalties: Sequence[Penalty], channels: int, max_age: int
-    ) -> "System":
+    ) -> "PlainSystem":
         """Collect some sources. `penalties` has each one's penalty, as one object where shared."""
         distinct, penalty_of = group_by(id, penalties)
         rows = [(source.weight, 1 - source.loss, source.arrival, source.cost) for source in sources]

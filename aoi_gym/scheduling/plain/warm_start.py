@@ -14,8 +14,8 @@ value iteration then checks and finishes.
 import numpy as np
 
 from aoi_gym.common.aliases import Array
-from aoi_gym.scheduling.plain.relaxation import Relaxation
-from aoi_gym.scheduling.plain.system import System
+from aoi_gym.scheduling.plain.relaxation import PlainRelaxation
+from aoi_gym.scheduling.plain.system import PlainSystem
 
 _MIN_MAX_AGE = 100  # Below this, value iteration is quick enough alone.
 _MAX_PASSES = 60
@@ -23,11 +23,11 @@ _TOLERANCE = 1e-10
 _TOP_ROW_STEPS = 2  # The last row leads to itself, so it is updated up to this many times max_age.
 
 
-def guess_values(system: System, penalties: Array) -> Array | None:
+def guess_values(system: PlainSystem, penalties: Array) -> Array | None:
     """Guess each joint state's penalty plus its relative value, or return None if it is no use."""
     if system.size != 2 or system.channels != 1 or system.max_age < _MIN_MAX_AGE:
         return None
-    relaxation = Relaxation(system)
+    relaxation = PlainRelaxation(system)
     if relaxation.is_given_up().any():
         return None
     slow = int(relaxation.cycle_lengths(relaxation.thresholds).argmax())
@@ -45,7 +45,7 @@ class _Passes:
     Both have a row for each age of the slow source, and a column for each age of the fast one.
     """
 
-    def __init__(self, system: System, slow: int, penalties: Array, average: float) -> None:
+    def __init__(self, system: PlainSystem, slow: int, penalties: Array, average: float) -> None:
         order = [slow, 1 - slow]
         self._successes = system.successes[order].tolist()
         self._arrivals = system.arrivals[order].tolist()

@@ -22,7 +22,7 @@ class FadingChannel(Chain):
     Attributes:
         delays: The array [low, high].
         slow_share: The long-run share of time in which the channel is slow.
-        switching: The sum of the two switching rates, which is how fast the state is forgotten.
+        switching_rate: The sum of the two rates, which is how fast the state is forgotten.
         mean: The mean delay of an update that is sent at a random time.
     """
 
@@ -32,14 +32,14 @@ class FadingChannel(Chain):
         self.high = check_number("high", high, above=self.low)
         mean_time_fast, mean_time_slow = check_scale("fast", fast), check_scale("slow", slow)
         self.slow_share = mean_time_slow / (mean_time_fast + mean_time_slow)
-        self.switching = 1 / mean_time_fast + 1 / mean_time_slow
+        self.switching_rate = 1 / mean_time_fast + 1 / mean_time_slow
         self.delays = np.array([self.low, self.high])
-        to_slow, to_fast = self.switch_chances(np.array([False, True]), self.delays)
+        to_slow, to_fast = self.switch_probabilities(np.array([False, True]), self.delays)
         super().__init__(self.delays, [[1 - to_slow, to_slow], [to_fast, 1 - to_fast]])
         self.mean = self.low + self.slow_share * (self.high - self.low)
         self.correlation = np.nan  # It depends on the policy.
 
-    def switch_chances(self, is_slow: Any, times: Array) -> Array:
+    def switch_probabilities(self, is_slow: Any, times: Array) -> Array:
         """Return the probability that the channel is in its other state after each time."""
         other_share = np.where(is_slow, 1 - self.slow_share, self.slow_share)
-        return -other_share * np.expm1(-self.switching * times)
+        return -other_share * np.expm1(-self.switching_rate * times)

@@ -59,7 +59,7 @@ class FadingLink(Link):
 
     def stationary(self, waits: Array) -> Array:
         """Return the shares of fast and of slow updates under a pair of waits."""
-        p_switch = self.delay.switch_chances(_IS_SLOW, self.delay.delays + waits)
+        p_switch = self.delay.switch_probabilities(_IS_SLOW, self.delay.delays + waits)
         return p_switch[::-1] / p_switch.sum()
 
     def step_costs(
@@ -73,7 +73,7 @@ class FadingLink(Link):
         was_slow = observations[:, -1] > (channel.low + channel.high) / 2
         last_delays = channel.delays[was_slow.astype(int)]  # These have no float32 rounding.
         intervals = last_delays + waits
-        p_switch = channel.switch_chances(was_slow, intervals)
+        p_switch = channel.switch_probabilities(was_slow, intervals)
         p_slow = np.where(was_slow, 1 - p_switch, p_switch)
         p_fast = np.where(was_slow, p_switch, 1 - p_switch)
         peak_area = p_fast * area(intervals + channel.low) + p_slow * area(intervals + channel.high)
@@ -85,7 +85,7 @@ class FadingLink(Link):
 
     def solve(self) -> LinkOptimum:
         delays = self.delay.delays
-        shortest_time = min(self.delay.low, 1 / self.delay.switching)
+        shortest_time = min(self.delay.low, 1 / self.delay.switching_rate)
         candidate_waits = scan_points(shortest_time, self.max_wait, 2)
         waits: Array = np.zeros(2)
         zero_wait, _ = self._evaluate(waits)
@@ -111,7 +111,7 @@ class FadingLink(Link):
         """Return the value of a pair of waits, and the slow state's value relative to the fast."""
         delays = self.delay.delays
         intervals = delays + waits
-        p_switch = self.delay.switch_chances(_IS_SLOW, intervals)
+        p_switch = self.delay.switch_probabilities(_IS_SLOW, intervals)
         stationary = p_switch[::-1] / p_switch.sum()
         with np.errstate(over="ignore", invalid="ignore"):
             penalties = self.step_costs(delays[:, None], waits, price=0)
@@ -164,7 +164,7 @@ class FadingSimulator:
     def step(self, waits: ScalarOrArray) -> Json:
         last_delay, slow_share = self._last_delay, self._channel.slow_share
         interval = last_delay + waits
-        correlation = self._exp(-self._channel.switching * interval)
+        correlation = self._exp(-self._channel.switching_rate * interval)
         p_slow = slow_share + (self._is_slow - slow_share) * correlation
         self._is_slow = self._rng.random(self._count) < p_slow
         next_delay = self._last_delay = self._current_delay()

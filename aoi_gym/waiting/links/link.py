@@ -71,7 +71,7 @@ class Link(Dynamics, Evaluator, Solver):
     age_column: ClassVar[int] = -1
     """The column of the observation that holds the receiver's age. Usually it is the last delay."""
 
-    most_state = np.inf
+    max_state = np.inf
     """The largest value of the state. If it is finite, the state is a whole number."""
 
     def __init__(
@@ -114,9 +114,9 @@ class Link(Dynamics, Evaluator, Solver):
 
     def state_bounds(self) -> tuple[float, float]:
         """Return the smallest and the largest value that the state can take."""
-        return 0.0, self.most_state
+        return 0.0, self.max_state
 
-    def typical(self) -> Array:
+    def observations_for_pictures(self) -> Array:
         """Return observations for a picture, in an array of shape (levels, delays, columns)."""
         return typical_observations(self.delay, self.levels())
 
@@ -141,7 +141,7 @@ class Link(Dynamics, Evaluator, Solver):
             state_bounds = self.state_bounds()
             delay_bounds = (self.delay.lowest, self.delay.highest)
         else:  # Gymnasium's checker wants finite bounds.
-            state_bounds = (0.0, min(self.most_state, FLOAT32_MAX))
+            state_bounds = (0.0, min(self.max_state, FLOAT32_MAX))
             delay_bounds = (0.0, FLOAT32_MAX)
         bounds = [state_bounds] * len(self.state) + [delay_bounds] * config.memory
         low, high = np.array(bounds, np.float32).T
@@ -169,7 +169,7 @@ class Link(Dynamics, Evaluator, Solver):
     def render(self, trajectory: Trajectory | None) -> NDArray[np.uint8]:
         from aoi_gym.waiting.links.sawtooth import draw_frame  # This loads matplotlib.
 
-        return draw_frame(trajectory, self.state, self.age_column, self.most_state)
+        return draw_frame(trajectory, self.state, self.age_column, self.max_state)
 
     def age_path(self, trajectory: Trajectory) -> tuple[Array, Array, float]:
         times, ages = sawtooth_corners(trajectory, self.age_column)
@@ -217,7 +217,7 @@ class Link(Dynamics, Evaluator, Solver):
         tabulator = Tabulator(policy, self.delay, self.scale, tolerance, search)
         if not self.state:
             return tabulator.over_delays()
-        is_continuous = self.most_state == np.inf
+        is_continuous = self.max_state == np.inf
         return tabulator.over_state_and_delays(self.state, self.levels(), is_continuous)
 
     # What scoring and the reference policies need from a link, beyond those interfaces.
@@ -233,7 +233,7 @@ class Link(Dynamics, Evaluator, Solver):
         """
         return interval + self.mean_delay
 
-    def fill_to(self, level: float) -> WaitPolicy:
+    def water_filling_policy(self, level: float) -> WaitPolicy:
         """Return the water-filling policy (eq. 21), which waits until the age reaches `level`."""
         table = water_filling(level, self.max_wait)
         if self.age_column == -1:
@@ -241,7 +241,7 @@ class Link(Dynamics, Evaluator, Solver):
         # The age is the link's state, so the table's entries become the rows of a grid.
         return Grid(table.delays, np.zeros(1), table.waits[:, None], self.state)
 
-    def lengthened(self, decisions: Array, extra: float) -> Array:
+    def lengthen_waits(self, decisions: Array, extra: float) -> Array:
         """Add the same time to each wait, without going past `max_wait`."""
         return np.minimum(decisions + extra, self.max_wait)
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoi_gym.common.aliases import Array, Policy
-from aoi_gym.numerics.knots import refined
-from aoi_gym.numerics.quadrature import features
+from aoi_gym.numerics.knots import refine_knots
+from aoi_gym.numerics.quadrature import find_rough_scores
 from aoi_gym.waiting.delays.process import DelayProcess
 from aoi_gym.waiting.links.observations import at_each_level
 from aoi_gym.waiting.policies import Grid, Lookup, Table, WaitPolicy
@@ -32,7 +32,7 @@ def find_kinks(policy: Policy, delay: DelayProcess, scale: float) -> Array:
     """
     if delay.discrete:
         return np.zeros(0)
-    return features(lambda scores: policy(delay.quantiles(scores)[:, None]), 1e-5 * scale)
+    return find_rough_scores(lambda scores: policy(delay.quantiles(scores)[:, None]), 1e-5 * scale)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Tabulator:
         levels = np.append(levels, levels[-1] * 1.1 ** np.arange(1, 70))
         delays = self._initial_delays()
         few_delays = delays[:: len(delays) // 16 + 1]
-        levels, _ = refined(
+        levels, _ = refine_knots(
             lambda at: self._waits(at, few_delays), levels, self.scale, self.tolerance, _MAX_LEVELS
         )
         return levels
@@ -105,7 +105,7 @@ class Tabulator:
             delays = np.union1d(delays, self.delay.quantiles(kinks))
         rows = 1 if levels is None else len(levels)
         max_delays = min(_MAX_DELAYS, _MAX_ENTRIES // rows)
-        delays, waits = refined(
+        delays, waits = refine_knots(
             lambda at: self._waits(levels, at).T, delays, self.scale, self.tolerance, max_delays
         )
         return delays, waits.T

@@ -1,6 +1,6 @@
 """The `list` command.
 
-It shows each task under its suite in `OWN_SUITES`, which leaves out the suites that combine others.
+It shows each task under its own suite, and not under the suites that combine others.
 """
 
 import inspect
@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 import aoi_gym
 from aoi_agents.registry import AGENTS, AgentSpec
 from aoi_gym.agent_api import BaseProblem, Json
-from aoi_gym.experiment_api import ABILITIES, DELAYS, OWN_SUITES, PENALTIES, specs
+from aoi_gym.experiment_api import ABILITIES, DELAYS, DISJOINT_SUITES, PENALTIES, specs
 from aoi_training.cli import options as o
 from aoi_training.cli import output
 
@@ -23,7 +23,7 @@ _SCIPY_DELAYS = {
 
 def catalogue(as_json: o.AsJson = False) -> None:
     """List the tasks, the agents and which tasks each fits, the delays and the penalties."""
-    tasks = [_task_entry(name, suite) for suite, names in OWN_SUITES.items() for name in names]
+    tasks = [_task_entry(name, suite) for suite, names in DISJOINT_SUITES.items() for name in names]
     agents: list[Json] = [
         {
             "name": agent.name,
@@ -83,10 +83,10 @@ def _spec_entries(builders: Mapping[str, Callable[..., object]]) -> list[Json]:
 
 def _in_suites(tasks: list[str]) -> str:
     """Shorten a list of tasks, by naming each suite whose tasks are all in it."""
-    if all(set(suite) <= set(tasks) for suite in OWN_SUITES.values()):
+    if all(set(suite) <= set(tasks) for suite in DISJOINT_SUITES.values()):
         return "every task"
     words = []
-    for name, suite in OWN_SUITES.items():
+    for name, suite in DISJOINT_SUITES.items():
         included = [task for task in suite if task in tasks]
         words += [name] if len(included) == len(suite) else included
     return ", ".join(words)

@@ -39,7 +39,7 @@ def solve(
     name, chosen = o.problem_of(locals())  # This reads all the flags that describe the problem.
     with output.solving(name):
         best = cached_solution(chosen) if method == "dinkelbach" else aoi_gym.solve(chosen, method)
-    saved = saving.policy(best.policy, saving.policy_path(out)) if out else None
+    saved = saving.write_policy(best.policy, saving.policy_path(out)) if out else None
     if isinstance(chosen, aoi_gym.Scheduling):
         if as_json:
             output.document({"task": name} | solutions.scheduling_document(best))

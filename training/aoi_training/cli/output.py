@@ -51,7 +51,7 @@ def facts(pairs: Iterable[tuple[str, object]]) -> None:
 def table(
     header: Sequence[str],
     rows: Iterable[Sequence[str]],
-    words: int = 1,
+    text_columns: int = 1,
     *,
     pipe_width: int = _PIPE_WIDTH,
 ) -> None:
@@ -60,13 +60,15 @@ def table(
     Args:
         header: The titles of the columns.
         rows: The cells.
-        words: How many of the first columns hold words. The rest hold numbers, aligned right.
+        text_columns: How many of the first columns hold text. The rest hold numbers, aligned right.
         pipe_width: The width to wrap to when the output goes to a file or a pipe.
     """
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for position, title in enumerate(header):
         grid.add_column(
-            Text(printable(title)), justify="left" if position < words else "right", overflow="fold"
+            Text(printable(title)),
+            justify="left" if position < text_columns else "right",
+            overflow="fold",
         )
     for row in rows:
         grid.add_row(*(Text(printable(cell)) for cell in row))

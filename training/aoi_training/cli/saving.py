@@ -11,7 +11,7 @@ from aoi_gym.experiment_api import write_atomically
 from aoi_training.cli import output
 
 
-def keeping_earlier(path: Path, content: bytes) -> Path:
+def write_keeping_earlier(path: Path, content: bytes) -> Path:
     """Write a file and return its path. A different file at that path is kept as NAME.1.EXT."""
     if path.is_file() and (earlier := path.read_bytes()) != content:
         candidates = (path.with_name(f"{path.stem}.{number}{path.suffix}") for number in count(1))
@@ -33,12 +33,12 @@ def policy_path(path: Path) -> Path:
     return path
 
 
-def policy(chosen: StoredPolicy, path: Path) -> Path:
+def write_policy(chosen: StoredPolicy, path: Path) -> Path:
     """Save a policy and return its path, keeping any earlier policy that was there."""
     with TemporaryDirectory() as folder:
         draft = Path(folder) / "policy.json"
         save_policy(chosen, draft)
-        return keeping_earlier(path, draft.read_bytes())
+        return write_keeping_earlier(path, draft.read_bytes())
 
 
 def require_writable(paths: list[Path]) -> None:

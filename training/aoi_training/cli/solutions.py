@@ -47,7 +47,7 @@ def print_waiting(best: Solution, saved: Path | None) -> None:
     output.say()
     delays = "last delay" if problem.delay.order == 1 else "last delays"
     rows = [[_cell(value) for value in example.values()] for example in _example_waits(best)]
-    output.table([*problem.link.state, delays, "optimal wait"], rows, words=0)
+    output.table([*problem.link.state, delays, "optimal wait"], rows, text_columns=0)
 
 
 def scheduling_document(best: Solution) -> Json:
@@ -126,7 +126,9 @@ def _example_observations(problem: Problem) -> Array:
     if not problem.link.state:
         record = record_of(problem)
         return np.array(record.observations[:: 1 if record.discrete else _GRID_STRIDE])
-    typical = problem.link.typical()  # Its shape is (levels of the state, delays, columns).
+    typical = (
+        problem.link.observations_for_pictures()
+    )  # Its shape is (levels of the state, delays, columns).
     levels = np.linspace(0, len(typical) - 1, _SHOWN_LEVELS).round().astype(int)
     shortest_and_longest = typical[levels][:, [0, -1]]
     return np.unique(shortest_and_longest.reshape(-1, typical.shape[2]), axis=0)

@@ -70,7 +70,7 @@ def by_agent(results: Results) -> None:
         rows.append(row)
     output.say()
     columns = [title for title in rows[0] if any(row[title] for row in rows)]
-    output.table(columns, [[row[title] for title in columns] for row in rows], words=2)
+    output.table(columns, [[row[title] for title in columns] for row in rows], text_columns=2)
     _footnotes(results)
 
 

@@ -10,13 +10,13 @@ from typer import Argument, Option
 from aoi_gym import Advice, InputError, Trace, advise
 from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import (
-    LIMITS,
+    REPLAY_LIMITS,
     SECONDS,
-    TRIAL,
+    TRIAL_COMMAND,
     Linear,
     in_ms,
-    least_interval,
     make_penalty,
+    minimum_interval_of,
     penalties_of,
 )
 from aoi_training.cli import options as o
@@ -82,12 +82,14 @@ def trace(
     from aoi_training.pictures import style
 
     if out:
-        saving.policy(advice.policy, out)
+        saving.write_policy(advice.policy, out)
     is_age = isinstance(make_penalty(penalty), Linear)
-    saving.keeping_earlier(picture, style.render(drawing.picture(name, log, advice, is_age), "png"))
+    saving.write_keeping_earlier(
+        picture, style.render(drawing.picture(name, log, advice, is_age), "png")
+    )
     command = _trial_command(advice, log, out, penalty, max_rate)
 
-    limits = LIMITS[advice.replay]
+    limits = REPLAY_LIMITS[advice.replay]
     description = {
         name: value
         for name, value in vars(log).items()
@@ -153,7 +155,7 @@ def _trial_command(
         flags += ["--penalty", penalty]
     if max_rate and log.unit:
         flags += ["--per-second", f"{max_rate / SECONDS[log.unit]:g}"]
-    return f"{TRIAL} {shlex.join(flags)}".strip()
+    return f"{TRIAL_COMMAND} {shlex.join(flags)}".strip()
 
 
 def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> None:
@@ -174,7 +176,7 @@ def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> Non
     ])  # fmt: skip
     output.say()
     is_constant = np.ptp(advice.policy.waits) == 0
-    if not is_constant and least_interval(advice.policy) is None:
+    if not is_constant and minimum_interval_of(advice.policy) is None:
         typical_delays = np.quantile(
             log.delays, [0, 0.25, 0.5, 0.75, 0.9, 0.99, 1], method="nearest"
         )
@@ -182,5 +184,5 @@ def _print_advice(advice: Advice, log: Trace, is_age: bool, command: str) -> Non
             [in_ms(value, log.unit) for value in (delay, advice.policy.wait(delay))]
             for delay in np.unique(typical_delays)
         ]
-        output.table(["last delay", "wait"], rows, words=0)
+        output.table(["last delay", "wait"], rows, text_columns=0)
         output.say()

@@ -64,13 +64,13 @@ def trial(
             progress=progress,
         )
     if log:
-        saving.keeping_earlier(log, result.log())
+        saving.write_keeping_earlier(log, result.log())
 
     # Matplotlib is slow to import, so other commands should not pay for it.
     from aoi_training.pictures import style
     from aoi_training.pictures import trial as drawing
 
-    saving.keeping_earlier(picture, style.render(drawing.picture(address, result), "png"))
+    saving.write_keeping_earlier(picture, style.render(drawing.picture(address, result), "png"))
     if as_json:
         body = {key: value for key, value in vars(result).items() if key != "probes"}
         paths = {"picture": str(picture), "log": str(log) if log else None}
@@ -103,7 +103,7 @@ def _print_senders(result: Trial, with_penalty: bool) -> None:
         if sender.block_ages
     ]
     if rows:
-        output.table([*header, "mean penalty"] if with_penalty else header, rows, words=2)
+        output.table([*header, "mean penalty"] if with_penalty else header, rows, text_columns=2)
         output.say()
 
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from aoi_gym import Advice, Trace
 from aoi_gym.agent_api import Json
-from aoi_gym.experiment_api import factor, penalties_of
+from aoi_gym.experiment_api import penalties_of, unit_factor
 from aoi_training.pictures import probes, style
 from aoi_training.results.summary import amount
 
@@ -17,12 +17,12 @@ _REJECTED: Json = {"color": style.RED, "linestyle": "--", "label": "not advised"
 @style.themed()
 def picture(name: str, trace: Trace, advice: Advice, is_age: bool) -> Figure:
     """Draw up to three panels for the log `name`. `is_age` says that the penalty is the age."""
-    scale, unit = (factor(trace.unit, "ms"), " (ms)") if trace.unit else (1.0, "")
+    scale, unit = (unit_factor(trace.unit, "ms"), " (ms)") if trace.unit else (1.0, "")
     has_waits = advice.fitted is not None and bool(advice.fitted.waits.any())
     panel_count = 1 if advice.too_short else 2 + has_waits
     # The title is the headline's first sentence, without the figures that the bars show.
     first_sentence = advice.headline.splitlines()[0].split(". ")[0]
-    title = style.text(first_sentence.split(": mean ")[0], 75 if panel_count == 1 else 125)
+    title = style.shortened(first_sentence.split(": mean ")[0], 75 if panel_count == 1 else 125)
     figure, axes = style.panels(
         panel_count, 3, (7.5 if panel_count == 1 else 12.6 / panel_count, 3.6), {}, title
     )
@@ -30,10 +30,10 @@ def picture(name: str, trace: Trace, advice: Advice, is_age: bool) -> Figure:
     delays = trace.delays if trace.probes is None else trace.probes
     positions, label = np.arange(1.0, len(delays) + 1), "probe"
     if trace.send_times is not None:
-        seconds = factor(trace.unit, "s") if trace.unit else 1.0
+        seconds = unit_factor(trace.unit, "s") if trace.unit else 1.0
         positions, label = seconds * trace.send_times, "time (s)" if trace.unit else "time"
     probes.draw(axes[0], positions, scale * delays, label, f"delay{unit}")
-    axes[0].set_title(style.text(name, 36))
+    axes[0].set_title(style.shortened(name, 36))
     if panel_count > 1:
         _draw_senders(axes[1], penalties_of(advice), scale if is_age else 1.0)
         axes[1].set(title="The senders", ylabel=f"mean age{unit}" if is_age else "mean penalty")

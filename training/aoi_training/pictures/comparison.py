@@ -37,12 +37,12 @@ def picture(name: str, task: TaskRecord, runs: list[Result], looks: style.Looks)
         if label != "oracle":
             gap = summary.percent(float(np.median(summary.gaps(group))))
             on_track = f", {track}" if track not in (REFERENCE, "") else ""
-            legend[f"{style.text(label)}{on_track}: {group[0].gap_name} {gap}"] = looks[label]
+            legend[f"{style.shortened(label)}{on_track}: {group[0].gap_name} {gap}"] = looks[label]
 
     columns = min(len(panels), 3 if len(panels) in (5, 6) else 4)  # This keeps the rows even.
     size = _PANEL_SIZES[columns]
     heading = task.problem if task.problem in name or not name else f"{name}: {task.problem}"
-    heading = style.text(heading, int(_TITLE_CHARACTERS_PER_INCH * size[0] * columns))
+    heading = style.shortened(heading, int(_TITLE_CHARACTERS_PER_INCH * size[0] * columns))
     figure, grid = style.panels(len(panels), columns, size, legend, heading)
     for axes, (title, draw_panel) in zip(grid, panels.items(), strict=True):
         draw_panel(axes)
@@ -70,7 +70,7 @@ def _decision_maps(task: TaskRecord, runs: list[Result]) -> Panels:
     draw = partial(schedules.draw_decisions, task=task)
     panels: Panels = {task.best_policy_name: partial(draw, run=None)}
     for run, which_seed in schedules.mapped_runs(runs):
-        title = style.text(run.label, 22) + which_seed
+        title = style.shortened(run.label, 22) + which_seed
         while title in panels:  # A user may call a policy "optimal" too.
             title += " "
         panels[title] = partial(draw, run=run)
@@ -86,4 +86,4 @@ def _draw_references(axes: Axes, runs: list[Result], looks: style.Looks) -> None
     axes.set(xlim=final_gaps.limits(gaps.values()), xlabel=runs[0].gap_name)
     for row, label in enumerate(rows):
         place = (np.clip(gaps[label].value, style.MIN_GAP, style.MAX_GAP), row)
-        axes.annotate(style.text(label, 22), place, (-3, 6), textcoords="offset points")
+        axes.annotate(style.shortened(label, 22), place, (-3, 6), textcoords="offset points")

@@ -56,7 +56,7 @@ def draw_logged(
         band = np.array(stats.median_band([np.interp(steps, *points) for points in series]))
         offset = (position + 1) / len(agents)
         _draw_curve(axes, steps, band, looks[label], whiskers.spread_of(group), offset)
-    axes.set_ylabel(style.text(name, 24))
+    axes.set_ylabel(style.shortened(name, 24))
 
 
 def logged_points(run: Result, name: str) -> Array:

@@ -72,7 +72,7 @@ class Layout:
     def short_name(self, agent: str, width: int = 40) -> str:
         """Return that text for a figure. It is shortened, unless that could break a formula."""
         name = self.name(agent)
-        return name if self.is_typeset(name) else style.text(name, width)
+        return name if self.is_typeset(name) else style.shortened(name, width)
 
     def is_typeset(self, name: str) -> bool:
         """Say whether a name has a formula that the user asked to have typeset."""

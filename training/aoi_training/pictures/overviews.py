@@ -165,4 +165,4 @@ class Overviews:
 def _set_title(axes: Axes, title: str) -> None:
     """Give a panel a title, shortened to the panel's width."""
     inches = axes.bbox.width / axes.figure.dpi
-    axes.set_title(style.text(title, max(int(inches / style.text_width(1)), 12)))
+    axes.set_title(style.shortened(title, max(int(inches / style.text_width(1)), 12)))

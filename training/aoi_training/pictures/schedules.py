@@ -37,7 +37,7 @@ def decisions_legend(task: TaskRecord, runs: list[Result]) -> dict[str, Any]:
     used = sorted(set(task.picks).union(*(run.picks for run in runs)))
     colours = _choice_colours(task)
     entries: Json = {
-        style.text(task.choices[pick], 60): Patch(color=colours[pick]) for pick in used
+        style.shortened(task.choices[pick], 60): Patch(color=colours[pick]) for pick in used
     }
     is_solved_exactly = task.against == "optimum"
     best = "the optimum" if is_solved_exactly else task.best_policy_name
@@ -95,7 +95,7 @@ def mean_name(task: TaskRecord) -> str:
     For a Markov source that has no age, that field holds the mean of another component of its
     state, such as "error".
     """
-    return style.text("mean " + " or ".join(dict.fromkeys(task.components or ["age"])), 30)
+    return style.shortened("mean " + " or ".join(dict.fromkeys(task.components or ["age"])), 30)
 
 
 def draw_sources(
@@ -129,7 +129,7 @@ def draw_sources(
     is_grouped = len(groups) < len(task.sources)
     names = ["" if is_grouped else str(task.sources[first]) for first, *_ in groups]
     if field == "ages" and len(set(task.components)) > 1:  # The bars then measure different things.
-        components = [style.text(task.components[first], 7) for first, *_ in groups]
+        components = [style.shortened(task.components[first], 7) for first, *_ in groups]
         names = components if is_grouped else list(map("{} ({})".format, names, components))
         axes.tick_params("x", labelsize=7, labelrotation=30 if len(names) > 4 else 0, pad=0)
     axes.set_xticks(x, names)
@@ -162,7 +162,7 @@ def _label_axis(axis: Axis, values: Array, name: str) -> Any:
     # A remark in brackets, about the components that have no axis, gets a line of its own.
     title, bracket, remark = name.partition(" (")
     lines = [title, f"({remark}"] if bracket else [title]
-    axis.set_label_text("\n".join(style.text(line, 44) for line in lines), linespacing=1)
+    axis.set_label_text("\n".join(style.shortened(line, 44) for line in lines), linespacing=1)
     return cells
 
 

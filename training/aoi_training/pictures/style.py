@@ -165,7 +165,7 @@ def plot_markers(axes: Axes, x: Any, y: Any, look: Json, size: float = 5) -> Non
     plot(axes, x, y, look | {"linestyle": "none"}, markersize=size)
 
 
-def text(name: str, width: int = 40) -> str:
+def shortened(name: str, width: int = 40) -> str:
     """Make a user's text safe to draw, and shorten it in the middle to `width` characters."""
     shown, tail = printable(name), min(12, width // 2)
     return shown if len(shown) <= width else f"{shown[: width - tail - 1]}\u2026{shown[-tail:]}"

@@ -15,11 +15,11 @@ from aoi_training.pictures import probes, style
 def picture(address: str, trial: Trial) -> Figure:
     """Draw every probe to `address` on the left, and compare the senders on the right."""
     figure, (left, right) = style.panels(
-        2, 2, (5.6, 3.7), {}, style.text(trial.verdict.split(";")[0], 112)
+        2, 2, (5.6, 3.7), {}, style.shortened(trial.verdict.split(";")[0], 112)
     )
     sent, delays = np.array([probe[:2] for probe in trial.probes]).reshape(-1, 2).T
     probes.draw(left, sent / 1000, delays, "time (s)", "round trip (ms)")
-    left.set_title(f"Every probe to {style.text(address)}")
+    left.set_title(f"Every probe to {style.shortened(address)}")
     senders = [sender for sender in trial.senders if sender.block_ages]
     for position, sender in enumerate(senders):
         colour = style.BLUE if sender.name == trial.best and trial.conclusive else style.GREY

@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_agents.references.table import REFERENCES
 from aoi_agents.registry import REFERENCE
-from aoi_gym.experiment_api import OWN_SUITES, TASKS
+from aoi_gym.experiment_api import DISJOINT_SUITES, TASKS
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 
@@ -134,7 +134,7 @@ def boards(runs: list[Result]) -> list[Board]:
     users_tasks = tuple(sorted(gap_names.keys() - set(TASKS)))
 
     found = []
-    for suite_name, suite in [*OWN_SUITES.items(), ("", users_tasks)]:
+    for suite_name, suite in [*DISJOINT_SUITES.items(), ("", users_tasks)]:
         # Gaps to the optimum and gaps to a bound are never pooled.
         for gap_name in sorted(set(gap_names.values())):
             alike = [task for task in suite if gap_names.get(task) == gap_name]

@@ -37,7 +37,7 @@ def changed_setting(stored: Json, has_code_record: bool, job: Job) -> str | None
     if not has_code_record or job.code is None:
         # The agent may have gained settings since the run was stored. They are filled in with the
         # values that were fixed in its code at that time.
-        agent = job.recipe
+        agent = job.agent
         completed = partial(with_released_values, agent.built_in_name, agent.variant)
         return first_difference(completed(stored), completed(agent.settings))
     settings = job.settings
@@ -51,7 +51,7 @@ def warn_if_code_changed(folder: Path, stored_versions: Iterable[str], job: Job)
     """Warn if any stored runs of a job's agent came from another version of its code."""
     if job.code and (others := sorted(set(stored_versions) - {"", job.code.version})):
         warnings.warn(
-            f"the code of {job.recipe.name} has changed: {folder} holds runs of version "
+            f"the code of {job.agent.name} has changed: {folder} holds runs of version "
             f"{' and '.join(others)}, and it is now {job.code.version}. The stored runs are kept, "
             "and not trained again; choose another --out to start afresh",
             stacklevel=3,

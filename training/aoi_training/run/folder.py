@@ -99,8 +99,8 @@ class RunFolder:
             "digest": record_of(job.problem).digest,
             **_identity(job),
             "settings": job.settings,
-            "overrides": job.recipe.overrides,
-            "built_in": job.recipe.built_in_name or None,
+            "overrides": job.agent.overrides,
+            "built_in": job.agent.built_in_name or None,
             "code": code,
             "command": job.command,
             "versions": provenance.versions(),
@@ -162,7 +162,7 @@ class RunFolder:
                 return "another problem"
             identity = _identity(job)
             if stored.get("built_in"):  # The user may have given this name to another agent.
-                identity["built_in"] = job.recipe.built_in_name
+                identity["built_in"] = job.agent.built_in_name
             if change := first_difference({key: stored[key] for key in identity}, identity):
                 return change
             if stored.get("code") and not self.has(RESULT):
@@ -174,17 +174,17 @@ class RunFolder:
 
         The result is None unless the agent is a built-in learner and the folder holds such a run.
         """
-        if not self.has(RUN) or not isinstance(job.recipe.source, str):
+        if not self.has(RUN) or not isinstance(job.agent.source, str):
             return None
         with files.read_document(self.path / RUN, "run") as stored:
             is_this_release = stored["versions"]["aoi-gym"] == provenance.versions()["aoi-gym"]
-            if (is_this_release and "built_in" in stored) or stored["agent"] != job.recipe.name:
+            if (is_this_release and "built_in" in stored) or stored["agent"] != job.agent.name:
                 return None
             settings, overrides = dict(stored["settings"]), stored.get("overrides")
         if overrides is None:  # Before version 3, only the result had them.
             overrides = self.result().overrides if self.has(RESULT) else {}
         # An override is not part of the preset. The user must ask for it again.
-        current = job.recipe.preset
+        current = job.agent.preset
         preset = {key: value for key, value in settings.items() if key not in overrides}
         return preset | {key: current[key] for key in overrides if key in current}
 
@@ -213,9 +213,9 @@ class RunFolder:
 
 def with_preset(job: Job, preset: Json | None) -> Job:
     """Return the job with another preset for its agent, or unchanged if that is None."""
-    return job if preset is None else replace(job, recipe=replace(job.recipe, preset=preset))
+    return job if preset is None else replace(job, agent=replace(job.agent, preset=preset))
 
 
 def _identity(job: Job) -> Json:
     """Return what two jobs must share to be the same run, besides their problem and settings."""
-    return {"agent": job.recipe.name, "track": job.track, "steps": job.steps, "seed": job.seed}
+    return {"agent": job.agent.name, "track": job.track, "steps": job.steps, "seed": job.seed}

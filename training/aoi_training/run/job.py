@@ -42,7 +42,7 @@ class Job:
     Attributes:
         task: The name of the task.
         problem: Its problem.
-        recipe: The agent, with its settings.
+        agent: The agent, with its settings.
         track: "blind", "priced" or "reference", as for `Result`.
         steps: The budget of environment steps.
         seed: The seed of all the run's randomness.
@@ -54,7 +54,7 @@ class Job:
 
     task: str
     problem: BaseProblem
-    recipe: AgentSpec
+    agent: AgentSpec
     track: str
     steps: int
     seed: int
@@ -66,8 +66,8 @@ class Job:
     def settings(self) -> Json:
         """Every setting that the agent runs with, in the form that is stored."""
         if self.code is None:
-            return self.recipe.settings
-        overrides = {name: describe(value) for name, value in self.recipe.overrides.items()}
+            return self.agent.settings
+        overrides = {name: describe(value) for name, value in self.agent.overrides.items()}
         return self.code.settings | overrides
 
     def results(self, **measured: Any) -> Results:
@@ -75,15 +75,15 @@ class Job:
         task = record_of(self.problem)
         run = Result(
             task=self.task,
-            agent=self.recipe.name,
+            agent=self.agent.name,
             seed=self.seed,
             track=self.track,
             steps=self.steps,
-            overrides=self.recipe.overrides,
+            overrides=self.agent.overrides,
             optimum=task.optimum,
             against=task.against,
             model=task.model,
-            preset=self.recipe.variant,
+            preset=self.agent.variant,
             release=provenance.versions()["aoi-gym"],
             code_version=self.code.version if self.code else "",
             **measured,
@@ -143,7 +143,7 @@ def plan(
             Job(
                 task=task,
                 problem=problems[task],
-                recipe=spec,
+                agent=spec,
                 track=REFERENCE if is_reference else track or spec.track,
                 steps=0 if is_reference else steps,
                 seed=seed,
@@ -206,7 +206,7 @@ def _try_settings(agent: AgentSpec, problem: BaseProblem, steps: int) -> None:
     """Run a built-in agent briefly, so that a bad setting stops the command before any run."""
     try:
         if agent.learner():
-            agent.build_learner(TrainingEnv(problem, steps), steps, 0).rehearse()
+            agent.build_learner(TrainingEnv(problem, steps), steps, 0).try_settings()
         elif agent.track == REFERENCE and callable(agent.source):
             agent.source(problem, **agent.settings)
     except Diverged:

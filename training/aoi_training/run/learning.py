@@ -68,7 +68,7 @@ def learn(job: Job, state: Json | None = None, observer: Observer | None = None)
     """
     # Imports come first, so that they are not timed. A user's agent might import torch only once
     # it runs, and would then find it unseeded.
-    if job.recipe.learner() is None and job.track != REFERENCE:
+    if job.agent.learner() is None and job.track != REFERENCE:
         importlib.import_module("torch")
     seconds = state["seconds"] if state else 0.0
 
@@ -104,7 +104,7 @@ def _policies_and_states(
     job: Job, budget: StepBudget, state: Json | None
 ) -> Iterator[tuple[Any, Json | None]]:
     """Run a reference, a user's function or a built-in learner, and yield at each of its pauses."""
-    agent = job.recipe
+    agent = job.agent
     function: Any = agent.source
     if job.track == REFERENCE:
         yield function(job.problem, **agent.settings), None

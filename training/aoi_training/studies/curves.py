@@ -124,8 +124,8 @@ def _of_run(run: StoredRun, metric: Metric) -> _Interval:
     if run.folder.has(POLICY):
         return _of_policy(job.problem, load_policy(run.folder.path / POLICY), metric)
     # The run is from a command that asked for no metric, and so it stored no summary.
-    if job.track == REFERENCE and callable(job.recipe.source):
-        policy = job.recipe.source(job.problem, **job.recipe.settings)
+    if job.track == REFERENCE and callable(job.agent.source):
+        policy = job.agent.source(job.problem, **job.agent.settings)
         return read_metric(summarise_metrics(job, policy), metric)
     raise InputError(
         f"the policy of {run.folder.path} could not be stored, and its run recorded no metrics; "

@@ -71,7 +71,9 @@ def draw(plan: Plan, metric: Metric, points: list[CurvePoint], layout: journal.L
 
     _scale_values(axes, list(values.values()), x, is_numerical)
     _scale_metric(axes, metric, _means(drawn))
-    axes.set_xlabel(layout.name(key) if key in layout.labels else style.text(_key_in_words(plan)))
+    axes.set_xlabel(
+        layout.name(key) if key in layout.labels else style.shortened(_key_in_words(plan))
+    )
     is_labelled = metric.name in layout.labels
     axes.set_ylabel(layout.name(metric.name) if is_labelled else _metric_in_words(metric, curves))
     layout.typeset(figure, [*curves, key, metric.name])
@@ -189,7 +191,9 @@ def _scale_values(axes: Axes, values: list[Any], x: Array, is_numerical: bool) -
     if not is_numerical:
         width = int(axes.bbox.width / axes.figure.dpi / len(x) / style.text_width(1))
         labels = [show(value).replace(":", ":\n", 1).split("\n") for value in values]
-        axes.set_xticks(x, ["\n".join(style.text(s, max(width, 6)) for s in one) for one in labels])
+        axes.set_xticks(
+            x, ["\n".join(style.shortened(s, max(width, 6)) for s in one) for one in labels]
+        )
         axes.set_xlim(-0.5, len(x) - 0.5)
     elif len(x) <= 2:
         axes.set_xticks(x, [_tick_label(value) for value in x])

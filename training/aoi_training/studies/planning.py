@@ -82,7 +82,7 @@ class Plan:
     @property
     def agents(self) -> list[str]:
         """The names of the agents that run at any value."""
-        return list(dict.fromkeys(job.recipe.name for point in self.points for job in point.jobs))
+        return list(dict.fromkeys(job.agent.name for point in self.points for job in point.jobs))
 
 
 def plan_one_point(task: str, problem: BaseProblem, request: Request) -> Plan:
@@ -141,8 +141,8 @@ def _vary_training(task: str, problem: BaseProblem, variation: Variation, reques
             raise InputError(f"{variation.key} changes none of these agents; add one that learns")
         sweeps.setdefault("", [job for job in jobs if not _is_affected(job, variation)])
         sweeps[slug(variation.name(value))] = affected
-        order = list(dict.fromkeys(job.recipe.name for job in jobs))
-        shown = sorted(affected + sweeps[""], key=lambda job: order.index(job.recipe.name))
+        order = list(dict.fromkeys(job.agent.name for job in jobs))
+        shown = sorted(affected + sweeps[""], key=lambda job: order.index(job.agent.name))
         points.append(Point(value, problem, jobs=shown))
     if not sweeps[""]:
         del sweeps[""]
@@ -154,7 +154,7 @@ def _is_affected(job: Job, variation: Variation) -> bool:
     if variation.setting is None:
         return job.track != REFERENCE
     agent, _, setting = variation.setting.rpartition(".")
-    return setting in job.recipe.overrides and agent.lower() in ("", job.recipe.name.lower())
+    return setting in job.agent.overrides and agent.lower() in ("", job.agent.name.lower())
 
 
 def _needed(jobs: list[Job], request: Request) -> list[Job]:
@@ -166,5 +166,5 @@ def _needed(jobs: list[Job], request: Request) -> list[Job]:
         job
         for job in jobs
         if (job.track != REFERENCE or job.seed == jobs[0].seed)
-        and not (request.agents is COMPARE_AGENTS and job.recipe.name == "oracle")
+        and not (request.agents is COMPARE_AGENTS and job.agent.name == "oracle")
     ]

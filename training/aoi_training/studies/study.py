@@ -89,7 +89,7 @@ def collect(plan: Plan, runs: list[StoredRun], metric: Metric, agents: list[str]
         found: list[CurvePoint | None] = []
         reason = "left out" if point.problem else ILL_POSED
         for agent in agents:
-            positions = tuple(position_of[id(j)] for j in point.jobs if j.recipe.name == agent)
+            positions = tuple(position_of[id(j)] for j in point.jobs if j.agent.name == agent)
             found.append(of_runs(positions) if positions else CurvePoint(agent, why_missing=reason))
         no_optimum = CurvePoint(OPTIMUM, why_missing=reason)
         found.append(of_optimum(point.problem) if point.problem else no_optimum)

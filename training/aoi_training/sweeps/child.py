@@ -124,9 +124,9 @@ def _run(
     """Load a job, tell the parent that it has started, and run it."""
     try:
         job = replace(_load(serialised, scratch / "modules"), seed=seed)
-        job.recipe.learner()  # This imports the learner's module.
-        if job.code and callable(job.recipe.source):
-            job = replace(job, code=as_imported_here(job.code, job.recipe.source))
+        job.agent.learner()  # This imports the learner's module.
+        if job.code and callable(job.agent.source):
+            job = replace(job, code=as_imported_here(job.code, job.agent.source))
     except Exception as error:
         return ChildProcessError(f"a worker cannot load the job: {error!r}")
     reply(STARTED)

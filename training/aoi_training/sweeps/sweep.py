@@ -121,7 +121,7 @@ def run_sweeps(
         as_run = job
         if output.code and output.code != job.code:
             warnings.warn(
-                f"the code of {job.recipe.name} has changed since this program imported it; the "
+                f"the code of {job.agent.name} has changed since this program imported it; the "
                 "workers run the new code, and their runs record it",
                 stacklevel=4,
             )

@@ -43,18 +43,18 @@ def with_stored_presets(jobs: list[Job], root: Path) -> list[Job]:
     A preset is a built-in agent's default settings. A folder goes on with the presets that it
     began with, so that all its seeds are comparable.
     """
-    distinct = {(job.recipe.name, job.recipe.variant): job for job in jobs}
+    distinct = {(job.agent.name, job.agent.variant): job for job in jobs}
     presets = {key: _earlier_preset(job, root) for key, job in distinct.items()}
-    return [with_preset(job, presets[job.recipe.name, job.recipe.variant]) for job in jobs]
+    return [with_preset(job, presets[job.agent.name, job.agent.variant]) for job in jobs]
 
 
 def _earlier_preset(job: Job, root: Path) -> Json | None:
     """Return the preset of a successful run of the job's agent from an earlier release, or None."""
-    for path in sorted(root.glob(f"**/runs/*/{slug(job.recipe.name)}/*/{RESULT}")):
+    for path in sorted(root.glob(f"**/runs/*/{slug(job.agent.name)}/*/{RESULT}")):
         folder = RunFolder(path.parent)
         if (preset := folder.earlier_preset(job)) is not None:
             run = folder.result()
-            if run.preset == job.recipe.variant and not run.error:
+            if run.preset == job.agent.variant and not run.error:
                 return preset
     return None
 
@@ -65,7 +65,7 @@ def run_folders(root: Path, jobs: list[Job]) -> list[RunFolder]:
     Raises:
         InputError: If the name of a job's task or agent already means something else there.
     """
-    agents = dict.fromkeys(job.recipe.name for job in jobs)
+    agents = dict.fromkeys(job.agent.name for job in jobs)
     task_folders = folder_names(root / "runs", (job.task for job in jobs))
     parents = {
         (task, agent): root / "runs" / task_folder / agent_folder
@@ -75,18 +75,18 @@ def run_folders(root: Path, jobs: list[Job]) -> list[RunFolder]:
 
     digests = stored_tasks(root)
     distinct_agents = {}
-    for job in {(job.task, job.recipe.name): job for job in jobs}.values():
+    for job in {(job.task, job.agent.name): job for job in jobs}.values():
         task = record_of(job.problem)
         if digests.get(job.task, task.digest) != task.digest:
             raise InputError(
                 f"{root} holds another problem called {job.task!r}; choose another --out"
             )
         # A user's agent has the same settings on every task, but a preset depends on the task.
-        preset = None if job.code else (job.recipe.variant, task.model)
-        distinct_agents[parents[job.task, job.recipe.name].name, preset] = job
+        preset = None if job.code else (job.agent.variant, task.model)
+        distinct_agents[parents[job.task, job.agent.name].name, preset] = job
     for (agent_folder, _), job in distinct_agents.items():
         _require_same_agent(root, agent_folder, job)
-    return [RunFolder(parents[job.task, job.recipe.name] / f"seed-{job.seed}") for job in jobs]
+    return [RunFolder(parents[job.task, job.agent.name] / f"seed-{job.seed}") for job in jobs]
 
 
 def _require_same_agent(root: Path, agent_folder: str, job: Job) -> None:
@@ -95,7 +95,7 @@ def _require_same_agent(root: Path, agent_folder: str, job: Job) -> None:
     for path in sorted(root.glob(f"runs/*/{agent_folder}/*/{RESULT}")):
         earlier = records.read(path)
         run = earlier.runs[0]
-        if run.error or run.agent != job.recipe.name:
+        if run.error or run.agent != job.agent.name:
             continue
         if change := _difference(earlier, job):
             raise InputError(
@@ -113,14 +113,14 @@ def _difference(earlier: Results, job: Job) -> str | None:
     stored_settings = earlier.settings[run.settings_key]
     old: Json = {"steps": run.steps, "track": run.track}
     new: Json = {"steps": job.steps, "track": job.track}
-    if run.preset == job.recipe.variant:
+    if run.preset == job.agent.variant:
         has_code_record = bool(run.code_version)
         return first_difference(old, new) or changed_setting(stored_settings, has_code_record, job)
     # The two use different presets, so only their overrides can be compared.
-    keys = run.overrides.keys() | job.recipe.overrides.keys()
+    keys = run.overrides.keys() | job.agent.overrides.keys()
     if run.model != record_of(job.problem).model:
         # The presets for waiting and for scheduling each have settings that the other lacks.
-        keys &= stored_settings.keys() & job.recipe.settings.keys()
+        keys &= stored_settings.keys() & job.agent.settings.keys()
     old |= {key: run.overrides.get(key) for key in sorted(keys)}
-    new |= {key: job.recipe.overrides.get(key) for key in sorted(keys)}
+    new |= {key: job.agent.overrides.get(key) for key in sorted(keys)}
     return first_difference(old, new)

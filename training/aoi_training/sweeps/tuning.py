@@ -157,8 +157,8 @@ def _checked_space(
     space: Mapping[str, Any] | None, jobs: list[Job], fixed: Json
 ) -> Mapping[str, Any]:
     """Return the given space or the agent's default one, if the agent has all its settings."""
-    agent = jobs[0].recipe
-    accepted = set().union(*(job.recipe.accepts() for job in jobs))
+    agent = jobs[0].agent
+    accepted = set().union(*(job.agent.accepts() for job in jobs))
     if not space:
         space = {key: one for key, one in agent.space.items() if key in accepted - fixed.keys()}
     if not space:

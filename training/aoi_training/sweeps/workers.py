@@ -106,11 +106,11 @@ class Workers(ExitStack):
         try:
             pickled = cloudpickle.dumps(job)
         except (TypeError, pickle.PicklingError) as error:
-            raise InputError(f"{job.recipe.name} cannot be sent to a worker: {error}") from None
+            raise InputError(f"{job.agent.name} cannot be sent to a worker: {error}") from None
         if self._cluster is None:
             paths, sources = module_folders(), {}
         else:
-            users_code = cloudpickle.dumps((job.recipe.source, job.problem))
+            users_code = cloudpickle.dumps((job.agent.source, job.problem))
             paths, sources = [], own_modules.sources(users_code)
         return child.SerialisedJob(
             job=pickled,
@@ -152,7 +152,7 @@ class Workers(ExitStack):
 
 def _all_but_seed(job: Job) -> tuple[object, ...]:
     """Return a key that two jobs of one command share if they differ only in their seed."""
-    return job.task, job.recipe.name, job.steps, repr(job.recipe.overrides)
+    return job.task, job.agent.name, job.steps, repr(job.agent.overrides)
 
 
 def _enqueue(finished: _Finished, job: Job, future: futures.Future[RunOutput]) -> None:

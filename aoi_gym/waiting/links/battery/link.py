@@ -84,7 +84,7 @@ class BatteryLink(Link):
     ) -> None:
         if battery is None:
             raise InputError("harvest_rate needs a battery to fill; give battery as well")
-        self.capacity = self.most_state = check_integer("battery", battery, at_most=MAX_BATTERY)
+        self.capacity = self.max_state = check_integer("battery", battery, at_most=MAX_BATTERY)
         if harvest_rate is None:
             raise InputError("a battery needs a harvest_rate: units of energy per unit of time")
         check_number("harvest_rate", harvest_rate, above=0)

@@ -108,7 +108,7 @@ class LossyLink(Link):
         max_age = math.inf if self.loss else self.delay.highest + self.feedback.highest
         return self.delay.lowest + self.feedback.lowest, max_age
 
-    def typical(self) -> Array:
+    def observations_for_pictures(self) -> Array:
         """Return observations that follow a delivery, which is when waiting can pay."""
         ages = self.levels()
         delays = (ages - self.feedback.mean).clip(0)
@@ -152,7 +152,7 @@ class LossyLink(Link):
         self._require_finite(zero_wait.cost)
         level = 0.0
         for _ in range(_MAX_ITERATIONS):
-            value, loss_values = self._evaluate(self.fill_to(level), resolution=2)
+            value, loss_values = self._evaluate(self.water_filling_policy(level), resolution=2)
             assert loss_values  # Each policy is at least as good as zero-wait, which is finite.
             better_level, gain = self._improve(level, loss_values, value.ratio)
             # A step lasts at least one round trip on average. So the Bellman residual, divided by
@@ -163,7 +163,7 @@ class LossyLink(Link):
             level = better_level
         if self.cycle.is_discrete and self.penalty.breaks(np.zeros(1), 1).size:
             level = self._refine_near_kink(level)
-        value = self.score(self.fill_to(level), tolerance=2e-7)
+        value = self.score(self.water_filling_policy(level), tolerance=2e-7)
         best = PolicyValue(value.ratio, value.cost, value.interval, value.error + max(residual, 0))
         assert loss_values
         return _LossyOptimum(best, zero_wait.ratio, self, level, loss_values)
@@ -196,7 +196,7 @@ class LossyLink(Link):
         """Search near a level with the exact score, since the grid blurs the penalty's jumps."""
 
         def average_penalty(level: float) -> float:
-            value, _ = self._evaluate(self.fill_to(level), resolution=1)
+            value, _ = self._evaluate(self.water_filling_policy(level), resolution=1)
             return value.ratio
 
         radius = 0.03 * (level + self.scale)
@@ -227,7 +227,7 @@ class _LossyOptimum(LinkOptimum):
 
     @cached_property
     def policy(self) -> WaitPolicy:
-        return self.link.fill_to(self.level)
+        return self.link.water_filling_policy(self.level)
 
     def action_values(self, observations: Array, waits: Array) -> Array:
         send_ages = observations[:, 0] + waits

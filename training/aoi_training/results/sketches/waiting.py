@@ -31,7 +31,7 @@ def of_optimum(solution: Solution) -> Json:
     if link.state:
         waits, visits = _at_levels(link, policy)
         return {
-            "discrete": link.most_state < _MAX_STATES,
+            "discrete": link.max_state < _MAX_STATES,
             "observations": link.levels()[_shown_levels(link), None].tolist(),
             "probabilities": visits,
             "waits": waits,
@@ -86,7 +86,7 @@ def of_policy(
 def _at_levels(link: Link, policy: Policy) -> tuple[list[float], list[float]]:
     """Return the mean wait at some levels of the link's state, and the share of steps at each."""
     shown = _shown_levels(link)
-    observations = link.typical()[shown]
+    observations = link.observations_for_pictures()[shown]
     waits = policy(observations.reshape(-1, observations.shape[2])).clip(0, link.max_wait)
     means = waits.reshape(len(shown), -1).mean(axis=1)
     return rounded(means), _visits(link, policy, link.levels()[shown])
@@ -101,7 +101,7 @@ def _shown_levels(link: Link) -> Indices:
 
 def _visits(link: Link, policy: Policy, points: Array) -> list[float]:
     """Simulate the share of steps at which the observation's first column is nearest each point."""
-    levels = len(link.levels()) if link.most_state < np.inf else 0
+    levels = len(link.levels()) if link.max_state < np.inf else 0
     steps = min(_BASE_STEPS + _STEPS_PER_LEVEL * levels, _MAX_STEPS)
     simulator = link.start(np.random.default_rng(0), _SIMULATED_LINKS, link.delay.order)
     observations = []
