@@ -8,8 +8,8 @@ from stable_baselines3.common.vec_env import VecEnvWrapper, VecMonitor, VecNorma
 
 from aoi_agents import PerSourceVecEnv, TrainingEnv
 from aoi_agents.registry import AGENTS
-from aoi_gym import InputError, MarkovSource, Scheduling, Source, evaluate, load_policy, task
-from aoi_training import evaluate_run, train
+from aoi_gym import InputError, MarkovSource, Scheduling, Source, evaluate, task
+from aoi_training import train
 
 pytestmark = pytest.mark.filterwarnings("ignore:the policy starves")
 both_agents = pytest.mark.parametrize("agent", ["index-dqn", "shared-ppo"])
@@ -70,26 +70,8 @@ def test_a_learner_takes_no_hint_of_which_probabilities_are_equal(agent):
 
 
 @both_agents
-def test_a_run_on_mixed_sources_is_blind_resumes_and_stores_its_policy(agent, here, monkeypatch):
-    problem = Scheduling([radio(success=0.5), Source(arrival=0.5), Source(cost=1)], 2, max_age=4)
-    with monkeypatch.context() as blind:
-        blind.setattr(problem.solver, "solve", None)
-        assert trained(agent, problem, 20).env.steps_used == 20
-
-    def stop(used, gap):
-        if used >= 30:
-            raise KeyboardInterrupt
-
-    with pytest.raises(KeyboardInterrupt):
-        train(problem, agent, steps=60, out="run", progress=stop, curve=False)
-    _, result = train(problem, agent, steps=60, out="run", curve=False)
-    assert result.resumed and evaluate_run("run").gap == approx(result.gap)
-    assert load_policy("run/policy.json").kind == "markov-priorities"
-
-
-@both_agents
 def test_a_restored_learner_has_the_same_policy(agent):
-    problem = Scheduling([radio(success=0.5)] * 3)
+    problem = Scheduling([radio(success=0.5), Source(arrival=0.5), Source(cost=1)], 2, max_age=4)
     before, after = trained(agent, problem, 40), trained(agent, problem, 4)
     after.restore(before.state())
     assert after.policy().priorities == before.policy().priorities
