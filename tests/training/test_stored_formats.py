@@ -17,7 +17,7 @@ from aoi_training.run.folder import RunFolder
 from aoi_training.run.job import plan
 
 
-@pytest.fixture(params=["version-1", "version-2", "version-3"])
+@pytest.fixture(params=["version-1", "version-2", "version-3", "version-4"])
 def old(request, root, here):
     return shutil.copytree(root / "tests/data" / request.param, here / "old")
 
@@ -115,3 +115,22 @@ def test_scheduling_files_open_and_a_checkpoint_resumes(root, here):
     assert evaluate_run(old / "finished").gap == approx(run.gap, abs=1e-9)
     _, run = train(problem, "structured", steps=1000, out=old / "unfinished")
     assert (run.resumed, run.steps_used) == (True, 1000)
+
+
+def test_a_problem_with_markov_sources_and_its_policies_open(root):
+    old = root / "tests/data/version-4/markov"
+    problem = Scheduling.load(old / "problem.json")
+    for name in ("optimal", "lagrangian"):  # Two reliable sources take turns, at ages 1 and 2.
+        assert evaluate(problem, load_policy(old / f"{name}.json")).average_penalty == approx(3)
+    (run,) = load_results(old / "finished").runs
+    assert evaluate_run(old / "finished").gap == approx(run.gap, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:the policy starves")
+@pytest.mark.parametrize("agent", ["structured", "ppo", "shared-ppo", "index-dqn"])
+def test_a_checkpoint_on_markov_sources_resumes(agent, root, here):
+    old = shutil.copytree(root / f"tests/data/version-4/markov/unfinished-{agent}", here / "old")
+    settings = json.loads((old / "run.json").read_text())["overrides"]
+    problem = RunFolder(old).problem()
+    _, run = train(problem, agent, steps=1000, settings=settings, out=old, curve=False)
+    assert run.resumed and run.steps_used > 900
