@@ -17,6 +17,7 @@ from pytest import approx
 from aoi_gym import InputError, MarkovSource, Problem, Scheduling
 from aoi_training import bench, load_results, train, tune
 from aoi_training.run.folder import locked
+from aoi_training.sweeps import parent
 from aoi_training.sweeps.search_space import SearchSpace
 
 AGENTS = """
@@ -405,3 +406,9 @@ def test_a_worker_gets_a_users_markov_source_and_knows_whether_max_age_was_a_def
     # A source that is served in half of the slots has a geometric age, which here stops at 5.
     assert runs[0].average_penalty == approx(2 * (2 - 0.5**4), rel=0.02)
     assert any("default max_age" in note for note in runs[1].notes)
+
+
+def test_a_worker_imports_the_same_copy_of_aoi_gym_as_a_program_in_a_clone(root, monkeypatch):
+    monkeypatch.chdir(root)
+    monkeypatch.setattr(sys, "path", ["", "/another/copy"])
+    assert parent._search_path() == [str(root), os.path.abspath("/another/copy")]

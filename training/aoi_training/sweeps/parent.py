@@ -14,6 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import aoi_gym
 from aoi_training.run.execution import RunOutput
 from aoi_training.sweeps import child
 
@@ -30,6 +31,17 @@ def module_folders() -> list[str]:
     return [os.path.abspath(entry) for entry in sys.path if isinstance(entry, str)]
 
 
+def _search_path() -> list[str]:
+    """Return the folders in which a child looks for modules before it tries the current folder.
+
+    The current folder comes last, so that a random.py there does not hide Python's. But it keeps
+    its place if aoi_gym itself came from it, or the child might import another copy of that.
+    """
+    current = os.getcwd()
+    holds_aoi_gym = os.path.dirname(aoi_gym.__path__[0]) == current
+    return [path for path in module_folders() if path != current or holds_aoi_gym]
+
+
 class ChildProcess:
     """A process that runs `child.main`.
 
@@ -42,9 +54,7 @@ class ChildProcess:
     def __init__(self, sweep_id: str) -> None:
         self.sweep_id = sweep_id
         self._scratch = tempfile.mkdtemp(prefix="aoi-gym-")
-        # The current folder is searched last, so that a random.py there does not hide Python's.
-        paths = [path for path in module_folders() if path != os.getcwd()]
-        folders = {"PYTHONPATH": os.pathsep.join(paths), "TMPDIR": self._scratch}
+        folders = {"PYTHONPATH": os.pathsep.join(_search_path()), "TMPDIR": self._scratch}
         program = (
             f"import os, sys; sys.path.append(os.getcwd()); import {child.__name__} as child; "
             f"child.main({os.getpid()}, {self._scratch!r})"
