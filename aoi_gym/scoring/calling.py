@@ -3,6 +3,7 @@
 import inspect
 import os
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -123,7 +124,9 @@ class FunctionCaller:
                 errors.append(error)
         for form in self._forms:
             try:
-                actions = self._call_in(form, observations)
+                # A wrong form may also mix arrays with tensors, which NumPy warns about.
+                with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+                    actions = self._call_in(form, observations)
                 self._actions.check(actions)
             except Exception as error:
                 errors.append(error)

@@ -26,8 +26,8 @@ def walk(env, steps=300):
     return [env.step(action)[0].tolist() for _ in range(steps)]
 
 
-def test_the_25_tasks_and_the_two_general_environments_are_registered():
-    assert len(IDS) == 27
+def test_the_32_tasks_and_the_two_general_environments_are_registered():
+    assert len(IDS) == 34
 
 
 @pytest.mark.parametrize("name", IDS)

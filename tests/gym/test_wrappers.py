@@ -1,5 +1,6 @@
 """The gap is that of the policy that was trained, whatever stands between it and the link."""
 
+import io
 import pickle
 import warnings
 
@@ -52,16 +53,26 @@ def warmed(env, steps=200):
     return env
 
 
+def state_of(env):
+    """Pickle an environment without its problem, whose caches fill unless it was solved before."""
+    problem, file = env.unwrapped.problem, io.BytesIO()
+    parts = {id(part) for part in (problem, problem.link, problem.delay)}
+    pickler = pickle.Pickler(file)
+    pickler.persistent_id = lambda value: "problem" if id(value) in parts else None
+    pickler.dump(env)
+    return file.getvalue()
+
+
 def test_a_model_behind_normalize_observation_is_scored_through_it_and_changes_nothing():
     env = warmed(wrappers.NormalizeObservation(gym.make(NAME)))
     model, statistics = model_on(env), env.obs_rms
     expected = gap_of(*act(model, (STATES - statistics.mean) / np.sqrt(statistics.var + 1e-8)))
-    before = pickle.dumps(env)
+    before = state_of(env)
     model.policy.train()
     for source in (env, "TwoState", gym.make(NAME), wrappers.NormalizeObservation(gym.make(NAME))):
         score = evaluate(source, model)
         assert (score.gap, score.method) == (approx(expected, rel=1e-5), "integration")
-    assert pickle.dumps(env) == before and model.policy.training
+    assert state_of(env) == before and model.policy.training
     assert expected != approx(gap_of(*act(model, STATES)), rel=0.01)
 
 

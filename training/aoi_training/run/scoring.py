@@ -30,7 +30,7 @@ def curve_gap(problem: BaseProblem, answer: Any) -> float:
     scheduling policy's average penalty is computed to only about 0.1%. On all but the smallest
     problems with Markov sources, a stored policy's is estimated from a rollout.
     """
-    with warnings.catch_warnings(action="ignore"):  # The final score gives those that last.
+    with warnings.catch_warnings(action="ignore"):  # The final score repeats any that still apply.
         wrapped = WrappedPolicy.of_agent(problem, answer)
         wrapped.is_rough = True
         steps = _CURVE_STEPS
@@ -51,7 +51,7 @@ def final_score(problem: BaseProblem, answer: Any) -> FinalScore:
     On a large scheduling problem, good policies differ by less than the usual rollout can tell. So
     it is up to ten times as long there, if the policy is quick to run.
     """
-    with warnings.catch_warnings(action="ignore"):  # The score's notes have them.
+    with warnings.catch_warnings(action="ignore"):  # Each warning is kept in the score's notes.
         wrapped = WrappedPolicy.of_agent(problem, answer)
         steps = STEPS
         if not problem.evaluator.can_integrate and wrapped.has_quick_rule:
