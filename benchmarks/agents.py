@@ -5,8 +5,8 @@ from measure import finish, show
 from aoi_training import train
 
 PRESETS = ("ppo", "structured", "a2c", "apo", "sac", "rvi-sac", "td3", "ddpg", "robbins-monro")
-SCHEDULERS = ("structured", "index-dqn", "ppo", "apo", "a2c", "dqn", "sac", "rvi-sac", "td3")
-MARKOV_SCHEDULERS = ("structured", "index-dqn", "ppo", "apo", "a2c", "dqn")
+MARKOV_SCHEDULERS = ("structured", "index-dqn", "shared-ppo", "ppo", "apo", "a2c", "dqn")
+SCHEDULERS = (*MARKOV_SCHEDULERS, "sac", "rvi-sac", "td3")
 
 
 def training_seconds(agent: str, task: str = "LogNormal") -> float:

@@ -26,7 +26,13 @@ PUBLISHED = [
     ("structured index-dqn ppo apo a2c sac rvi-sac td3", "sources crowds", 10),
     ("dqn", "sources", 10),
     ("dqn-stock", "sources", 3),
-    ("oracle", "sources", 1),
+    ("oracle", "sources markov", 1),
+    ("shared-ppo", "crowds", 10),
+    ("lagrangian myopic round-robin randomised", "markov medley", 1),
+    ("structured index-dqn shared-ppo", "markov medley", 10),
+    ("apo", "markov", 10),
+    ("ppo a2c dqn", "markov", 5),
+    ("ppo apo a2c", "medley", 3),
 ]
 
 
@@ -49,6 +55,8 @@ def test_every_agent_ran_every_seed_with_todays_preset(published):
         tasks = [name for suite in suites.split() for name in SUITES[suite]]
         expected |= dict.fromkeys(itertools.product(agents.split(), tasks, range(seeds)), 1)
     expected |= {("dqn", "Crowd", seed): 1 for seed in range(10)}  # It cannot act on City.
+    for reference, unfit in (("whittle", "Harq"), ("max-age", "Tracking")):
+        expected |= {(reference, name, 0): 1 for name in SUITES["markov"] if name != unfit}
     assert Counter((run.agent, run.task, run.seed) for run in published.runs) == expected
 
 
@@ -104,6 +112,31 @@ def test_the_presets_meet_their_targets_on_several_sources(published):
     assert over_whittle("index-dqn", "Crowd") <= 0.01 and over_whittle("index-dqn", "City") <= 0.003
 
 
+def test_the_presets_meet_their_targets_on_markov_sources_and_crowds(published):
+    def median(agent, name):
+        return np.median(values(published, agent, name))
+
+    gaps = np.array([values(published, "structured", name) for name in SUITES["markov"]])
+    assert stats.trim_mean(gaps.ravel(), 0.25) <= 0.002 and np.median(gaps, axis=1).max() <= 0.006
+    assert median("apo", "Harvesters") < median("lagrangian", "Harvesters")
+    for agent, margin in {"structured": 0.007, "index-dqn": 0.02, "shared-ppo": 0.06}.items():
+        assert median(agent, "Medley") <= median("lagrangian", "Medley") + margin
+    for name in SUITES["crowds"]:
+        assert median("shared-ppo", name) <= median("whittle", name) + 0.03
+
+
+def test_the_manual_names_the_tasks_that_no_model_free_agent_has_solved(published, root):
+    model_free = {run.agent for run in published.runs if run.track != "reference"} - {"structured"}
+    unsolved = set()
+    for name in {run.task for run in published.runs if run.against == "optimum"}:
+        by_agent = (values(published, agent, name) for agent in model_free)
+        if min(np.median(gaps) for gaps in by_agent if gaps) > 0.01:
+            unsolved.add(name)
+    page = (root / "docs/baselines.md").read_text()
+    listed = re.search("No model-free agent has solved (.*?):", page)[1]
+    assert set(re.split(", | or ", listed)) == unsolved
+
+
 @pytest.mark.parametrize("agent", ["structured", "ppo", "sac"])
 def test_the_best_agents_keep_within_two_percent_of_the_rate_cap(published, agent):
     assert np.median(values(published, agent, "RateCap", "cap_violation")) <= 0.02
@@ -115,9 +148,9 @@ def test_the_manual_shows_the_published_figures(root):
     assert "priced, 3 seeds | 6.37% (range " in page  # Three seeds never get an interval.
 
     boards = {table.split()[1]: table for table in page.split("\n\n") if table.startswith("|")}
-    row = r"^\| (`[\w-]+`)[^|]*\|" + r" ?([\d.]+%|) \|" * 3 + "$"
+    row = r"^\| (`[\w-]+`)[^|]*\|" + r" ?([\d.]+%|) \|" * 4 + "$"
     headlines = re.findall(row, (root / "README.md").read_text(), re.M)
     assert headlines
     for agent, *means in headlines:
-        for mean, suite in zip(means, ("Core", "Stateful", "Sources"), strict=True):
+        for mean, suite in zip(means, ("Core", "Stateful", "Sources", "Markov"), strict=True):
             assert not mean or re.search(rf"{agent} \|[^|]*\| {mean} ", boards[suite])
