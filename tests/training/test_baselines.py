@@ -32,6 +32,7 @@ PUBLISHED = [
     ("structured index-dqn shared-ppo", "markov medley", 10),
     ("apo", "markov", 10),
     ("ppo a2c dqn", "markov", 5),
+    ("ppo-stock", "markov", 2),
     ("ppo apo a2c", "medley", 3),
 ]
 
