@@ -84,7 +84,8 @@ def iterate(
             if max(high, -low) <= _ROUNDING * smallest_penalty:
                 return Bracket(0.0, 0.0, values)
             bracket = Bracket(max(low, 0.0), high, values)
-            if bracket.is_within(tolerance):
+            # A negative `low` shows that the values still change, even if the optimum is known.
+            if high - low <= tolerance * high:
                 break
             report_progress(
                 f"value iteration on {values.size:,} states: the optimum is between "

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pytest import approx
 from scipy import sparse
@@ -108,6 +108,7 @@ def test_any_small_problem_has_the_optimum_of_its_linear_programme(sources, chan
 
 @settings(max_examples=25)
 @given(st.lists(SOURCES, min_size=2, max_size=3), st.integers(1, 2), st.integers(0, 99))
+@example([Source("deadline:limit=2", weight=0.5)] * 2, 1, 0)  # Its optimum is zero.
 def test_regrets_average_to_the_distance_from_the_optimum_and_from_the_bound(
     sources, channels, seed
 ):
