@@ -10,12 +10,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from aoi_gym.scoring.randomness import seeded_global_generators
 from aoi_training.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+# Hypothesis also draws constants from the modules that are imported so far. Its examples would then
+# depend on which tests ran earlier in the same process.
+providers._get_local_constants = lambda: providers._local_constants
 os.environ["OMP_NUM_THREADS"] = "1"
 
 
@@ -24,7 +28,7 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(autouse=True)
-def same_luck(monkeypatch):
+def same_random_numbers(monkeypatch):
     """Each test draws the same numbers on every run, even from a generator that has no seed."""
     monkeypatch.setattr(np.random.bit_generator, "randbits", random.Random(0).getrandbits)
     with seeded_global_generators(0):
