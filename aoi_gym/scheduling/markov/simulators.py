@@ -13,6 +13,8 @@ from aoi_gym.scheduling.markov.tables import SourceTables
 _Outcome = tuple[int, list[float], float]
 """The next state's first row, that state's components, and the penalty."""
 
+_DRAWS_AHEAD = 256  # NumPy draws this many random numbers in the time of a few single ones.
+
 
 class Sampler:
     """The tables of all the kinds of source, joined so that one lookup serves every source.
@@ -107,15 +109,19 @@ class SingleSimulator:
         (states,) = sampler.draw_starts(rng, 1)
         self._first_rows: list[int] = sampler.first_rows[states].tolist()
         self._observation = list(chain.from_iterable(sampler.components(states)))
+        self._draws: list[float] = []  # These were drawn ahead, and the next to use is the last.
 
     def reseed(self, rng: np.random.Generator) -> None:
-        self._rng = rng
+        self._rng, self._draws = rng, []
 
     def observations(self) -> Array:
         return np.array(self._observation, np.float32)
 
     def step(self, picks: list[bool]) -> Json:
-        sampler, rows, draw = self._sampler, self._first_rows, self._rng.random
+        sampler, rows = self._sampler, self._first_rows
+        if len(self._draws) < len(rows):
+            self._draws[:0] = self._rng.random(len(rows) + _DRAWS_AHEAD)[::-1].tolist()
+        draw = self._draws.pop
         for source, action in compress(sampler.senders, picks):
             rows[source] += action
         first_rows, observation, penalties = [], [], []
