@@ -25,6 +25,8 @@ _STEPS_PER_ROUND = 15  # Convergence is checked once in each round.
 _MAX_FACTORED_STATES = 60_000  # The LU factors of a larger chain may not fit in memory.
 _ROUNDS_BEFORE_FACTORING = 30
 _MAX_ENTRY_ROUNDS = 4000
+_MAX_BOUNDING_STEPS = 300  # If `mean_cost_bounds` needs more, `long_run` is quicker.
+_BOUNDING_DAMPING = 0.9  # It may use longer steps, since it is allowed to fail.
 _MAX_UPDATES = 3 * 10**9  # Steps times transitions, which limits the time spent on a large chain.
 
 # A large chain mixes slowly if a round changes its distribution by more than this share of what the
@@ -72,6 +74,31 @@ def long_run(
         errors.append(error)
     total_error = probabilities @ errors + entry_error * np.ptp(means)
     return shares, float(total_error / (probabilities @ means or 1.0))
+
+
+def mean_cost_bounds(
+    transitions: sparse.csr_array, costs: Array, classes: Indices, tolerance: float
+) -> tuple[float, float] | None:
+    """Bound the long-run mean cost by value iteration, without finding the distribution.
+
+    At a loose tolerance this is several times quicker than `long_run`. The bounds hold in every
+    closed class, and so wherever the chain starts.
+
+    Returns:
+        The lower and the upper bound, whose midpoint has a relative error of at most `tolerance`.
+        It is None if the chain mixes too slowly, or if its closed classes differ in their costs.
+    """
+    recurrent = classes >= 0
+    transitions, costs = transitions[recurrent][:, recurrent], costs[recurrent]
+    values = np.zeros(len(costs))
+    for _ in range(_MAX_BOUNDING_STEPS):
+        gains = costs + transitions @ values - values
+        low, high = float(gains.min()), float(gains.max())
+        if high - low <= 2 * tolerance * low:
+            # Where the values are huge, rounding could have closed the bounds by chance.
+            return (low, high) if _ROUNDING * abs(values).max() <= tolerance * low else None
+        values += _BOUNDING_DAMPING * gains
+    return None
 
 
 def _entry_probabilities(

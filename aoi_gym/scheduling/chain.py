@@ -14,7 +14,10 @@ from scipy import sparse
 
 from aoi_gym.common.aliases import Array, Indices, Mask, Policy
 from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
-from aoi_gym.numerics.markov import TOLERANCE, closed_classes, long_run
+from aoi_gym.numerics.markov import TOLERANCE, closed_classes, long_run, mean_cost_bounds
+from aoi_gym.numerics.pricing import PolicyValue
+
+ROUGH_TOLERANCE = 1e-4
 
 
 class Slots(NamedTuple):
@@ -59,6 +62,25 @@ class JointStates(Protocol):
         """List how a slot can go from each of some joint states, under a decision rule."""
 
 
+class _Chain(NamedTuple):
+    """The joint states that a policy reaches, in the order in which `search` finds them.
+
+    Attributes:
+        start: The probability of starting in each of the first few states.
+        transitions: The transition matrix.
+        costs: The expected cost of each state.
+        classes: The closed class of each state, or -1 if it is transient.
+        visits: For each round of the search, the observations that the policy was shown, its
+            decisions, the state of each observation, and its probability in that state.
+    """
+
+    start: Array
+    transitions: sparse.csr_array
+    costs: Array
+    classes: Indices
+    visits: list[tuple[Array, Mask, Indices, Array]]
+
+
 def search(system: JointStates, successors: Callable[[Indices], Indices]) -> Indices:
     """Number the reachable joint states in the order of a breadth-first search.
 
@@ -81,9 +103,27 @@ def search(system: JointStates, successors: Callable[[Indices], Indices]) -> Ind
     return positions
 
 
-def score(system: JointStates, policy: Policy, tolerance: float = TOLERANCE) -> ValueWithOccupancy:
+def score(system: JointStates, policy: Policy) -> ValueWithOccupancy:
     """Compute a decision rule's long-run average penalty from the start, and its occupancy."""
-    visits, moves = [], []
+    return _score_of(_chain_of(system, policy), TOLERANCE)
+
+
+def score_roughly(system: JointStates, policy: Policy) -> PolicyValue:
+    """Compute the average penalty to a relative error of `ROUGH_TOLERANCE`.
+
+    Even the most unlikely states are searched, since one of them may be a trap.
+    """
+    chain = _chain_of(system, policy)
+    bounds = mean_cost_bounds(chain.transitions, chain.costs, chain.classes, ROUGH_TOLERANCE)
+    if bounds is None:
+        return _score_of(chain, ROUGH_TOLERANCE)
+    low, high = bounds
+    error = (high - low) / (2 * low) if high > low else 0.0
+    return PolicyValue(price=math.nan, cost=(low + high) / 2, interval=1.0, error=error)
+
+
+def _chain_of(system: JointStates, policy: Policy) -> _Chain:
+    visits, moves, costs = [], [], []
     found = 0
 
     def successors(states: Indices) -> Indices:
@@ -91,33 +131,33 @@ def score(system: JointStates, policy: Policy, tolerance: float = TOLERANCE) -> 
         slots = system.slots(states, policy)
         origins = found + slots.origins
         found += len(states)
-        visits.append((slots.observations, slots.picks, origins, slots.probabilities, slots.costs))
+        visits.append((slots.observations, slots.picks, origins, slots.probabilities))
+        costs.append(np.bincount(slots.origins, slots.probabilities * slots.costs))
         probabilities = slots.probabilities[slots.rows] * slots.next_probabilities
         moves.append((origins[slots.rows], slots.next_states, probabilities))
         return slots.next_states
 
     positions = search(system, successors)
-    observations, picks, origins, probabilities, costs = map(
-        np.concatenate, zip(*visits, strict=True)
-    )
     rows, next_states, entries = map(np.concatenate, zip(*moves, strict=True))
     transitions = sparse.csr_array((entries, (rows, positions[next_states])), shape=(found, found))
-    state_costs = np.bincount(origins, probabilities * costs).astype(float)
+    start = system.joint_start()[1]
+    return _Chain(start, transitions, np.concatenate(costs), closed_classes(transitions), visits)
 
-    classes = closed_classes(transitions)
-    distribution, error = _long_run_from(
-        system.joint_start()[1], transitions, state_costs, classes, tolerance
+
+def _score_of(chain: _Chain, tolerance: float) -> ValueWithOccupancy:
+    distribution, error = _long_run(chain, tolerance)
+    observations, picks, origins, probabilities = map(
+        np.concatenate, zip(*chain.visits, strict=True)
     )
-    shares = distribution[origins] * probabilities
     # The transient states, whose class is -1, are dropped from both sums.
-    class_shares = np.bincount(classes + 1, distribution)[1:]
-    class_costs = np.bincount(classes + 1, distribution * state_costs)[1:]
+    class_shares = np.bincount(chain.classes + 1, distribution)[1:]
+    class_costs = np.bincount(chain.classes + 1, distribution * chain.costs)[1:]
     return ValueWithOccupancy(
         price=math.nan,
-        cost=float(shares @ costs),
+        cost=float(distribution @ chain.costs),
         interval=1.0,
         error=error,
-        occupancy=OccupancyMeasure(observations, picks, shares),
+        occupancy=OccupancyMeasure(observations, picks, distribution[origins] * probabilities),
         recurrent_classes=tuple(
             (share, cost / share)
             for share, cost in zip(class_shares.tolist(), class_costs.tolist(), strict=True)
@@ -126,10 +166,9 @@ def score(system: JointStates, policy: Policy, tolerance: float = TOLERANCE) -> 
     )
 
 
-def _long_run_from(
-    start: Array, transitions: sparse.csr_array, costs: Array, classes: Indices, tolerance: float
-) -> tuple[Array, float]:
-    """Call `long_run` for a chain that starts in its first few states with given probabilities."""
+def _long_run(chain: _Chain, tolerance: float) -> tuple[Array, float]:
+    """Call `long_run`, which takes only a chain that starts in its first state."""
+    start, transitions, costs, classes, _ = chain
     if len(start) == 1:
         return long_run(transitions, costs, classes, tolerance)
     # One more state comes before all the others, and leads to the start.

@@ -14,7 +14,7 @@ from aoi_gym.interfaces.dynamics import Dynamics, EnvConfig
 from aoi_gym.interfaces.evaluator import Evaluator, ValueWithOccupancy
 from aoi_gym.interfaces.policies import StoredPolicy
 from aoi_gym.interfaces.solver import Solver
-from aoi_gym.numerics.markov import TOLERANCE
+from aoi_gym.numerics.pricing import PolicyValue
 from aoi_gym.scheduling import chain
 from aoi_gym.scheduling.actions import ActionLayout
 from aoi_gym.scheduling.policies import SchedulingPolicy
@@ -23,7 +23,6 @@ TABULATED_AT_ONCE = 50_000
 """How many states a policy is asked about in one call when it is copied into a table."""
 
 _EXAMPLE_SLOTS = 60  # Examples come from this many slots, or a tenth of them in a large problem.
-_ROUGH_TOLERANCE = 1e-3
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
@@ -82,13 +81,13 @@ class SchedulingModel(Dynamics, Evaluator, Solver):
     def as_decision_rule(self, policy: Policy) -> Policy:
         return lambda observations: self.decide(policy(observations), len(observations))
 
-    def score(self, policy: Policy, tolerance: float = TOLERANCE) -> ValueWithOccupancy:
+    def score(self, policy: Policy) -> ValueWithOccupancy:
         with one_blas_thread():
-            return chain.score(self.system, policy, tolerance)
+            return chain.score(self.system, policy)
 
-    def score_roughly(self, policy: Policy) -> ValueWithOccupancy:
-        # Even unlikely states are still searched, since one of them may be a trap.
-        return self.score(policy, _ROUGH_TOLERANCE)
+    def score_roughly(self, policy: Policy) -> PolicyValue:
+        with one_blas_thread():
+            return chain.score_roughly(self.system, policy)
 
     def expected_intervals(self, observations: Array, decisions: Array) -> Array:
         return np.ones(len(decisions))

@@ -353,8 +353,36 @@ def test_a_score_that_is_cut_short_states_an_error_that_holds():
     problem = task("Pair")
     policy = solve(problem).policy.picks
     rough, exact = problem.evaluator.score_roughly(policy), problem.evaluator.score(policy)
-    assert exact.error < 1e-8 < rough.error < 1e-3
+    assert exact.error < 1e-8 < rough.error <= 1e-4
     assert abs(rough.cost / exact.cost - 1) <= rough.error
+
+
+@pytest.mark.parametrize("escape", [False, True])
+def test_a_rough_score_counts_a_trap_that_is_entered_once_in_a_billion_slots(escape):
+    # Source 0 is given up after nine losses in a row. With `escape`, it is tried again after nine
+    # losses of source 1, so the chain has one closed class that mixes very slowly.
+    problem = Scheduling([Source(loss=0.1), Source(loss=0.1)], channels=2, max_age=10)
+
+    def policy(ages):
+        is_tried = (ages[:, 0] < 10) | (escape & (ages[:, 1] == 10))
+        return np.column_stack([is_tried, np.full(len(ages), True)])
+
+    # Both events are equally rare. The tries go on until one of the two sources has a delivery.
+    escape_probability = 0.9 / (1 - 0.1 * 0.1) if escape else 0.0
+    share_in_trap = 1 / (1 + escape_probability)
+    expected = share_in_trap * 10 + (1 - share_in_trap) / 0.9 + 1 / 0.9
+    assert problem.evaluator.score_roughly(policy).cost == approx(expected, rel=1e-4)
+
+
+def test_the_bounds_on_a_mean_cost_hold_on_a_periodic_chain_and_not_on_unequal_classes():
+    def bounds(transitions, costs):
+        matrix = sparse.csr_array(transitions)
+        return markov.mean_cost_bounds(matrix, np.array(costs), markov.closed_classes(matrix), 1e-4)
+
+    low, high = bounds(np.eye(3)[[1, 2, 1]], [100.0, 1, 4])  # The first state is transient.
+    assert 2.4995 < low <= 2.5 <= high < 2.5005
+    assert bounds([[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]], [0.0, 1, 2]) is None
+    assert bounds([[0.0, 1], [1, 0]], [0.0, 0]) == (0, 0)
 
 
 def test_a_large_chain_that_mixes_slowly_has_its_closed_form(monkeypatch):
