@@ -146,6 +146,8 @@ def test_neighbouring_seeds_share_no_delays():
         ("ppo-stock", {"n_steps": 200_000}, "n_steps=200000 is too large"),
         ("sac", {"learning_starts": 100_000}, "learning_starts=100000 is too large"),
         ("sac", {"net_arch": [5000, 5000]}, "past the limit"),
+        ("ppo", {"net_arch": {"pi": [5000, 5000], "vf": [8]}}, "past the limit"),
+        ("ppo", {"policy_kwargs": {"net_arch": [5000, 5000]}}, "past the limit"),
         ("no_such_module:agent", {}, "cannot import"),
         (lambda env: None, {}, "env, steps, seed"),
     ],
@@ -169,6 +171,12 @@ def test_a_value_that_the_user_gave_is_the_one_that_is_used(agent, key, value):
     learner = learner_of(agent, "TwoState", 100_000, **{key: value})
     learner.learn(1)
     assert getattr(learner._model, key) == value
+
+
+def test_a_rollout_of_any_length_is_split_into_minibatches_of_about_the_presets_size():
+    learner = learner_of("ppo", "TwoState", 48_500)  # Its 62 environments give 992 samples.
+    learner.learn(1)
+    assert learner._model.batch_size == 331
 
 
 def test_a_stock_agent_learns_within_a_small_budget_and_a_huge_buffer_costs_nothing():

@@ -8,7 +8,7 @@ from gymnasium.spaces import Discrete, Space
 
 from aoi_agents.per_source.market import Market
 from aoi_agents.per_source.sources import sources_of
-from aoi_agents.sb3.vec_env import TrainingVecEnv
+from aoi_agents.sb3.vec_env import StepResult, TrainingVecEnv
 from aoi_agents.training_env import Batch, TrainingEnv
 from aoi_gym import InputError
 from aoi_gym.agent_api import Array, Indices, Json, Mask, SchedulingPolicy, first_in
@@ -83,7 +83,7 @@ class RequestVecEnv(TrainingVecEnv):
             )
         self._actions = given.reshape(self._count, -1).astype(np.intp)
 
-    def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
+    def step_wait(self) -> StepResult:
         """Take the step, and return the observations, rewards, dones and infos."""
         if self._batch is None:
             raise InputError("call reset before step")

@@ -12,7 +12,7 @@ from stable_baselines3.common.vec_env import VecCheckNan, VecEnvWrapper, VecMoni
 
 from aoi_agents.per_source.request_env import REQUEST_COST, RequestVecEnv
 from aoi_agents.presets import released_values
-from aoi_agents.sb3.vec_env import truncation_infos
+from aoi_agents.sb3.vec_env import HasEpisodes, StepResult
 from aoi_agents.scaling.base import MAX_FEATURE
 from aoi_agents.training_env import UNLIMITED_STEPS, TrainingEnv
 from aoi_gym import InputError, Policy
@@ -32,7 +32,7 @@ _ROWS_AT_ONCE = 50_000  # A model is asked about this many states in one call.
 _PASS_A_FUNCTION = "pass a function from observations to the values of the actions"
 
 
-class PerSourceVecEnv(RequestVecEnv):
+class PerSourceVecEnv(HasEpisodes, RequestVecEnv):
     """A scheduling problem as a Stable-Baselines3 VecEnv, with an environment for each source.
 
     One small network can then learn for all the sources, and each source's step is a sample for it.
@@ -89,7 +89,6 @@ class PerSourceVecEnv(RequestVecEnv):
         max_episode_steps: int = EPISODE_STEPS,
     ) -> None:
         self.max_episode_steps = check_integer("max_episode_steps", max_episode_steps)
-        self._episode_steps = 0
         seed = check_integer("seed", seed, at_least=0)
         if not isinstance(env, TrainingEnv):
             env = TrainingEnv(resolve_problem(env), UNLIMITED_STEPS, seed)
@@ -101,17 +100,14 @@ class PerSourceVecEnv(RequestVecEnv):
         Returns:
             The observations, with a row for each source of each simulation.
         """
-        seed = self._seeds[0]
+        seed = self._start_episodes()
         if seed is not None:
             self._batch = self.env.batch(self._count, seed)
             self._rng = np.random.default_rng(seed)
             self._open_market()
-        self._reset_seeds()
-        self._reset_options()
-        self._episode_steps = 0
         return super().reset()
 
-    def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
+    def step_wait(self) -> StepResult:
         """Take the step that `step_async` began.
 
         Returns:
@@ -122,12 +118,7 @@ class PerSourceVecEnv(RequestVecEnv):
             BudgetExceeded: If an agent has fewer than `n_envs` steps left.
             InputError: If there has been no reset.
         """
-        observations, rewards, dones, infos = super().step_wait()
-        self._episode_steps += 1
-        if self._episode_steps < self.max_episode_steps:
-            return observations, rewards, dones, infos
-        self._episode_steps = 0
-        return observations, rewards, ~dones, truncation_infos(observations)
+        return self._count_step(super().step_wait())
 
     def policy(self, model: Any) -> Policy:
         """Turn a model of one source into a policy for the whole problem.

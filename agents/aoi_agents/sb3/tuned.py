@@ -165,12 +165,10 @@ class TunedLearner(StockLearner):
         net_arch, given = self.settings["net_arch"], self.settings.get("policy_kwargs") or {}
         if "log_std_init" in given or ("net_arch" in given and "net_arch" in self.given):
             raise InputError("set net_arch and explore themselves, not through policy_kwargs")
-        if isinstance(net_arch, list):
-            widths = [check_integer("a layer of net_arch", width) for width in net_arch]
-            if sum(inputs * outputs for inputs, outputs in pairwise([1, *widths])) > MAX_WEIGHTS:
-                raise InputError(f"net_arch is past the limit of {MAX_WEIGHTS:,} weights")
         activation = look_up("activation", self.settings["activation"], ACTIVATIONS)
-        return {"net_arch": net_arch, "activation_fn": activation} | given
+        keywords = {"net_arch": net_arch, "activation_fn": activation} | given
+        _check_actor_size(keywords["net_arch"])
+        return keywords
 
     def _off_policy_keywords(self, envs: BatchVecEnv) -> Json:
         keywords = {
@@ -183,16 +181,12 @@ class TunedLearner(StockLearner):
         return keywords
 
     def _on_policy_keywords(self, n_envs: int) -> Json:
-        """Raise a preset's minibatch size, so that it divides a rollout evenly.
-
-        The number of minibatches falls to its greatest common divisor with the rollout's length,
-        which may be 1.
-        """
+        """Raise a preset's minibatch size, so that a rollout leaves no small one at its end."""
         if "batch_size" not in self.settings or "batch_size" in self.given:
             return {}
         rollout = n_envs * check_integer("n_steps", self.settings["n_steps"])
         minibatches = max(rollout // (self.settings["batch_size"] * self._budget_factor()), 1)
-        return {"batch_size": rollout // math.gcd(rollout, minibatches)}
+        return {"batch_size": math.ceil(rollout / minibatches)}
 
     def _update_schedules(self) -> None:
         """Set the learning rate, and whichever quantity makes this algorithm explore."""
@@ -212,6 +206,15 @@ class TunedLearner(StockLearner):
             model.policy.log_std.data.fill_(math.log(settings.get("priority_noise", explore)))
         else:
             model.ent_coef = explore
+
+
+def _check_actor_size(net_arch: Any) -> None:
+    """Refuse an actor whose hidden layers have too many weights. The critic is never stored."""
+    layers = net_arch.get("pi") if isinstance(net_arch, dict) else net_arch
+    if isinstance(layers, list | tuple):
+        widths = [check_integer("a layer of net_arch", width) for width in layers]
+        if sum(inputs * outputs for inputs, outputs in pairwise([1, *widths])) > MAX_WEIGHTS:
+            raise InputError(f"net_arch is past the limit of {MAX_WEIGHTS:,} weights")
 
 
 class _BatchNoise(VectorizedActionNoise):

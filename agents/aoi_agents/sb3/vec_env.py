@@ -23,6 +23,9 @@ from aoi_gym.agent_api import (
     resolve_problem,
 )
 
+StepResult = tuple[Array, Array, Any, list[Json]]
+"""The observations, rewards, dones and infos of a step."""
+
 
 class TrainingVecEnv(VecEnv):
     """The base of a VecEnv whose environments all belong to one `TrainingEnv`."""
@@ -49,11 +52,36 @@ class TrainingVecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
 
-def truncation_infos(observations: Array) -> list[Json]:
-    """Return the infos of a step that truncates every episode, while the simulation continues."""
-    return [
-        {"terminal_observation": row.copy(), "TimeLimit.truncated": True} for row in observations
-    ]
+class HasEpisodes(TrainingVecEnv):
+    """The part of a public VecEnv that truncates all its episodes together.
+
+    The simulation continues across episodes. A subclass calls these methods in `reset` and
+    `step_wait`.
+    """
+
+    max_episode_steps: int
+    _episode_steps = 0
+
+    def _start_episodes(self) -> int | None:
+        """Start counting steps again, and return the seed that `seed` has set since last time."""
+        seed = self._seeds[0]
+        self._reset_seeds()
+        self._reset_options()
+        self._episode_steps = 0
+        return seed
+
+    def _count_step(self, result: StepResult) -> StepResult:
+        """Count a step, and mark its result as truncated if the episodes have ended."""
+        self._episode_steps += 1
+        if self._episode_steps < self.max_episode_steps:
+            return result
+        self._episode_steps = 0
+        observations, rewards, _, _ = result
+        infos = [
+            {"terminal_observation": row.copy(), "TimeLimit.truncated": True}
+            for row in observations
+        ]
+        return observations, rewards, np.ones(self.num_envs, dtype=bool), infos
 
 
 class BatchVecEnv(TrainingVecEnv):
@@ -122,7 +150,7 @@ class BatchVecEnv(TrainingVecEnv):
         actions = np.asarray(actions)
         self._actions = actions.astype(float) if actions.dtype.kind == "f" else actions
 
-    def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
+    def step_wait(self) -> StepResult:
         """Take the step, and return the observations, rewards, dones and infos."""
         price = self.env.price if self._priced else 0.0
         before = self._batch.observations.astype(float)
@@ -134,7 +162,7 @@ class BatchVecEnv(TrainingVecEnv):
         return self.observations(after), rewards, dones, [{} for _ in range(self.num_envs)]
 
 
-class ScaledVecEnv(HasUnits, BatchVecEnv):
+class ScaledVecEnv(HasUnits, HasEpisodes, BatchVecEnv):
     """Many environments with the scaling of `Scaled`, as one fast Stable-Baselines3 VecEnv.
 
     The units are measured from the first steps, so they depend on `n_envs` and `seed`. A model
@@ -198,7 +226,6 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
         super().__init__(env, batch, scaling, priced=True)
         self._use_scaling(scaling, self.observation_space, self.action_space)
         self._initial_state = env.checkpoint()
-        self._episode_steps = 0
 
     def reset(self) -> Array:
         """Start new episodes. After `seed`, also start the simulation again from that seed.
@@ -208,7 +235,7 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
         Returns:
             The scaled observations, with a row for each environment.
         """
-        seed = self._seeds[0]
+        seed = self._start_episodes()
         if seed is not None:
             if self.problem is not None:
                 self.env.resume(copy.deepcopy(self._initial_state))
@@ -216,12 +243,9 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
             if self.problem is not None and self.problem.dynamics.is_stateful:
                 for listener in self.step_listeners.values():
                     listener(self._batch.observations, None, None)  # This reports the restart.
-        self._reset_seeds()
-        self._reset_options()
-        self._episode_steps = 0
         return super().reset()
 
-    def step_wait(self) -> tuple[Array, Array, Any, list[Json]]:
+    def step_wait(self) -> StepResult:
         """Take the step that `step_async` began.
 
         Returns:
@@ -231,13 +255,7 @@ class ScaledVecEnv(HasUnits, BatchVecEnv):
         for listener in self.step_listeners.values():
             decisions = self.env.decide(self.actions(self._actions), self.num_envs)
             listener(self._batch.observations, decisions, None)
-        observations, rewards, dones, infos = super().step_wait()
-        self._episode_steps += 1
-        if self._episode_steps >= self.max_episode_steps:
-            self._episode_steps = 0
-            dones = np.ones(self.num_envs, dtype=bool)
-            infos = truncation_infos(observations)
-        return observations, rewards, dones, infos
+        return self._count_step(super().step_wait())
 
     def apply_beneath_wrappers(self, function: Callable[[Self], Any]) -> Any:
         """Call a function on this environment for scoring, which is refused within a run."""
