@@ -45,7 +45,7 @@ def test_a_stored_preset_that_lacks_a_setting_takes_its_released_value():
 def test_the_released_values_never_change():
     """Stored runs rely on them. Update the digest only when a setting is added."""
     text = json.dumps(TABLES["released"], sort_keys=True)
-    assert hashlib.sha256(text.encode()).hexdigest()[:12] == "67ec468d8d0b"
+    assert hashlib.sha256(text.encode()).hexdigest()[:12] == "394d17a1706d"
 
 
 def test_a_users_own_agent_works_on_markov_sources():

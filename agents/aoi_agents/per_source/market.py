@@ -18,7 +18,6 @@ import numpy as np
 from aoi_agents.per_source.sources import Sources
 from aoi_gym.agent_api import Array, Json, Mask, check_number
 
-_FIRST_PRICE = 1 / 3  # The price starts at this share of the mean of `Sources.units`.
 _MAX_RATE = 0.1  # However large a batch is, one step moves a running value by at most this share.
 _MIN_DEVIATION = 1e-6  # The deviation never falls below this share of its first value.
 _STORED = ("price", "deviation", "mean_penalties", "mean_requests", "updates")
@@ -40,11 +39,11 @@ class Market:
     """
 
     def __init__(self, sources: Sources, settings: Json) -> None:
-        overbooking, self._price_steps, self._mean_steps, self._deviations = (
+        first_price, overbooking, self._price_steps, self._mean_steps, self._deviations = (
             check_number(key, settings[key], above=0)
-            for key in ("overbooking", "price_steps", "mean_steps", "deviations")
+            for key in ("first_price", "overbooking", "price_steps", "mean_steps", "deviations")
         )
-        channels, guess = sources.layout.channels, _FIRST_PRICE * float(sources.units.mean())
+        channels, guess = sources.layout.channels, first_price * float(sources.units.mean())
         self._target_requests = channels + overbooking * channels**0.5
         self.price = guess if sources.count > channels else 0.0
         self.deviation = guess * min(channels / sources.count, 1)
