@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -15,6 +16,9 @@ from aoi_agents.registry import AGENTS, with_released_values
 from aoi_gym import task
 from aoi_gym.problems.tasks import SUITES
 from aoi_training import load_results, train
+from aoi_training.run.job import plan
+from aoi_training.run.learning import learn
+from aoi_training.run.scoring import curve_gap
 
 PUBLISHED = [
     ("zero-wait best-constant best-threshold myopic oracle", "all stateful", 1),
@@ -30,10 +34,19 @@ PUBLISHED = [
     ("shared-ppo", "crowds", 10),
     ("lagrangian myopic round-robin randomised", "markov medley", 1),
     ("structured index-dqn shared-ppo", "markov medley", 10),
-    ("apo", "markov", 10),
-    ("ppo a2c dqn", "markov", 5),
-    ("ppo-stock", "markov", 2),
-    ("ppo apo a2c", "medley", 3),
+    ("ppo apo a2c", "markov medley", 10),
+    ("dqn", "markov", 10),
+    ("ppo-stock", "markov", 3),
+]
+
+# Between them, these cover each scaling, each learner, and the blind track's price.
+REPLAYED = [
+    ("ppo sac robbins-monro", "RateCap"),
+    ("apo structured", "Battery"),
+    ("ppo structured", "Lossy"),
+    ("a2c dqn td3 index-dqn structured", "Pair"),
+    ("shared-ppo", "Crowd"),
+    ("apo index-dqn shared-ppo structured", "Harq"),
 ]
 
 
@@ -67,6 +80,22 @@ def test_a_published_run_can_be_made_again(published):
         r for r in published.runs if (r.agent, r.task, r.seed) == ("structured", "Exponential", 3)
     )
     assert again.curve_gaps == approx(run.curve_gaps, rel=0.01, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("agent", "name"), [(agent, name) for agents, name in REPLAYED for agent in agents.split()]
+)
+def test_todays_code_repeats_the_start_of_a_published_run(published, agent, name):
+    """If this fails, a change outside presets.toml has left the agent's published runs stale.
+
+    Only the start is compared, because processors round differently, and runs then drift apart.
+    """
+    (run,) = (r for r in published.runs if (r.agent, r.task, r.seed) == (agent, name, 0))
+    (job,) = plan(name, agent, [0], run.steps, None, None)
+    with closing(learn(job)) as pauses:
+        pause = next(one for one in pauses if one.steps_used >= run.steps // 10)
+    stored = run.curve_gaps[run.curve_steps.index(pause.steps_used)]
+    assert curve_gap(job.problem, pause.policy) == approx(stored, rel=0.005, abs=2e-4)
 
 
 @pytest.mark.parametrize(
@@ -108,6 +137,8 @@ def test_the_presets_meet_their_targets_on_several_sources(published):
     def over_whittle(agent, name):
         return np.median(values(published, agent, name)) - values(published, "whittle", name)[0]
 
+    for agent, name in (("a2c", "Trio"), ("td3", "Pair")):
+        assert max(values(published, agent, name)) <= 0.05  # No run collapses.
     assert over_whittle("ppo", "Deadlines") < 0
     assert max(over_whittle("structured", name) for name in SUITES["crowds"]) <= 0.001
     assert over_whittle("index-dqn", "Crowd") <= 0.01 and over_whittle("index-dqn", "City") <= 0.003
@@ -119,6 +150,8 @@ def test_the_presets_meet_their_targets_on_markov_sources_and_crowds(published):
 
     gaps = np.array([values(published, "structured", name) for name in SUITES["markov"]])
     assert stats.trim_mean(gaps.ravel(), 0.25) <= 0.002 and np.median(gaps, axis=1).max() <= 0.006
+    gaps = [values(published, "apo", name) for name in SUITES["markov"]]
+    assert stats.trim_mean(np.ravel(gaps), 0.25) <= 0.007
     assert median("apo", "Harvesters") < median("lagrangian", "Harvesters")
     for agent, margin in {"structured": 0.007, "index-dqn": 0.02, "shared-ppo": 0.06}.items():
         assert median(agent, "Medley") <= median("lagrangian", "Medley") + margin

@@ -1,27 +1,22 @@
 """The agent `structured` for problems with Markov sources."""
 
-import warnings
-
 import numpy as np
 
-from aoi_agents.learner import Learner
-from aoi_agents.structured import MIN_BATCH_STEPS
+from aoi_agents.structured.counting import CountingPlanner
 from aoi_agents.structured.pooling import with_prior
 from aoi_agents.training_env import Batch
 from aoi_gym import Policy, Scheduling
 from aoi_gym.agent_api import (
     Indices,
-    Json,
     MarkovRelaxation,
     Mask,
-    SchedulingPolicy,
     check_integer,
     check_number,
     source_from_counts,
 )
 
 
-class MarkovPlanner(Learner):
+class MarkovPlanner(CountingPlanner):
     """A learner that counts the outcomes of each source, and solves the estimated problem.
 
     Its policy is the optimum of the estimate, or the Lagrangian index policy if that is too large
@@ -30,42 +25,14 @@ class MarkovPlanner(Learner):
     """
 
     def prepare(self) -> None:
+        super().prepare()
         settings = self.settings
-        self._env_count = self.env_count(MIN_BATCH_STEPS)
         self._explore = check_number("explore", settings["explore"], at_least=0, at_most=1)
         self._growth = check_number("growth", settings["growth"], at_least=1)
         self._interim_states = check_integer("interim_states", settings["interim_states"])
         # The counts of all the sources' outcomes lie end to end, and these are their boundaries.
         self._offsets = np.cumsum([0, *(len(each.penalties) for each in self.env.structures)])
         self._counts = np.zeros(self._offsets[-1], dtype=np.int64)
-        self._batch: Batch | None = None
-        self._policy: SchedulingPolicy | None = None
-        self._planned_at = 0
-
-    def learn(self, until: int) -> None:
-        env = self.env
-        batch = self._batch = self._batch or env.batch(self._env_count)
-        rng = np.random.default_rng([self.seed, env.steps_used])
-        while env.steps_used < until and not self._has_finished:
-            self._step_and_count(batch, rng)
-        is_due = env.steps_used >= self._growth * self._planned_at or self._has_finished
-        if is_due and env.steps_used > self._planned_at:
-            self._plan()
-
-    def policy(self) -> Policy:
-        assert self._policy
-        return self._policy
-
-    def state(self) -> Json:
-        return {"counts": self._counts}
-
-    def restore(self, state: Json) -> None:
-        self._counts = state["counts"]
-        self._plan()
-
-    @property
-    def _has_finished(self) -> bool:
-        return self.env.steps_left < self._env_count
 
     def _step_and_count(self, batch: Batch, rng: np.random.Generator) -> None:
         env, space = self.env, self.env.state_space
@@ -88,15 +55,12 @@ class MarkovPlanner(Learner):
         requests = layout.picks(rng.integers(actions, size=(count, layout.size)))
         return layout.highest(requests * rng.random(requests.shape))
 
-    def _plan(self) -> None:
+    def _plan(self) -> Policy:
         env = self.env
         by_source = zip(env.structures, np.split(self._counts, self._offsets[1:-1]), strict=True)
         sources = [source_from_counts(each, with_prior(each, counts)) for each, counts in by_source]
         estimate = Scheduling(sources, env.channels)
-        with warnings.catch_warnings(action="ignore"):  # They would be about the estimate only.
-            if self._has_finished or estimate.system.joint_size <= self._interim_states:
-                policy = estimate.solver.solve().policy
-            else:  # An early plan only guides the next steps, and is not worth a long solution.
-                policy = MarkovRelaxation(estimate.system).lagrangian()
-        assert isinstance(policy, SchedulingPolicy)
-        self._policy, self._planned_at = policy, env.steps_used
+        if self._has_finished or estimate.system.joint_size <= self._interim_states:
+            return estimate.solver.solve().policy
+        # An early plan only guides the next steps, and is not worth a long solution.
+        return MarkovRelaxation(estimate.system).lagrangian()
