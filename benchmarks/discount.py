@@ -10,7 +10,7 @@ import numpy as np
 
 from aoi_gym import Problem
 from aoi_training import bench
-from aoi_training.pictures import style
+from aoi_training.pictures import agent_looks, style
 
 BATTERIES = (4, 16, 64)
 DISCOUNTS = (0.0, 0.9, 0.99, 0.999)
@@ -29,7 +29,7 @@ def gaps(agent: str, discount: float | None = None) -> np.ndarray:
 if __name__ == "__main__":
     discounted = np.array([gaps("ppo", discount) for discount in DISCOUNTS])
     average = {agent: gaps(agent) for agent in ("apo", "rvi-sac")}
-    looks, ticks = style.looks(["ppo", *average]), np.arange(len(DISCOUNTS) + 1.0)
+    looks, ticks = agent_looks.choose(["ppo", *average]), np.arange(len(DISCOUNTS) + 1.0)
     with style.themed():
         title = f"Final gap on a battery link: the median and range of {SEEDS} seeds"
         figure, panels = style.panels(3, 3, (3.7, 3.2), looks, title)

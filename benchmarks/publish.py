@@ -17,6 +17,7 @@ from aoi_agents.registry import with_released_values
 from aoi_training import Results, load_results
 from aoi_training.results import records
 from aoi_training.results.merging import BASELINES
+from aoi_training.results.reading import read_results
 
 
 def updated(published: Results, new: Results) -> Results:
@@ -39,7 +40,7 @@ def updated(published: Results, new: Results) -> Results:
 
 
 if __name__ == "__main__":
-    results = updated(records.read(BASELINES), load_results(*sys.argv[1:]))
+    results = updated(read_results(BASELINES), load_results(*sys.argv[1:]))
     with TemporaryDirectory() as folder:
         plain = Path(folder) / "baselines.json"
         results.save(plain)

@@ -9,7 +9,7 @@ from pytest import approx
 
 from aoi_gym import MarkovSource, Scheduling
 from aoi_training import load_results, plot_policies, report, train
-from aoi_training.pictures import comparison, style
+from aoi_training.pictures import agent_looks, comparison, style
 
 
 @pytest.fixture(scope="module")
@@ -20,7 +20,7 @@ def published():
 def picture_of(published, task, agents, **changes):
     runs = [run for run in published.runs if run.task == task and run.agent in agents]
     runs = [replace(run, **changes) if run.seed > 3 else run for run in runs]
-    return comparison.picture(task, published.tasks[task], runs, style.looks(agents))
+    return comparison.picture(task, published.tasks[task], runs, agent_looks.choose(agents))
 
 
 def test_a_step_is_drawn_upright_and_in_its_place_and_a_slope_stays_a_slope():
@@ -56,7 +56,7 @@ def test_a_short_run_stays_visible_beside_long_ones(published):
     short = {"agent": "mine", "steps": 500, "curve_steps": [0, 50, 500], "curve_gaps": [1, 1, 0.1]}
     runs = [run for run in published.runs if (run.task, run.agent) == ("Stair", "ppo")]
     runs.append(replace(runs[0], **short))
-    looks = style.looks(["ppo", "mine"])
+    looks = agent_looks.choose(["ppo", "mine"])
     axes = comparison.picture("Stair", published.tasks["Stair"], runs, looks).axes[1]
     start, end = axes.transData.transform([(50, 1), (500, 1)])[:, 0]
     assert start > axes.bbox.x0 and end - start > axes.bbox.width / 4
@@ -64,7 +64,7 @@ def test_a_short_run_stays_visible_beside_long_ones(published):
 
 
 def test_users_agents_differ_in_marker_and_colour_from_each_other_and_from_structured():
-    looks = style.looks(f"mine {n}" for n in range(7)).values()
+    looks = agent_looks.choose(f"mine {n}" for n in range(7)).values()
     assert len({look["marker"] for look in looks}) == len({look["color"] for look in looks}) == 7
     colours = np.array([to_rgb(look["color"]) for look in looks])
     assert np.linalg.norm(colours - to_rgb(style.GREEN), axis=1).min() > 0.4

@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.agent_api import Json
-from aoi_training.pictures import curves, final_gaps, schedules, style, waits, whiskers
+from aoi_training.pictures import agent_looks, curves, final_gaps, schedules, style, waits, whiskers
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
@@ -24,7 +24,7 @@ _TITLE_CHARACTERS_PER_INCH = 9.7
 
 
 @style.themed()
-def picture(name: str, task: TaskRecord, runs: list[Result], looks: style.Looks) -> Figure:
+def picture(name: str, task: TaskRecord, runs: list[Result], looks: agent_looks.Looks) -> Figure:
     """Draw the runs of one task. The panel of gaps is left out if no run has a learning curve."""
     panels, legend = _policy_panels(task, runs, looks)
     if any(run.curve_steps for run in runs if run.track != REFERENCE):
@@ -50,7 +50,9 @@ def picture(name: str, task: TaskRecord, runs: list[Result], looks: style.Looks)
     return figure
 
 
-def _policy_panels(task: TaskRecord, runs: list[Result], looks: style.Looks) -> tuple[Panels, Json]:
+def _policy_panels(
+    task: TaskRecord, runs: list[Result], looks: agent_looks.Looks
+) -> tuple[Panels, Json]:
     """Return the panels that suit the task's policies, and their entries of the legend."""
     if task.model == "waiting":
         draw = partial(waits.draw, task=task, runs=runs, looks=looks)
@@ -77,7 +79,7 @@ def _decision_maps(task: TaskRecord, runs: list[Result]) -> Panels:
     return panels
 
 
-def _draw_references(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
+def _draw_references(axes: Axes, runs: list[Result], looks: agent_looks.Looks) -> None:
     """Draw the gaps of policies that took no training steps, with each name above its marker."""
     groups = summary.grouped(runs, lambda run: run.label)
     gaps = {label: stats.median(summary.table(group)) for label, group in groups.items()}

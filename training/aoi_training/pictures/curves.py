@@ -6,7 +6,7 @@ from matplotlib.ticker import EngFormatter
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.agent_api import Array, Json
-from aoi_training.pictures import style, whiskers
+from aoi_training.pictures import agent_looks, style, whiskers
 from aoi_training.pictures.waits import OPTIMAL
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
@@ -16,7 +16,7 @@ _WHISKERS = 4  # Each curve has this many.
 _UNEQUAL_BUDGETS = 10  # At this ratio, the shorter run's curve would vanish on a linear axis.
 
 
-def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
+def draw_gaps(axes: Axes, runs: list[Result], looks: agent_looks.Looks) -> None:
     """Draw each agent's median gap over its seeds. A reference policy is a horizontal line."""
     style.gap_axis(axes)
     _steps_axis(axes, runs, [step for run in runs for step in run.curve_steps])
@@ -35,7 +35,7 @@ def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
         highest = median.max(initial=highest, where=median < 0.99 * style.MAX_GAP)
         if group[0].track == REFERENCE:
             ends = [axes.get_xlim()[0], max(run.steps for run in runs)]
-            style.plot(axes, ends, [median[0]] * 2, look, markersize=5, markevery=[1])
+            agent_looks.plot(axes, ends, [median[0]] * 2, look, markersize=5, markevery=[1])
         else:
             offset = (position + 1) / len(agents)
             _draw_curve(axes, steps, band, look, whiskers.spread_of(group), offset)
@@ -43,7 +43,7 @@ def draw_gaps(axes: Axes, runs: list[Result], looks: style.Looks) -> None:
 
 
 def draw_logged(
-    axes: Axes, runs: list[Result], looks: style.Looks, name: str, optimal: float | None
+    axes: Axes, runs: list[Result], looks: agent_looks.Looks, name: str, optimal: float | None
 ) -> None:
     """Draw each agent's median of a logged value over its seeds, and the optimal value if any."""
     if optimal is not None:
@@ -91,7 +91,9 @@ def _draw_curve(
     targets = start + (places[-1] - start) * (np.arange(_WHISKERS) + offset) / _WHISKERS
     marked = np.unique(abs(places[:, None] - targets).argmin(axis=0))
     whiskers.draw(axes, steps[marked], low[marked], high[marked], look, spread)
-    style.plot(axes, steps, median, look, linewidth=1.3, markersize=4, markevery=marked.tolist())
+    agent_looks.plot(
+        axes, steps, median, look, linewidth=1.3, markersize=4, markevery=marked.tolist()
+    )
 
 
 def _steps_axis(axes: Axes, runs: list[Result], steps: list[float]) -> None:

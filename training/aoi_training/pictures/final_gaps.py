@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoi_training.pictures import style, whiskers
+from aoi_training.pictures import agent_looks, style, whiskers
 from aoi_training.results import summary
 from aoi_training.results.stats import Estimate
 
 
-def draw(axes: Axes, rows: list[str], gaps: Mapping[str, Estimate], looks: style.Looks) -> None:
+def draw(
+    axes: Axes, rows: list[str], gaps: Mapping[str, Estimate], looks: agent_looks.Looks
+) -> None:
     """Draw the gap of each label in `rows` that has one, from the top down, with its value."""
     for row, label in enumerate(rows):
         if label not in gaps:
@@ -19,7 +21,7 @@ def draw(axes: Axes, rows: list[str], gaps: Mapping[str, Estimate], looks: style
         value, low, high = np.clip([gap.value, gap.low, gap.high], style.MIN_GAP, style.MAX_GAP)
         line = whiskers.LINE_STYLES[gap.spread]
         axes.hlines(row, low, high, look["color"], linestyles=line, linewidth=1.6)
-        style.plot_markers(axes, value, row, look)
+        agent_looks.plot_markers(axes, value, row, look)
         caption = summary.percent(gap.value)
         axes.annotate(caption, (high, row), (6, 0), textcoords="offset points", va="center")
     style.gap_axis(axes, "x")

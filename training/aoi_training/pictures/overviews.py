@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from aoi_gym.agent_api import Json
-from aoi_training.pictures import curves, final_gaps, schedules, style, waits, whiskers
+from aoi_training.pictures import agent_looks, curves, final_gaps, schedules, style, waits, whiskers
 from aoi_training.pictures.journal import Layout
 from aoi_training.results import learning, stats, summary
 from aoi_training.results.records import Result
@@ -39,7 +39,7 @@ class Overviews:
     """
 
     tasks: Mapping[str, TaskRecord]
-    looks: style.Looks
+    looks: agent_looks.Looks
     layout: Layout
     highlighted: set[str]
     starred: Collection[str]
@@ -100,7 +100,7 @@ class Overviews:
             look = self.looks[label] | {"drawstyle": "steps-post"}
             at = _PROFILE_GAPS[marked]
             whiskers.draw(axes, at, low[marked], high[marked], look, spreads[label])
-            style.plot(axes, _PROFILE_GAPS, shares, look, markersize=4, markevery=marked)
+            agent_looks.plot(axes, _PROFILE_GAPS, shares, look, markersize=4, markevery=marked)
         style.gap_axis(axes, "x")
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set(xlabel=gap_name, ylabel="runs within this gap")

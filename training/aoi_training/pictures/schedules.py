@@ -16,7 +16,7 @@ from matplotlib.ticker import PercentFormatter
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.agent_api import Array, Json
-from aoi_training.pictures import style, whiskers
+from aoi_training.pictures import agent_looks, style, whiskers
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
@@ -99,7 +99,7 @@ def mean_name(task: TaskRecord) -> str:
 
 
 def draw_sources(
-    axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks, field: str
+    axes: Axes, task: TaskRecord, runs: list[Result], looks: agent_looks.Looks, field: str
 ) -> None:
     """Draw each agent's median "ages" or "shares" for each source, over the best policy's bars.
 
@@ -121,7 +121,7 @@ def draw_sources(
         # The agents stand side by side within each bar.
         at = x + 0.8 * _BAR_WIDTH * ((position + 0.5) / len(agents) - 0.5)
         whiskers.draw(axes, at, low, high, looks[label], whiskers.spread_of(seeds))
-        style.plot_markers(axes, at, median, looks[label])
+        agent_looks.plot_markers(axes, at, median, looks[label])
 
     _scale_values(axes, field, best, np.array(medians))
     axes.set_ylabel(mean_name(task) if field == "ages" else "share of the slots")

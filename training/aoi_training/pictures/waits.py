@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from aoi_gym.agent_api import Array, Json
-from aoi_training.pictures import style, whiskers
+from aoi_training.pictures import agent_looks, style, whiskers
 from aoi_training.results import stats, summary
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import TaskRecord
@@ -17,7 +17,7 @@ _BAR_WIDTH = 0.8  # Discrete states are drawn one unit apart.
 _MARKER_SPACING = 8  # A curve has a marker at one point in this many.
 
 
-def draw(axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks) -> None:
+def draw(axes: Axes, task: TaskRecord, runs: list[Result], looks: agent_looks.Looks) -> None:
     """Draw each agent's median wait over its seeds, above a strip that shows where steps occur."""
     observations = np.array(task.observations)
     grid = np.arange(float(len(observations))) if task.discrete else observations[:, -1]
@@ -39,11 +39,11 @@ def draw(axes: Axes, task: TaskRecord, runs: list[Result], looks: style.Looks) -
         else:
             marked = x.searchsorted(grid[position % _MARKER_SPACING :: _MARKER_SPACING])
         whiskers.draw(axes, x[marked], low[marked], high[marked], look, whiskers.spread_of(group))
-        style.plot(axes, x, median, look, markersize=4, markevery=marked.tolist())
+        agent_looks.plot(axes, x, median, look, markersize=4, markevery=marked.tolist())
         if all(run.visits for run in group):
             visits = np.mean([run.visits for run in group], axis=0)
             thin = {"linewidth": 1, "markersize": 3 if task.discrete else 0}
-            style.plot(strip, x if task.discrete else grid, visits, look | thin)
+            agent_looks.plot(strip, x if task.discrete else grid, visits, look | thin)
 
     top = longest_wait or observations[:, -1].max() or 1  # All the waits may be zero.
     axes.set(ylim=(-0.04 * top, 1.15 * top), ylabel="wait")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from aoi_agents.registry import REFERENCE
 from aoi_gym.experiment_api import TASKS
-from aoi_training.pictures import style
+from aoi_training.pictures import agent_looks
 from aoi_training.pictures.journal import Layout
 from aoi_training.reporting.boards import Board, boards, sections
 from aoi_training.results import summary
@@ -123,7 +123,7 @@ class Content:
 
     results: Results
     layout: Layout
-    looks: style.Looks
+    looks: agent_looks.Looks
     tasks: list[str]
     sections: list[Section]
     abilities: AbilityTable
@@ -159,7 +159,7 @@ def content_of(results: Results, layout: Layout) -> Content:
     return Content(
         results=results,
         layout=layout,
-        looks=style.looks(run.label for run in runs),
+        looks=agent_looks.choose(run.label for run in runs),
         tasks=list(dict.fromkeys(run.task for run in runs)),
         sections=main,
         abilities=ability_table(on_own_tasks),

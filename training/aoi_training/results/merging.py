@@ -14,6 +14,7 @@ from aoi_gym import InputError
 from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import PathLike
 from aoi_training.results import records
+from aoi_training.results.reading import read_results
 from aoi_training.results.records import RESULT, Result, Results
 
 BASELINES = Path(__file__).with_name("baselines.json.gz")
@@ -48,7 +49,7 @@ def load_results(*sources: PathLike, baselines: bool = False) -> Results:
         for part in _read(Path(source)):
             _merge(merged, part, str(source))
     if baselines:
-        published = records.read(BASELINES)
+        published = read_results(BASELINES)
         published.runs = [replace(run, published=True) for run in published.runs]
         _merge(merged, published, "published")
     return merged
@@ -67,7 +68,7 @@ def _read(source: Path) -> Iterable[Results]:
     Names cannot clash within a part, because a sweep checks that before it adds runs.
     """
     if not source.is_dir():
-        return [records.read(source)]
+        return [read_results(source)]
     paths = sorted(source.rglob(RESULT)) or sorted(source.glob("report.json"))
     if not paths:
         raise InputError(f"{source} holds no results; make some with aoi-gym bench --out {source}")
@@ -76,7 +77,7 @@ def _read(source: Path) -> Iterable[Results]:
         in_sweep = path.match(f"runs/*/*/seed-*/{RESULT}")
         origin = path.parents[3] if in_sweep else path  # That parent is the sweep's runs/ folder.
         part = parts.setdefault(origin, Results())
-        records.extend(part, records.read(path))
+        records.extend(part, read_results(path))
     return parts.values()
 
 

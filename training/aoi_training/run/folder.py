@@ -14,7 +14,7 @@ from filelock import FileLock, Timeout
 from aoi_gym import InputError, save_policy
 from aoi_gym.agent_api import BaseProblem, Json
 from aoi_gym.experiment_api import files, from_spec
-from aoi_training.results import records
+from aoi_training.results.reading import read_results
 from aoi_training.results.records import RESULT, Result, Results
 from aoi_training.results.task_record import digest, record_of
 from aoi_training.run import provenance
@@ -129,7 +129,7 @@ class RunFolder:
             raise InputError(
                 f"the run in {self.path} is not finished; repeat its command to resume it"
             )
-        return records.read(self.path / RESULT).runs[0]
+        return read_results(self.path / RESULT).runs[0]
 
     def problem(self) -> BaseProblem:
         """Build the run's problem from run.json."""
@@ -142,7 +142,7 @@ class RunFolder:
         Raises:
             InputError: If the folder holds the work of a different job.
         """
-        earlier = records.read(self.path / RESULT) if self.has(RESULT) else None
+        earlier = read_results(self.path / RESULT) if self.has(RESULT) else None
         if earlier and earlier.failed:
             return None  # There is nothing to lose, and the cause may have been fixed.
         if self.has(RUN):

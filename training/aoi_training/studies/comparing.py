@@ -8,6 +8,7 @@ from aoi_gym import InputError
 from aoi_gym.agent_api import resolve_problem
 from aoi_gym.experiment_api import PathLike, is_problem_file, parse_metric, write_atomically
 from aoi_training.ownership import require_ours
+from aoi_training.pictures import agent_looks
 from aoi_training.results.merging import load_results
 from aoi_training.results.records import Results
 from aoi_training.run.folder import folder_names
@@ -123,6 +124,6 @@ def _save_picture(out: Path, task: str) -> None:
 
     stored = load_results(out / "runs")
     runs = [run for run in stored.runs if run.task == task]
-    looks = style.looks(run.label for run in stored.runs)
+    looks = agent_looks.choose(run.label for run in stored.runs)
     figure = comparison.picture(task, stored.tasks[task], runs, looks)
     write_atomically(picture_path(out, task), style.render(figure, "png"))

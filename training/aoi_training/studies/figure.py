@@ -17,7 +17,7 @@ from matplotlib.transforms import Bbox
 
 from aoi_gym.agent_api import Array, Json, Mask
 from aoi_gym.experiment_api import Metric
-from aoi_training.pictures import journal, style, whiskers
+from aoi_training.pictures import agent_looks, journal, style, whiskers
 from aoi_training.studies.curves import BOUND, MINIMISED, OPTIMUM, CurvePoint
 from aoi_training.studies.looks import BEST_LOOKS, BROKEN_CAP, looks_of
 from aoi_training.studies.planning import Plan
@@ -112,7 +112,7 @@ def _legend(
     names: list[str],
     points: list[CurvePoint],
     metric: Metric,
-    looks: style.Looks,
+    looks: agent_looks.Looks,
     layout: journal.Layout,
 ) -> Json:
     """Return the legend's entries: the agents, the optimum, and then the meaning of any marks."""
@@ -144,24 +144,24 @@ def _draw_agent(
     means = _means(curve)
     is_marked = np.ones(len(x), dtype=bool)
     if is_joined:
-        style.plot(axes, x, means, look | {"marker": "none"})
+        agent_looks.plot(axes, x, means, look | {"marker": "none"})
         stride = math.ceil(len(x) / _MAX_MARKERS)
         is_marked = (np.arange(len(x)) % stride == 0) | ~_has_neighbour(means)
-    style.plot_markers(axes, x[is_marked], means[is_marked], look)
+    agent_looks.plot_markers(axes, x[is_marked], means[is_marked], look)
     for place, point in zip(x, curve, strict=True):
         if point and point.low != point.high:
             whiskers.draw(axes, place, point.low, point.high, look, point.spread)
         if point and point.breaks_cap:
-            style.plot_markers(axes, place, point.mean, BROKEN_CAP)
+            agent_looks.plot_markers(axes, place, point.mean, BROKEN_CAP)
 
 
 def _draw_optimum(axes: Axes, x: Array, optimum: Array, bound: Array, is_joined: bool) -> None:
     """Draw the optimum as a solid line, which goes on as a dashed one where it is only a bound."""
     either = np.fmin(optimum, bound)
     if is_joined:
-        style.plot(axes, x, optimum, BEST_LOOKS[OPTIMUM])
+        agent_looks.plot(axes, x, optimum, BEST_LOOKS[OPTIMUM])
         is_dashed = np.isfinite(bound) | _has_neighbour(bound)
-        style.plot(axes, x, np.where(is_dashed, either, math.nan), BEST_LOOKS[BOUND])
+        agent_looks.plot(axes, x, np.where(is_dashed, either, math.nan), BEST_LOOKS[BOUND])
     # A point that no line shows becomes a disc, or a square if it is a bound.
     for name, means, line, marker in (
         (OPTIMUM, optimum, optimum, "o"),
@@ -169,7 +169,7 @@ def _draw_optimum(axes: Axes, x: Array, optimum: Array, bound: Array, is_joined:
     ):
         is_alone = ~(_has_neighbour(line) & is_joined)
         look = BEST_LOOKS[name] | {"marker": marker}
-        style.plot_markers(axes, x[is_alone], means[is_alone], look, size=8)
+        agent_looks.plot_markers(axes, x[is_alone], means[is_alone], look, size=8)
 
 
 def _fill_figure(figure: Figure, axes: Axes) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 from matplotlib.colors import to_rgb
 
 from aoi_gym.agent_api import Json
-from aoi_training.pictures import style
+from aoi_training.pictures import agent_looks, style
 from aoi_training.studies.curves import BOUND, OPTIMUM
 
 # The optimum is a broad line behind the others, so that an agent that reaches it stays visible.
@@ -50,7 +50,7 @@ _COMMON = {"linewidth": 1.1, "markersize": 5, "markeredgewidth": 0.9, "markerfac
 
 def looks_of(agents: list[str]) -> dict[str, Json]:
     """Return the keywords of `Axes.plot` for each agent, and for the optimum and the bound."""
-    usual = style.looks(agents)
+    usual = agent_looks.choose(agents)
     chosen = {agent: dict(_COMMON) for agent in agents}
     for feature, choices in _CHOICES.items():
         uses: Counter[Any] = Counter()

@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 from aoi_gym import InputError
 from aoi_gym.agent_api import Json
 from aoi_gym.experiment_api import PathLike
-from aoi_training.results import records
+from aoi_training.results.reading import read_results
 from aoi_training.results.records import RESULT, Results
 from aoi_training.results.task_record import record_of
 from aoi_training.run.comparing import changed_setting, first_difference, warn_if_code_changed
@@ -33,7 +33,7 @@ def stored_tasks(root: PathLike | None) -> dict[str, str]:
     digests: dict[str, str] = {}
     for task_folder in [] if root is None else Path(root).glob("runs/*"):
         if path := next(task_folder.glob(f"*/*/{RESULT}"), None):
-            digests |= {name: task.digest for name, task in records.read(path).tasks.items()}
+            digests |= {name: task.digest for name, task in read_results(path).tasks.items()}
     return digests
 
 
@@ -93,7 +93,7 @@ def _require_same_agent(root: Path, agent_folder: str, job: Job) -> None:
     """Compare a job with the successful runs of its agent on any task."""
     versions = set()
     for path in sorted(root.glob(f"runs/*/{agent_folder}/*/{RESULT}")):
-        earlier = records.read(path)
+        earlier = read_results(path)
         run = earlier.runs[0]
         if run.error or run.agent != job.agent.name:
             continue

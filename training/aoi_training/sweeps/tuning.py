@@ -10,7 +10,8 @@ from typing import Any
 from aoi_gym import InputError
 from aoi_gym.agent_api import Json, check_integer, unknown_name_error
 from aoi_gym.experiment_api import PathLike
-from aoi_training.results import records, stats, summary
+from aoi_training.results import stats, summary
+from aoi_training.results.reading import read_results
 from aoi_training.results.records import RESULT
 from aoi_training.results.task_record import record_of
 from aoi_training.run.job import STEPS, Job, plan
@@ -175,7 +176,7 @@ def _stored_choice(folder: Path, space: SearchSpace, fixed: Json) -> Json | None
     path = next(folder.rglob(RESULT), None)
     if path is None:
         return None
-    overrides = records.read(path).runs[0].overrides
+    overrides = read_results(path).runs[0].overrides
     searched = {key: value for key, value in overrides.items() if key not in fixed}
     if searched not in space:
         raise InputError(f"{folder.parent} holds a search of another space; choose another --out")
