@@ -59,7 +59,7 @@ class Evaluator(ABC):
         """Compute the long-run mean penalty and mean interval of a step under a decision rule."""
 
     def score_roughly(self, policy: Policy) -> PolicyValue:
-        """Compute `score` to within 0.01%, for a learning curve, if that is quicker."""
+        """Compute `score` to within 0.001%, for a learning curve, if that is quicker."""
         return self.score(policy)
 
     @abstractmethod

@@ -17,7 +17,7 @@ from aoi_gym.interfaces.evaluator import OccupancyMeasure, ValueWithOccupancy
 from aoi_gym.numerics.markov import TOLERANCE, closed_classes, long_run, mean_cost_bounds
 from aoi_gym.numerics.pricing import PolicyValue
 
-ROUGH_TOLERANCE = 1e-4
+ROUGH_TOLERANCE = 1e-5  # This is the smallest gap that the picture of a learning curve shows.
 
 
 class Slots(NamedTuple):

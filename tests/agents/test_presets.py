@@ -83,5 +83,10 @@ def test_a2c_pulls_back_a_logit_that_has_made_its_action_certain():
 
 def test_apo_tells_the_lowest_charges_of_a_large_battery_apart():
     problem = Problem("two-state:rho=0.5", battery=200, harvest_rate=0.15)
-    features = started_learner("apo", problem)._scaling.features(np.array([[0.0, 0], [10, 0]]))
-    assert features[1, 0] - features[0, 0] > 1  # On the scale of the mean charge, it is 0.3.
+
+    def distance(**overrides):
+        scaling = started_learner("apo", problem, **overrides)._scaling
+        empty, low = scaling.features(np.array([[0.0, 0], [10, 0]]))
+        return low[0] - empty[0]
+
+    assert distance() > 2 * distance(large_battery=0) > 0

@@ -353,7 +353,7 @@ def test_a_score_that_is_cut_short_states_an_error_that_holds():
     problem = task("Pair")
     policy = solve(problem).policy.picks
     rough, exact = problem.evaluator.score_roughly(policy), problem.evaluator.score(policy)
-    assert exact.error < 1e-8 < rough.error <= 1e-4
+    assert exact.error < 1e-8 < rough.error <= 1e-5
     assert abs(rough.cost / exact.cost - 1) <= rough.error
 
 
@@ -371,7 +371,7 @@ def test_a_rough_score_counts_a_trap_that_is_entered_once_in_a_billion_slots(esc
     escape_probability = 0.9 / (1 - 0.1 * 0.1) if escape else 0.0
     share_in_trap = 1 / (1 + escape_probability)
     expected = share_in_trap * 10 + (1 - share_in_trap) / 0.9 + 1 / 0.9
-    assert problem.evaluator.score_roughly(policy).cost == approx(expected, rel=1e-4)
+    assert problem.evaluator.score_roughly(policy).cost == approx(expected, rel=1e-5)
 
 
 def test_the_bounds_on_a_mean_cost_hold_on_a_periodic_chain_and_not_on_unequal_classes():

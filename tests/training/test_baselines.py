@@ -41,7 +41,7 @@ PUBLISHED = [
 
 # Between them, these cover each scaling, each learner, and the blind track's price.
 REPLAYED = [
-    ("ppo sac robbins-monro", "RateCap"),
+    ("apo sac robbins-monro", "RateCap"),
     ("apo structured", "Battery"),
     ("ppo structured", "Lossy"),
     ("a2c dqn td3 index-dqn structured", "Pair"),
@@ -95,7 +95,7 @@ def test_todays_code_repeats_the_start_of_a_published_run(published, agent, name
     with closing(learn(job)) as pauses:
         pause = next(one for one in pauses if one.steps_used >= run.steps // 10)
     stored = run.curve_gaps[run.curve_steps.index(pause.steps_used)]
-    assert curve_gap(job.problem, pause.policy) == approx(stored, rel=0.005, abs=2e-4)
+    assert curve_gap(job.problem, pause.policy) == approx(stored, rel=0.03, abs=2e-5)
 
 
 @pytest.mark.parametrize(

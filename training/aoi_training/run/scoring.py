@@ -27,7 +27,7 @@ def curve_gap(problem: BaseProblem, answer: Any) -> float:
     """Return the gap of what an agent yielded, for one point of its learning curve.
 
     To keep the curve cheap, the policy is checked on fewer states than `evaluate` uses, and a
-    scheduling policy's average penalty is computed to within 0.01%. On all but the smallest
+    scheduling policy's average penalty is computed to within 0.001%. On all but the smallest
     problems with Markov sources, a stored policy's is estimated from a rollout.
     """
     with warnings.catch_warnings(action="ignore"):  # The final score repeats any that still apply.

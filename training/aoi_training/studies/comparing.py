@@ -8,7 +8,6 @@ from aoi_gym import InputError
 from aoi_gym.agent_api import resolve_problem
 from aoi_gym.experiment_api import PathLike, is_problem_file, parse_metric, write_atomically
 from aoi_training.ownership import require_ours
-from aoi_training.pictures import agent_looks
 from aoi_training.results.merging import load_results
 from aoi_training.results.records import Results
 from aoi_training.run.folder import folder_names
@@ -120,7 +119,7 @@ def _reusable(given: Any) -> Any:
 
 def _save_picture(out: Path, task: str) -> None:
     """Draw all the runs that a folder has of one task."""
-    from aoi_training.pictures import comparison, style
+    from aoi_training.pictures import agent_looks, comparison, style
 
     stored = load_results(out / "runs")
     runs = [run for run in stored.runs if run.task == task]
