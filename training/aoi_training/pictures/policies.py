@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 from aoi_gym import InputError
 from aoi_gym.agent_api import resolve_problem
 from aoi_gym.experiment_api import PolicyLike, ProblemLike, WrappedPolicy, as_data, score_and_steps
-from aoi_training.pictures import agent_looks
 from aoi_training.results.records import Result
 from aoi_training.results.task_record import record_of, sketch
 
@@ -40,7 +39,7 @@ def plot_policies(
         >>> figure = aoi_training.plot_policies("TwoState", {"never wait": lambda delays: 0.0})
         >>> figure.savefig("policies.png")
     """
-    from aoi_training.pictures import comparison  # matplotlib is slow to import
+    from aoi_training.pictures import agent_looks, comparison  # matplotlib is slow to import
 
     named = policies if isinstance(policies, Mapping) else {"policy": policies}
     record, drawn = record_of(resolve_problem(problem)), []
